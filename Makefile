@@ -1,0 +1,43 @@
+# Each target sets up what it needs, Debian packages included.
+PYTHON ?= python3
+SOURCES := edge export tools tests
+TEST_PACKAGES := python3-venv python3-dev gcc libc6-dev git openssl portaudio19-dev mosquitto \
+	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng chromium-common libvulkan1 systemd
+
+.PHONY: demo test lint bench models
+
+demo: .venv-demo/ready
+	.venv-demo/bin/earmark demo $(if $(FILE),"$(FILE)")
+
+test: lint
+	.venv/bin/pytest -n 2 --dist loadfile
+
+lint: .venv/ready
+	.venv/bin/ruff check $(SOURCES)
+	.venv/bin/ruff format --check $(SOURCES)
+	.venv/bin/mypy
+
+# DATA holds corpus/, scenes/ and peers/yamnet.tflite.
+bench: .venv/ready
+	$(if $(DATA),,$(error Give the data folder: make bench DATA=FOLDER))
+	PYTHONPATH=tools .venv/bin/python -m bench.versus_yamnet \
+		"$(DATA)/corpus" "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
+
+# Trains the shipped models again. MODELS picks among them.
+models: .venv/ready
+	$(if $(CORPUS),,$(error Give the corpus: make models CORPUS=FOLDER))
+	tools/need-packages g++ fluidsynth fluid-soundfont-gm unzip
+	.venv/bin/pip install --quiet -e '.[recipe]'
+	PATH="$(CURDIR)/.venv/bin:$$PATH" tools/recipes/train.sh "$(CORPUS)" build/recipe $(MODELS)
+
+.venv-demo/ready: pyproject.toml
+	tools/need-packages python3-venv
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet -e '.[demo]'
+	touch $@
+
+.venv/ready: pyproject.toml Makefile
+	tools/need-packages $(TEST_PACKAGES)
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet -e '.[dev]'
+	touch $@

@@ -1,0 +1,35 @@
+"""The public functions."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+from earmark.audio.inputs import open_recording
+from earmark.detectors.base import Detector
+from earmark.detectors.loading import load_detectors
+from earmark.events import Event
+from earmark.inference.store import load_model
+from earmark.pipeline import find_events
+
+
+def load_detector(
+    model: str | os.PathLike[str] = "general",
+    *,
+    classes: Collection[str] = (),
+    accelerator: str = "auto",
+) -> Detector:
+    """A streaming detector for a shipped model's name, or a .tflite with its card beside it."""
+    classes = [classes] if isinstance(classes, str) else classes
+    return load_detectors([load_model(os.fspath(model))], classes, accelerator)[0]
+
+
+def detect_file(
+    path: str | os.PathLike[str],
+    model: str | os.PathLike[str] = "general",
+    *,
+    classes: Collection[str] = (),
+    accelerator: str = "auto",
+) -> list[Event]:
+    """The events in an audio file, by onset."""
+    detector = load_detector(model, classes=classes, accelerator=accelerator)
+    return find_events(open_recording(Path(path)), [detector])

@@ -1,0 +1,33 @@
+"""What detectors report."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A finished sound, in seconds from the start of its audio."""
+
+    label: str
+    onset_s: float
+    offset_s: float
+    score: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class EventUpdate:
+    """The start of a sound (no offset yet) or its end, in samples at the detector's rate.
+
+    A label has one open event at most, so an end belongs to the label's last start.
+    """
+
+    label: str
+    score: float
+    onset_sample: int
+    offset_sample: int | None = None
+
+    def to_event(self, sample_rate_hz: int) -> Event | None:
+        """The finished event, or None for a start."""
+        if self.offset_sample is None:
+            return None
+        onset_s, offset_s = self.onset_sample / sample_rate_hz, self.offset_sample / sample_rate_hz
+        return Event(self.label, onset_s, offset_s, self.score)

@@ -1,0 +1,95 @@
+"""The one path from a source's samples to event updates, whatever the source."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+from earmark.arrays import Floats
+from earmark.audio.convert import Resampler, to_mono
+from earmark.audio.source import Source
+from earmark.detectors.base import Detector
+from earmark.events import Event, EventUpdate
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """A start or an end, in seconds from the source's first sample."""
+
+    model: str
+    label: str
+    score: float
+    onset_s: float
+    offset_s: float | None
+
+
+class Pipeline:
+    """Feeds one source's mono samples to several detectors, resampling once for each rate."""
+
+    def __init__(self, detectors: Sequence[Detector], rate_hz: int) -> None:
+        self._detectors = detectors
+        self._rate_hz = rate_hz
+        rates_hz = {detector.sample_rate_hz for detector in detectors}
+        self._resamplers = {to_hz: Resampler(rate_hz, to_hz) for to_hz in rates_hz}
+        self._origin = 0  # the source's sample that the detectors count from
+        self._position = 0
+
+    @property
+    def position_s(self) -> float:
+        return self._position / self._rate_hz
+
+    def push(self, samples: Floats) -> list[Finding]:
+        self._position += len(samples)
+        return self._detect({hz: stream.push(samples) for hz, stream in self._resamplers.items()})
+
+    def interrupt(self, skipped_samples: int = 0) -> list[Finding]:
+        """End every open event, because the audio ends here or has a hole."""
+        findings = []
+        if self._position > self._origin:
+            findings = self._detect({hz: rest.finish() for hz, rest in self._resamplers.items()})
+            for detector in self._detectors:
+                findings += self._place(detector, detector.finish())
+        self._origin = self._position = self._position + skipped_samples
+        return findings
+
+    def _detect(self, by_rate: dict[int, Floats]) -> list[Finding]:
+        findings = []
+        for detector in self._detectors:
+            if updates := detector.push(by_rate[detector.sample_rate_hz]):
+                findings += self._place(detector, updates)
+        return findings
+
+    def _place(self, detector: Detector, updates: list[EventUpdate]) -> list[Finding]:
+        def seconds(sample: int) -> float:
+            return self._origin / self._rate_hz + sample / detector.sample_rate_hz
+
+        return [
+            Finding(
+                detector.name,
+                update.label,
+                update.score,
+                seconds(update.onset_sample),
+                None if update.offset_sample is None else seconds(update.offset_sample),
+            )
+            for update in updates
+        ]
+
+
+def find_events(source: Source, detectors: Sequence[Detector]) -> list[Event]:
+    """Every event of a finite source, by onset. Closes the source."""
+    events = [
+        Event(finding.label, finding.onset_s, finding.offset_s, finding.score)
+        for finding in _findings(source, Pipeline(detectors, source.rate_hz))
+        if finding.offset_s is not None
+    ]
+    return sorted(events, key=lambda event: (event.onset_s, event.label))
+
+
+def _findings(source: Source, pipeline: Pipeline) -> Iterator[Finding]:
+    with closing(source):
+        try:
+            for block in source.blocks():
+                yield from pipeline.push(to_mono(block.frames, source.name))
+        finally:
+            # Also after a damaged file, so that the next one starts from clean detectors.
+            last = pipeline.interrupt()
+    yield from last
