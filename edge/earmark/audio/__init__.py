@@ -1,0 +1,1 @@
+"""Sources of audio, and the conversion to what a model hears."""

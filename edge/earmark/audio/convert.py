@@ -1,0 +1,60 @@
+"""From a source's own rate and channels to the mono samples that a model hears."""
+
+from contextlib import closing
+
+import numpy as np
+import soxr
+
+from earmark.arrays import Floats
+from earmark.audio.source import Source
+from earmark.errors import AudioError, SettingError
+
+# Float files may go over full scale, but beyond this they are damaged, and would overflow.
+_MAX_AMPLITUDE = 1e10
+_NOTHING = np.zeros(0, np.float32)
+
+
+def to_mono(frames: Floats, name: str, channel: int | None = None) -> Floats:
+    """The average of the channels, or the one numbered `channel`, counting from 1."""
+    if not np.abs(frames).max(initial=0) < _MAX_AMPLITUDE:
+        raise AudioError(
+            f"{name} holds samples that are NaN, infinite or absurdly large",
+            "Export it again as 16- or 24-bit audio.",
+        )
+    channels = frames.shape[1]
+    if channel and channel > channels:
+        raise SettingError(f"{name} has no channel {channel}", f"Choose from 1 to {channels}.")
+    mono: Floats = frames[:, (channel or 1) - 1].copy()
+    if not channel and channels > 1:
+        # Channel by channel, so that the rounding does not depend on the block's length.
+        for other in range(1, channels):
+            mono += frames[:, other]
+        mono /= channels
+    return mono
+
+
+class Resampler:
+    def __init__(self, from_hz: int, to_hz: int) -> None:
+        self._stream = None
+        if from_hz != to_hz:
+            # HQ holds back some 30 ms more, and int8 features cannot tell the two apart.
+            self._stream = soxr.ResampleStream(from_hz, to_hz, 1, quality="MQ")
+
+    def push(self, samples: Floats) -> Floats:
+        return self._stream.resample_chunk(samples) if self._stream else samples
+
+    def finish(self) -> Floats:
+        """What is still held back. The resampler can then start afresh."""
+        if not self._stream:
+            return _NOTHING
+        rest: Floats = self._stream.resample_chunk(_NOTHING, last=True)
+        self._stream.clear()
+        return rest
+
+
+def read_all(source: Source, rate_hz: int) -> Floats:
+    """A whole finite source as mono samples. Closes it."""
+    resampler = Resampler(source.rate_hz, rate_hz)
+    with closing(source):
+        pieces = [resampler.push(to_mono(block.frames, source.name)) for block in source.blocks()]
+    return np.concatenate([*pieces, resampler.finish()])

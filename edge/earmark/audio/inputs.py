@@ -1,0 +1,64 @@
+"""Opens what `--input` names."""
+
+import logging
+import sys
+from pathlib import Path
+
+from earmark.audio.source import BLOCK_VALUES, Source
+from earmark.audio.wav_pipe import WavPipeSource, parse_header
+from earmark.errors import AudioError
+
+_log = logging.getLogger(__name__)
+
+
+def is_microphone(name: str) -> bool:
+    return name == "mic" or name.startswith("mic:")
+
+
+def is_live(name: str) -> bool:
+    return is_microphone(name) or "://" in name
+
+
+def open_input(name: str, microphone_rate_hz: int | None = None) -> Source:
+    # Each kind loads its own native library, so only the one in use is imported.
+    if is_microphone(name):
+        from earmark.audio.microphone import MicrophoneSource
+
+        return MicrophoneSource(name.partition(":")[2].strip(), microphone_rate_hz)
+    if is_live(name):
+        from earmark.audio.stream import StreamSource
+
+        return StreamSource(name)
+    return open_recording(Path(name))
+
+
+def open_recording(path: Path) -> Source:
+    """A file, a named pipe, or standard input for `-`."""
+    from earmark.audio.file import FileSource
+
+    if str(path) == "-":
+        return WavPipeSource(sys.stdin.buffer, "standard input")
+    try:
+        if path.is_fifo() or _has_no_length(path):
+            return WavPipeSource(path.open("rb"), str(path))
+    except OSError as error:
+        raise AudioError(
+            f"Cannot read {path}: {error.strerror}", "Check the path and its permissions."
+        ) from error
+    return FileSource(path)
+
+
+def _has_no_length(path: Path) -> bool:
+    """Whether this is a WAV whose recorder stopped before it could write the length."""
+    with path.open("rb") as file:
+        head = file.read(BLOCK_VALUES)
+    try:
+        header = parse_header(head, str(path))
+    except AudioError:
+        return False
+    if not header or len(head) <= header.data_start:
+        return False
+    unfinished = head[header.data_start - 4 : header.data_start] == bytes(4)
+    if unfinished or header.data_start + (header.data_bytes or 0) > path.stat().st_size:
+        _log.warning("%s was not closed properly. Reading all the audio that is there.", path)
+    return unfinished

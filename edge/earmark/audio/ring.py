@@ -1,0 +1,68 @@
+"""The preallocated buffer between a capture thread and the detector."""
+
+import threading
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, Block
+from earmark.uptime import uptime_s
+
+
+class Ring:
+    """The newest frames of a stream, addressed by their position in it."""
+
+    def __init__(self, capacity_frames: int, channels: int) -> None:
+        self._frames = np.zeros((capacity_frames, channels), np.float32)
+        self.written = 0
+
+    @property
+    def oldest(self) -> int:
+        return max(0, self.written - len(self._frames))
+
+    def write(self, frames: Floats) -> None:
+        capacity = len(self._frames)
+        kept = frames[-capacity:]
+        self.written += len(frames)
+        start = (self.written - len(kept)) % capacity
+        before_wrap = min(len(kept), capacity - start)
+        self._frames[start : start + before_wrap] = kept[:before_wrap]
+        self._frames[: len(kept) - before_wrap] = kept[before_wrap:]
+
+    def copy(self, start: int, stop: int) -> Floats:
+        """Frames `start` to `stop`, or as many of them as are still held."""
+        start = max(start, self.oldest)
+        count = max(0, min(stop, self.written) - start)
+        first = self._frames[start % len(self._frames) :][:count]
+        return np.concatenate([first, self._frames[: count - len(first)]])
+
+
+class CaptureBuffer:
+    """One thread writes and never waits. If the reader falls behind, the oldest audio goes."""
+
+    def __init__(self, rate_hz: int, channels: int, capacity_s: float = 4.0) -> None:
+        self._rate_hz = rate_hz
+        self._ring = Ring(round(capacity_s * rate_hz), channels)
+        self._block_frames = BLOCK_VALUES // channels
+        self._arrival = threading.Condition()
+        self._read = 0
+        self._overflowed = False
+        self.written_at_s = uptime_s()
+
+    def write(self, frames: Floats, overflowed: bool = False) -> None:
+        with self._arrival:
+            self._ring.write(frames)
+            self._overflowed |= overflowed
+            self.written_at_s = uptime_s()
+            self._arrival.notify()
+
+    def read(self, timeout_s: float) -> Block:
+        with self._arrival:
+            if not self._arrival.wait_for(lambda: self._ring.written > self._read, timeout_s):
+                return NO_AUDIO_YET
+            start = max(self._read, self._ring.oldest)
+            frames = self._ring.copy(start, start + self._block_frames)
+            lost_frames, self._read = start - self._read, start + len(frames)
+            overflowed, self._overflowed = self._overflowed, False
+            backlog_s = (self._ring.written - self._read) / self._rate_hz
+            return Block(frames, lost_frames, self.written_at_s - backlog_s, overflowed)

@@ -1,0 +1,49 @@
+"""What every source of audio looks like to the pipeline."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.errors import AudioError
+
+MIN_RATE_HZ, MAX_RATE_HZ = 4_000, 384_000
+MAX_CHANNELS = 64
+BLOCK_VALUES = 65_536
+# A source with nothing to give still returns this often, so that its reader can do other work.
+POLL_S = 0.2
+STALL_S = 3.0
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    frames: Floats  # (frames, channels), full scale 1
+    lost_frames: int = 0  # dropped just before these
+    captured_at_s: float | None = None  # on `uptime_s`'s clock, of the last frame
+    overflowed: bool = False  # the driver lost audio, and cannot say how much
+
+
+NO_AUDIO_YET = Block(np.zeros((0, 1), np.float32))
+
+
+class Source(Protocol):
+    name: str
+    rate_hz: int
+    live: bool  # it goes on whether or not it is read
+
+    def blocks(self) -> Iterator[Block]:
+        """The audio, in order. An empty block means that none has come yet."""
+
+    def close(self) -> None: ...
+
+
+def check_format(name: str, rate_hz: int, channels: int) -> None:
+    if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+        raise AudioError(
+            f"{name} has a sample rate of {rate_hz} Hz",
+            f"Convert it to between {MIN_RATE_HZ} and {MAX_RATE_HZ} Hz.",
+        )
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise AudioError(f"{name} has {channels} channels", f"Use 1 to {MAX_CHANNELS} channels.")

@@ -1,0 +1,119 @@
+"""WAV that is read as it comes. libsndfile cannot: it blocks, and trusts the header's length."""
+
+import os
+import select
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, POLL_S, Block, check_format
+from earmark.errors import AudioError
+from earmark.uptime import uptime_s
+
+MAX_HEADER_BYTES = 16 * 2**20
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
+# A recorder that cannot know the length writes 0, or about 2 or 4 GB.
+_UNKNOWN_LENGTH = 0x7F00_0000
+_FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
+
+
+@dataclass(frozen=True)
+class WavHeader:
+    rate_hz: int
+    channels: int
+    sample_bytes: int
+    is_float: bool
+    data_start: int
+    data_bytes: int | None
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.channels * self.sample_bytes
+
+    def decode(self, data: bytes) -> Floats:
+        width = self.sample_bytes
+        values: np.ndarray
+        if self.is_float:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = np.frombuffer(data, f"<f{width}").astype(np.float32)
+        elif width == 1:
+            values = (np.frombuffer(data, np.uint8).astype(np.float32) - 128) / 128
+        else:
+            padded = np.zeros((len(data) // width, 4), np.uint8)
+            padded[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width)
+            values = padded.view("<i4").astype(np.float32) / 2**31
+        return np.asarray(values, dtype=np.float32).reshape(-1, self.channels)
+
+
+def parse_header(head: bytes, name: str) -> WavHeader | None:
+    """The header at the start of `head`, or None if more bytes are needed."""
+    if len(head) >= 12 and (head[:4] not in (b"RIFF", b"RF64") or head[8:12] != b"WAVE"):
+        raise AudioError(f"{name} is not WAV", _FIX)
+    position, layout = 12, b""
+    while position + 8 <= len(head):
+        kind, size = struct.unpack_from("<4sI", head, position)
+        position += 8
+        if kind == b"data":
+            return _header(layout, position, size if 0 < size < _UNKNOWN_LENGTH else None, name)
+        if kind == b"fmt ":
+            layout = head[position : position + size]
+        position += size + size % 2
+        if position > MAX_HEADER_BYTES:
+            raise AudioError(f"{name} has no audio in its first {MAX_HEADER_BYTES >> 20} MB", _FIX)
+    return None
+
+
+def _header(layout: bytes, data_start: int, data_bytes: int | None, name: str) -> WavHeader:
+    if len(layout) < 16:
+        raise AudioError(f"{name} does not say what format its samples have", _FIX)
+    coding, channels, rate_hz, _, frame_bytes = struct.unpack_from("<HHIIH", layout)
+    if coding == _EXTENSIBLE:
+        coding = int.from_bytes(layout[24:26], "little")
+    check_format(name, rate_hz, channels)
+    if frame_bytes / channels not in _WIDTHS.get(coding, ()):
+        raise AudioError(f"{name} is compressed, or has an unusual sample size", _FIX)
+    width = frame_bytes // channels
+    return WavHeader(rate_hz, channels, width, coding == _FLOAT, data_start, data_bytes)
+
+
+class WavPipeSource:
+    live = False
+
+    def __init__(self, pipe: BinaryIO, name: str) -> None:
+        self.name = name
+        self._pipe = pipe
+        if pipe.isatty():
+            raise AudioError(f"Nothing is piped into {name}", _FIX)
+        head = b""
+        while not (header := parse_header(head, name)):
+            if not (more := os.read(pipe.fileno(), BLOCK_VALUES)):
+                raise AudioError(f"{name} ended before any audio came", _FIX)
+            head += more
+        self._header = header
+        self._first_bytes = head[header.data_start :]
+        self.rate_hz = header.rate_hz
+
+    def blocks(self) -> Iterator[Block]:
+        header, data = self._header, self._first_bytes
+        remaining = header.data_bytes
+        while True:
+            usable = len(data) if remaining is None else min(len(data), remaining)
+            usable -= usable % header.frame_bytes
+            if usable:
+                yield Block(header.decode(data[:usable]), captured_at_s=uptime_s())
+                data = data[usable:]
+            if remaining is not None and (remaining := remaining - usable) < header.frame_bytes:
+                return
+            while not select.select([self._pipe], [], [], POLL_S)[0]:
+                yield NO_AUDIO_YET
+            if not (more := os.read(self._pipe.fileno(), BLOCK_VALUES * header.sample_bytes)):
+                return
+            data += more
+
+    def close(self) -> None:
+        self._pipe.close()

@@ -1,0 +1,1 @@
+"""Front ends, shared by the device and by training."""
