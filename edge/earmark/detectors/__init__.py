@@ -1,0 +1,1 @@
+"""Detectors take samples and return event updates."""

@@ -1,0 +1,61 @@
+"""From models and settings to detectors."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import msgspec
+from msgspec.structs import replace
+
+from earmark.config.schema import MAX_MODELS, RuleConfig
+from earmark.detectors.base import Detector
+from earmark.detectors.neural import NeuralDetector
+from earmark.errors import SettingError
+from earmark.inference.accelerators import open_network
+from earmark.inference.card import ClassRule, ModelCard
+from earmark.inference.store import Model
+from earmark.names import check_known
+
+
+def build_detector(model: Model, classes: Collection[str], accelerator: str) -> Detector:
+    return NeuralDetector(model.card, open_network(model, accelerator), classes)
+
+
+def load_detectors(
+    models: Sequence[Model],
+    classes: Collection[str] = (),
+    accelerator: str = "auto",
+    rules: Mapping[str, RuleConfig] | None = None,
+) -> list[Detector]:
+    """One for each model that has any of `classes`. No classes means all."""
+    rules, names = rules or {}, [model.card.name for model in models]
+    if len(models) > MAX_MODELS:
+        raise SettingError(f"{len(models)} models are too many", f"Use at most {MAX_MODELS}.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        fix = "Give each once, or change `name` in one's card."
+        raise SettingError(f"Two models are named {repeated[0]!r}", fix)
+    labels = [label for model in models for label in model.card.labels]
+    check_known([*classes, *rules], labels, f"a class of {' or '.join(names)}")
+    return [
+        build_detector(Model(_with_rules(m.card, rules), m.content, m.path), classes, accelerator)
+        for m in models
+        if not classes or set(classes) & set(m.card.labels)
+    ]
+
+
+def _with_rules(card: ModelCard, changes: Mapping[str, RuleConfig]) -> ModelCard:
+    rules = tuple(_changed(card, rule, changes.get(rule.label)) for rule in card.classes)
+    return replace(card, classes=rules)
+
+
+def _changed(card: ModelCard, rule: ClassRule, change: RuleConfig | None) -> ClassRule:
+    given = msgspec.structs.asdict(change) if change else {}
+    given = {key: value for key, value in given.items() if value is not None}
+    if card.detector != "yoho" and any(key.endswith("threshold") for key in given):
+        raise SettingError(
+            f"{rule.label} has no thresholds, since {card.name} reports its likeliest class",
+            "Set only min_duration_s and min_gap_s for it.",
+        )
+    threshold = given.get("threshold", rule.threshold)
+    if given.setdefault("hold_threshold", min(rule.hold_threshold, threshold)) > threshold:
+        cause = f"The hold_threshold of {rule.label} is above its threshold, {threshold}"
+        raise SettingError(cause, "Lower the one, or raise the other.")
+    return replace(rule, **given)

@@ -1,0 +1,175 @@
+"""The fixed-point post-processor: raw int8 YOHO outputs to events, in integer arithmetic.
+
+The network describes each step several times, ever later and better. The last description
+decides what is an event and where its boundaries lie. The earlier ones can only bring its
+`start` forward, and need a higher score to do so.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark.arrays import Int8s
+from earmark.events import EventUpdate
+from earmark.inference.card import ClassRule
+from earmark.inference.quantization import Quantization
+
+_FRACTION_BITS = 16
+
+Row = Sequence[int]  # presence, start, end
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    sample_rate_hz: int
+    step_samples: int
+    lags_steps: tuple[int, ...]
+
+
+@dataclass(slots=True)
+class _Run:
+    """Steps above the hold threshold, joined across short gaps."""
+
+    onset_sample: int
+    offset_sample: int
+    last_step: int
+    peak: int
+    confirmed: bool = False
+
+
+class ClassTracker:
+    """Follows one class. Floats appear only in the constructor and in the reported score."""
+
+    def __init__(self, rule: ClassRule, timing: Timing, quantization: Quantization) -> None:
+        self._label = rule.label
+        self._quantization = quantization
+        self._step_samples = timing.step_samples
+        self._lags = timing.lags_steps
+        self._threshold = quantization.lowest_level_reaching(rule.threshold)
+        self.hold = quantization.lowest_level_reaching(rule.hold_threshold)
+        self._early = max(self._threshold, quantization.lowest_level_reaching(rule.early_threshold))
+        self._min_gap = round(rule.min_gap_s * timing.sample_rate_hz)
+        self._min_duration = round(rule.min_duration_s * timing.sample_rate_hz)
+        self._samples_per_level = round(
+            quantization.scale * timing.step_samples * 2**_FRACTION_BITS
+        )
+        self._run: _Run | None = None
+        # The step and row that raised an early start, until the last lag catches up with it.
+        self._claim: tuple[int, Row] | None = None
+        self.end_sample = sys.maxsize
+
+    @property
+    def idle(self) -> bool:
+        return self._run is None and self._claim is None
+
+    def push(self, step: int, rows: Sequence[Row]) -> list[EventUpdate]:
+        """Take the rows, one a lag, that the network gave on hearing `step`."""
+        updates: list[EventUpdate] = []
+        if self._was_heard(step - self._lags[-1]):
+            self._settle(step - self._lags[-1], rows[-1], updates)
+        for index in reversed(range(len(self._lags) - 1)):
+            if rows[index][0] >= self._early and self._was_heard(step - self._lags[index]):
+                self._anticipate(step - self._lags[index], rows[index], updates)
+        return updates
+
+    def close(self) -> list[EventUpdate]:
+        run, self._run = self._run, None
+        if run is None or not run.confirmed:
+            return []
+        return [self._update(run.peak, run.onset_sample, min(run.offset_sample, self.end_sample))]
+
+    def _was_heard(self, step: int) -> bool:
+        return 0 <= step * self._step_samples < self.end_sample
+
+    def _anticipate(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
+        if self._claim or (self._run and self._run.confirmed):
+            return
+        onset, offset = self._span(step, row)
+        if self._run:
+            unsettled_samples = onset - (self._run.last_step + 1) * self._step_samples
+            if unsettled_samples < self._min_gap + self._lags[-1] * self._step_samples:
+                onset = self._run.onset_sample
+        if offset - onset >= self._min_duration:
+            self._claim = (step, row)
+            updates.append(self._update(row[0], onset))
+
+    def _settle(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
+        claimed = self._claim is not None and self._claim[0] == step
+        if self._claim and claimed:
+            # The start has gone out, so this step counts whatever the last lag makes of it.
+            early = self._claim[1]
+            row = (max(row[0], early[0]), *(row if row[0] >= self.hold else early)[1:])
+        if row[0] < self.hold:
+            if self._run and self._is_gap(self._run, (step + 1) * self._step_samples):
+                updates += self.close()
+            return
+
+        onset, offset = self._span(step, row)
+        if self._run and self._run.last_step < step - 1 and self._is_gap(self._run, onset):
+            updates += self.close()
+        run = self._run = self._run or _Run(onset, offset, step, row[0])
+        run.offset_sample, run.last_step, run.peak = offset, step, max(run.peak, row[0])
+        qualifies = run.peak >= self._threshold and offset - run.onset_sample >= self._min_duration
+        if not run.confirmed and (claimed or qualifies):
+            if not self._claim:
+                updates.append(self._update(run.peak, run.onset_sample))
+            run.confirmed, self._claim = True, None
+
+    def _is_gap(self, run: _Run, sample: int) -> bool:
+        return sample - run.offset_sample >= self._min_gap
+
+    def _span(self, step: int, row: Row) -> tuple[int, int]:
+        """Where the sound lies within a step: at least a sample, and none beyond the audio."""
+        origin = step * self._step_samples
+        limit = min(origin + self._step_samples, self.end_sample)
+        zero = self._quantization.zero_point
+        start, end = (
+            max(0, (q - zero) * self._samples_per_level >> _FRACTION_BITS) for q in row[1:]
+        )
+        onset = min(origin + start, limit - 1)
+        return onset, max(onset + 1, min(origin + end, limit))
+
+    def _update(
+        self, level: int, onset_sample: int, offset_sample: int | None = None
+    ) -> EventUpdate:
+        score = self._quantization.value_of(level)
+        return EventUpdate(self._label, score, onset_sample, offset_sample)
+
+
+class PostProcessor:
+    """Follows the chosen classes of one stream. `rules` maps an output column to its rule."""
+
+    def __init__(
+        self, rules: dict[int, ClassRule], timing: Timing, quantization: Quantization
+    ) -> None:
+        self._trackers = {
+            column: ClassTracker(rule, timing, quantization) for column, rule in rules.items()
+        }
+        self._quantization = quantization
+        self._latest = np.full(1 + max(rules), quantization.zero_point)
+        self._step = 0
+
+    def push(self, scores: Int8s) -> list[EventUpdate]:
+        """Take the next steps' outputs, as (steps, lags, classes, 3)."""
+        updates = []
+        for step_scores, peaks in zip(scores, scores[..., 0].max(axis=1).tolist(), strict=True):
+            for column, tracker in self._trackers.items():
+                if peaks[column] >= tracker.hold or not tracker.idle:
+                    updates += tracker.push(self._step, step_scores[:, column].tolist())
+            self._step += 1
+            self._latest = step_scores[0, :, 0]
+        return updates
+
+    def latest_scores(self) -> np.ndarray:
+        return (
+            self._latest.astype(float) - self._quantization.zero_point
+        ) * self._quantization.scale
+
+    def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]:
+        """End the stream. `scores` carry on beyond its audio until the last lag has covered it."""
+        for tracker in self._trackers.values():
+            tracker.end_sample = end_sample
+        updates = self.push(scores)
+        return updates + [end for tracker in self._trackers.values() for end in tracker.close()]

@@ -1,0 +1,79 @@
+"""Samples to log-mel frames to a network's raw int8 outputs."""
+
+import math
+
+import numpy as np
+
+from earmark.arrays import Floats, Int8s
+from earmark.errors import ModelError
+from earmark.features.log_mel import LogMelStream
+from earmark.features.normalize import normalizer
+from earmark.inference.card import ModelCard
+from earmark.inference.network import Network
+
+
+class Scorer:
+    """Gives an array of `card.step_shape` for each step of a stream."""
+
+    def __init__(self, card: ModelCard, network: Network) -> None:
+        self._card, self._layout = card, card.layout
+        self.network = network
+        steps, *columns = network.ports.output_shape
+        if steps < card.layout.steps_per_call or math.prod(columns) != math.prod(card.step_shape):
+            raise ModelError(
+                f"The card of {card.name} lists other classes than the model has",
+                "Restore the card. To report fewer classes, use --classes.",
+            )
+        self._input_quantization = network.ports.input_quantization
+        self._call_frames = card.layout.steps_per_call * card.layout.step_frames
+        self._nothing = np.zeros((0, *card.step_shape), np.int8)
+        self.restart()
+
+    def restart(self) -> None:
+        layout, front_end = self._layout, self._card.front_end
+        overlapping = layout.window_frames > self._call_frames
+        block_frames = layout.step_frames if overlapping else self._call_frames
+        self._stream = LogMelStream(front_end, block_frames)
+        self._normalize = normalizer(front_end, block_frames)
+        self._frames = np.zeros((0, front_end.bands), np.int8)
+        self._last_sample = 0.0
+        self._steps_scored = self.samples_heard = 0
+        self.network.reset()
+        if layout.warm_up_calls:
+            silence = np.full((layout.window_frames, front_end.bands), front_end.silence, "f")
+            for _ in range(layout.warm_up_calls):
+                self.network.run(self._input_quantization.quantize(silence))
+
+    def push(self, samples: Floats) -> Int8s:
+        if len(samples):
+            self.samples_heard += len(samples)
+            self._last_sample = samples[-1]
+        scored = []
+        for block in self._stream.push(samples):
+            scored += self.score_frames(self._normalize(block))
+        return np.concatenate(scored) if scored else self._nothing
+
+    def score_frames(self, frames: Floats) -> list[Int8s]:
+        """The outputs of each network call that these finished frames complete."""
+        layout = self._layout
+        levels = self._input_quantization.quantize(frames)
+        self._frames = np.concatenate([self._frames, levels]) if len(self._frames) else levels
+        scored = []
+        while len(self._frames) >= layout.window_frames:
+            scores = self.network.run(self._frames[: layout.window_frames])
+            scored.append(scores[: layout.steps_per_call].reshape(-1, *self._nothing.shape[1:]))
+            self._frames = self._frames[self._call_frames :]
+            self._steps_scored += layout.steps_per_call
+        return scored
+
+    def finish(self) -> Int8s:
+        """Feed silence until the last lag has covered all the audio, then start afresh."""
+        step_samples = self._card.step_samples
+        steps = -(-self.samples_heard // step_samples) + self._layout.lags_steps[-1]
+        # Holding the last value is silence too, and makes no click after a DC offset.
+        silence = np.full(step_samples, self._last_sample, np.float32)
+        scored = [self._nothing]
+        while self.samples_heard and self._steps_scored < steps:
+            scored.append(self.push(silence))
+        self.restart()
+        return np.concatenate(scored)

@@ -1,0 +1,139 @@
+"""A model's card: all that the runtime knows about it, and where it came from."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from earmark.errors import DataError, ModelError
+from earmark.features.log_mel import FrontEnd
+from earmark.formats.text import read_text
+
+CARD_VERSION = 1
+
+_Threshold = Annotated[float, Meta(gt=0, lt=1)]
+_Seconds = Annotated[float, Meta(ge=0, le=600)]
+_Name = Annotated[str, Meta(min_length=1, max_length=200)]
+
+
+class ClassRule(Struct, frozen=True, forbid_unknown_fields=True):
+    """How one class's scores become events; docs/models.md explains each field."""
+
+    label: _Name
+    threshold: _Threshold = 0.5
+    hold_threshold: _Threshold = 0.35
+    early_threshold: Annotated[float, Meta(gt=0, le=1)] = 0.9
+    min_gap_s: _Seconds = 0.8
+    min_duration_s: _Seconds = 0.1
+
+    def __post_init__(self) -> None:
+        if self.hold_threshold > self.threshold:
+            raise ValueError("hold_threshold must not be above threshold")
+
+
+class Layout(Struct, frozen=True, forbid_unknown_fields=True):
+    """How the network is called. Each call reads a window, then moves on by its steps."""
+
+    window_frames: Annotated[int, Meta(ge=1, le=100_000)]
+    step_frames: Annotated[int, Meta(ge=1, le=1_000)]
+    steps_per_call: Annotated[int, Meta(ge=1, le=1_000)]
+    lags_steps: Annotated[tuple[Annotated[int, Meta(ge=0, le=1_000)], ...], Meta(min_length=1)]
+    features_input: int
+    scores_output: int
+    # (input, output) positions of each tensor that is fed back.
+    states: tuple[tuple[int, int], ...] = ()
+    # Calls on silence that fill the states before a stream begins.
+    warm_up_calls: Annotated[int, Meta(ge=0, le=100)] = 0
+    smoothing_steps: Annotated[int, Meta(ge=0, le=10_000)] = 0
+
+    def __post_init__(self) -> None:
+        if list(self.lags_steps) != sorted(set(self.lags_steps)):
+            raise ValueError("lags_steps must rise")
+        if self.window_frames < self.step_frames * self.steps_per_call:
+            raise ValueError("the window must cover its steps")
+
+
+class DataCredit(Struct, frozen=True):
+    source: str
+    licences: tuple[str, ...]
+    minutes: float
+    authors: tuple[str, ...] = ()
+
+
+class Provenance(Struct, frozen=True):
+    starting_weights: str = "random"
+    labels: str = ""
+    data: tuple[DataCredit, ...] = ()
+
+
+class ModelCard(Struct, frozen=True, kw_only=True):
+    format_version: int = CARD_VERSION
+    name: _Name
+    description: str = ""
+    detector: Literal["yoho", "cnn-tcn"] = "yoho"
+    sha256: str
+    compiled_from_sha256: str | None = None
+    front_end: FrontEnd
+    layout: Layout
+    classes: Annotated[tuple[ClassRule, ...], Meta(min_length=1)]
+    scores: dict[str, float] = {}
+    provenance: Provenance = Provenance()
+
+    def __post_init__(self) -> None:
+        if len(set(self.labels)) < len(self.labels):
+            raise ValueError("two classes have one label")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(rule.label for rule in self.classes)
+
+    @property
+    def step_samples(self) -> int:
+        return self.layout.step_frames * self.front_end.hop_samples
+
+    @property
+    def step_shape(self) -> tuple[int, ...]:
+        """Of the network's output for one step."""
+        if self.detector == "yoho":
+            return (len(self.layout.lags_steps), len(self.classes), 3)
+        return (len(self.classes) + 1,)
+
+    @property
+    def max_delay_s(self) -> float:
+        """How far the last word on a moment can trail the audio, before any rule's waiting."""
+        layout = self.layout
+        later_steps = layout.lags_steps[-1] + layout.smoothing_steps // 2
+        frames = layout.window_frames + later_steps * layout.step_frames
+        return frames * self.front_end.hop_samples / self.front_end.sample_rate_hz
+
+    def to_json(self) -> bytes:
+        return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
+
+
+class _Versioned(Struct):
+    format_version: int
+
+
+def card_path(model_path: Path) -> Path:
+    return model_path.with_suffix(".json")
+
+
+def read_card(path: Path) -> ModelCard:
+    if not path.exists():
+        raise ModelError(f"The model's card {path} is missing", "Copy it along with the model.")
+    try:
+        text = read_text(path)
+        version = msgspec.json.decode(text, type=_Versioned).format_version
+        if version != CARD_VERSION:
+            raise ModelError(
+                f"{path} has format {version}, and this Earmark reads format {CARD_VERSION}",
+                "Upgrade Earmark.",
+            )
+        return msgspec.json.decode(text, type=ModelCard)
+    except DataError as error:
+        raise ModelError(error.cause, error.fix) from error
+    except msgspec.DecodeError as error:
+        raise ModelError(
+            f"The model card {path} is damaged: {error}", "Correct it, or copy it again."
+        ) from error

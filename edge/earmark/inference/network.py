@@ -1,0 +1,112 @@
+"""An int8 network that carries its own state from call to call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from earmark.arrays import Int8s
+from earmark.errors import ModelError
+from earmark.inference.quantization import Quantization
+from earmark.inference.runtime import interpreter_module
+from earmark.inference.store import Model
+from earmark.native_log import native_output_hidden
+
+Tensor = dict[str, Any]  # as the interpreter describes one
+
+_FIX = "Export the model again with `earmark export`."
+
+
+@dataclass(frozen=True)
+class Ports:
+    """A model's inputs and outputs, checked against its card."""
+
+    features: Tensor
+    scores: Tensor
+    states: list[tuple[Tensor, Tensor]]
+
+    @property
+    def input_quantization(self) -> Quantization:
+        return Quantization(*self.features["quantization"])
+
+    @property
+    def output_quantization(self) -> Quantization:
+        return Quantization(*self.scores["quantization"])
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return tuple(self.scores["shape"][1:])
+
+
+class Network(Protocol):
+    accelerator: str
+    ports: Ports
+
+    def reset(self) -> None:
+        """Forget all that was heard."""
+
+    def run(self, features: Int8s) -> Int8s:
+        """The scores, without the batch axis, for one window of (frames, bands)."""
+
+
+def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[Any, Ports]:
+    name, layout = model.card.name, model.card.layout
+    try:
+        with native_output_hidden():
+            interpreter = interpreter_module(for_edgetpu=bool(delegates)).Interpreter(
+                model_content=model.content, experimental_delegates=list(delegates), num_threads=1
+            )
+            interpreter.allocate_tensors()
+    except (ValueError, RuntimeError) as error:
+        raise ModelError(f"The runtime cannot load the model {name}: {error}", _FIX) from error
+    inputs, outputs = interpreter.get_input_details(), interpreter.get_output_details()
+    try:
+        ports = Ports(
+            inputs[layout.features_input],
+            outputs[layout.scores_output],
+            [(inputs[source], outputs[result]) for source, result in layout.states],
+        )
+    except IndexError:
+        raise ModelError(f"The card of {name} names tensors that it lacks", _FIX) from None
+    if (
+        any(tensor["dtype"].__name__ != "int8" for tensor in inputs + outputs)
+        or len(inputs) != 1 + len(ports.states)
+        or list(ports.features["shape"]) != [1, layout.window_frames, model.card.front_end.bands, 1]
+        or any(
+            list(old["shape"]) != list(new["shape"]) or old["quantization"] != new["quantization"]
+            for old, new in ports.states
+        )
+    ):
+        raise ModelError(f"The tensors of {name} are not int8 as its card lays them out", _FIX)
+    return interpreter, ports
+
+
+class InterpretedNetwork:
+    """On one CPU thread, or on the Edge TPU if it is given that delegate."""
+
+    def __init__(self, model: Model, edgetpu_delegate: object | None = None) -> None:
+        self.accelerator = "cpu" if edgetpu_delegate is None else "edgetpu"
+        delegates = [] if edgetpu_delegate is None else [edgetpu_delegate]
+        self._interpreter, self.ports = open_interpreter(model, delegates)
+        # These give views of the runtime's own memory, which must not be held across a call.
+        view = self._interpreter.tensor
+        self._features = view(self.ports.features["index"])
+        self._states = [(view(old["index"]), view(new["index"])) for old, new in self.ports.states]
+        self.reset()
+
+    def reset(self) -> None:
+        for (view, _), (tensor, _) in zip(self._states, self.ports.states, strict=True):
+            view().fill(tensor["quantization"][1])
+
+    def run(self, features: Int8s) -> Int8s:
+        self._features()[0, :, :, 0] = features
+        try:
+            self._interpreter.invoke()
+        except RuntimeError as error:
+            raise ModelError(
+                f"Inference on the {self.accelerator} failed: {error}",
+                "If it is an Edge TPU, check its cable and power. Then start Earmark again.",
+            ) from error
+        for old, new in self._states:
+            old()[...] = new()
+        scores: Int8s = self._interpreter.get_tensor(self.ports.scores["index"])[0]
+        return scores

@@ -1,0 +1,29 @@
+"""The affine map between real values and int8 levels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark.arrays import Int8s
+
+
+@dataclass(frozen=True, slots=True)
+class Quantization:
+    scale: float
+    zero_point: int
+
+    def quantize(self, values: np.ndarray) -> Int8s:
+        levels = np.rint(values * np.float32(1 / self.scale))
+        levels += self.zero_point
+        return np.asarray(levels.clip(-128, 127, out=levels), dtype=np.int8)
+
+    def lowest_level_reaching(self, value: float) -> int:
+        return math.ceil(value / self.scale) + self.zero_point
+
+    def value_of(self, level: int) -> float:
+        return (level - self.zero_point) * self.scale
+
+
+# What LiteRT gives every int8 sigmoid.
+SIGMOID = Quantization(1 / 256, -128)

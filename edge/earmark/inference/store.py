@@ -1,0 +1,58 @@
+"""Finds a model by name or path, and checks it against its card."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from earmark.errors import ModelError
+from earmark.files import write_atomically
+from earmark.inference.card import ModelCard, card_path, read_card
+from earmark.names import suggest
+
+SHIPPED = Path(__file__).parent.parent / "models"
+MAX_MODEL_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class Model:
+    card: ModelCard
+    content: bytes
+    path: Path | None = None
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.tflite"))
+
+
+def load_model(name_or_path: str | Path) -> Model:
+    name = str(name_or_path)
+    candidates = [Path(name), Path(f"{name}.tflite")]
+    if name in shipped_names():
+        candidates = [SHIPPED / f"{name}.tflite"]
+    try:
+        path = next((path for path in candidates if path.is_file()), None)
+        if path is None:
+            fix = f"{suggest(name, shipped_names())} Or give the path of a .tflite file."
+            raise ModelError(f"There is no model {name!r}", fix)
+        with path.open("rb") as file:
+            content = file.read(min(path.stat().st_size, MAX_MODEL_BYTES) + 1)
+    except OSError as error:
+        raise ModelError(f"Cannot read {name}: {error.strerror}", "Check the path.") from error
+    if content[4:8] != b"TFL3" or len(content) > MAX_MODEL_BYTES:
+        raise ModelError(
+            f"{path} is damaged, or is not a .tflite model of at most {MAX_MODEL_BYTES >> 20} MB",
+            "Copy or export it again.",
+        )
+    card = read_card(card_path(path))
+    # LiteRT would run a model with flipped bits without complaint, or crash on it.
+    if hashlib.sha256(content).hexdigest() != card.sha256:
+        raise ModelError(
+            f"The model {path} is damaged, or is not the one that its card describes",
+            "Copy or export both files again.",
+        )
+    return Model(card, content, path.absolute())
+
+
+def write_model(model: Model, path: Path) -> None:
+    write_atomically(path, model.content)
+    write_atomically(card_path(path), model.card.to_json())
