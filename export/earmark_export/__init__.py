@@ -1,0 +1,1 @@
+"""Training, quantization and scoring of Earmark's models."""

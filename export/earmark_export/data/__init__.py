@@ -1,0 +1,1 @@
+"""Clips, and the scenes mixed from them. Nothing here needs TensorFlow."""

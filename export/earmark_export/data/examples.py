@@ -1,0 +1,73 @@
+"""Scenes as a network sees them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.events import Event
+from earmark.features.log_mel import log_mel
+from earmark.features.normalize import normalizer
+from earmark.inference.card import DataCredit
+from earmark_export.data.library import Clip, Library
+from earmark_export.data.loudness import LoudnessSynthesizer
+from earmark_export.data.scenes import SceneMaker, Synthesizer
+from earmark_export.networks.spec import NetworkSpec
+
+
+@dataclass(frozen=True)
+class Examples:
+    features: np.ndarray  # (scenes, frames, bands) in float16
+    events: list[list[Event]]
+
+    def first(self, count: int) -> "Examples":
+        return Examples(self.features[:count], self.events[:count])
+
+
+def scene_features(samples: Floats, spec: NetworkSpec) -> Floats:
+    """(frames, bands), as the device would compute them."""
+    plain, normalize = (
+        log_mel(samples, spec.front_end),
+        normalizer(spec.front_end, spec.call_frames),
+    )
+    blocks = np.split(plain, range(spec.call_frames, len(plain), spec.call_frames))
+    return np.concatenate([normalize(block) for block in blocks])
+
+
+def make_examples(
+    maker: SceneMaker, spec: NetworkSpec, seed: Sequence[int], count: int, frames: int
+) -> Examples:
+    front_end = spec.front_end
+    features = np.empty((count, frames, front_end.bands), np.float16)
+
+    def make(index: int) -> list[Event]:
+        scene = maker.scene([*seed, index], frames * front_end.hop_samples)
+        features[index] = scene_features(scene.samples, spec)
+        return scene.events
+
+    with ThreadPoolExecutor(2) as pool:
+        return Examples(features, list(pool.map(make, range(count))))
+
+
+def scene_maker(clips: Sequence[Clip], spec: NetworkSpec) -> SceneMaker:
+    library = Library(clips, spec.front_end.sample_rate_hz)
+    return LoudnessSynthesizer(library) if spec.is_tcn else Synthesizer(library, spec.classes)
+
+
+def credit_clips(clips: Sequence[Clip], rate_hz: int) -> tuple[DataCredit, ...]:
+    """One credit for each data set. A clip's credit reads `set; author`, or just `set`."""
+    by_source: dict[str, list[Clip]] = defaultdict(list)
+    for clip in clips:
+        by_source[clip.entry.credit.partition(";")[0] or "not stated"].append(clip)
+    return tuple(
+        DataCredit(
+            source,
+            licences=tuple(sorted({clip.entry.licence or "not stated" for clip in own})),
+            minutes=round(sum(len(clip.samples) for clip in own) / rate_hz / 60, 1),
+            authors=tuple(sorted({c.entry.credit.partition(";")[2].strip() for c in own} - {""})),
+        )
+        for source, own in sorted(by_source.items())
+    )

@@ -1,0 +1,1 @@
+"""Checks and compiles a model for the Edge TPU. Nothing here needs TensorFlow."""

@@ -1,0 +1,103 @@
+"""Full-integer quantization, with ranges taken from the checkpoint's scenes of real clips."""
+
+import contextlib
+import hashlib
+import io
+import tempfile
+import warnings
+from collections.abc import Iterator
+
+import keras
+import numpy as np
+import tensorflow as tf
+from ai_edge_litert.interpreter import Interpreter
+
+from earmark.inference.card import Layout, ModelCard
+from earmark.inference.store import Model
+from earmark.native_log import native_output_hidden
+from earmark_export.checkpoint import Checkpoint
+from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
+from earmark_export.networks.weights import restore_network
+
+
+def quantize(checkpoint: Checkpoint, name: str) -> Model:
+    spec = checkpoint.spec
+    network = restore_network(checkpoint, spec.call_frames, carry_state=spec.streams)
+    logits, *states = network.outputs
+    inputs = {f"input_{index:02}": tensor for index, tensor in enumerate(network.inputs)}
+    # The Edge TPU has no softmax over frames, and a vote needs only the largest logit.
+    scores = logits if spec.is_tcn else keras.ops.sigmoid(logits)
+    device_network = keras.Model(network.inputs, [scores, *states])
+    signature = {key: tf.TensorSpec((1, *x.shape[1:]), name=key) for key, x in inputs.items()}
+
+    @tf.function(autograph=False)  # type: ignore[untyped-decorator]
+    def call(**feed: tf.Tensor) -> dict[str, tf.Tensor]:
+        outputs = keras.tree.flatten(device_network([feed[key] for key in inputs]))
+        return {f"output_{index:02}": tensor for index, tensor in enumerate(outputs)}
+
+    module = tf.Module()
+    module.weights = [variable.value for variable in network.variables]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        native_output_hidden(),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        tf.saved_model.save(module, folder, signatures=call.get_concrete_function(**signature))
+        float_content = tf.lite.TFLiteConverter.from_saved_model(folder).convert()
+        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+        converter.optimizations = [tf.lite.Optimize.DEFAULT]
+        converter.representative_dataset = lambda: _feeds(checkpoint, float_content)
+        converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
+        converter.inference_input_type = converter.inference_output_type = tf.int8
+        content: bytes = converter.convert()
+        sources, results = _positions(content)
+
+    card = ModelCard(
+        name=name,
+        detector="cnn-tcn" if spec.is_tcn else "yoho",
+        sha256=hashlib.sha256(content).hexdigest(),
+        front_end=spec.front_end,
+        layout=Layout(
+            window_frames=spec.call_frames,
+            step_frames=spec.step_frames,
+            steps_per_call=spec.call_frames // spec.step_frames,
+            lags_steps=spec.lags_steps,
+            features_input=sources[0],
+            scores_output=results[0],
+            states=tuple(zip(sources[1:], results[1:], strict=True)),
+            warm_up_calls=TCN_WINDOW_FRAMES // spec.call_frames if spec.is_tcn else 0,
+            smoothing_steps=TCN_SMOOTHING_FRAMES if spec.is_tcn else 0,
+        ),
+        classes=checkpoint.rules,
+        provenance=checkpoint.provenance,
+    )
+    return Model(card, content)
+
+
+def _feeds(checkpoint: Checkpoint, float_content: bytes) -> Iterator[dict[str, np.ndarray]]:
+    """Each call's inputs as the scenes stream by. TensorFlow is far slower at such small calls."""
+    runner = Interpreter(model_content=float_content).get_signature_runner()
+    shapes = {key: tensor["shape"] for key, tensor in sorted(runner.get_input_details().items())}
+    window_shape, *state_shapes = shapes.values()
+    for scene in checkpoint.calibration.features.astype(np.float32):
+        states = [np.zeros(shape, np.float32) for shape in state_shapes]
+        for window in scene.reshape(-1, *window_shape):
+            feed = dict(zip(shapes, [window, *states], strict=True))
+            yield feed
+            states = [value for _, value in sorted(runner(**feed).items())][1:]
+
+
+def _positions(content: bytes) -> tuple[list[int], list[int]]:
+    """Where each input and output ended up: the converter does not keep their order."""
+    interpreter = Interpreter(model_content=content)
+    runner = interpreter.get_signature_runner()
+
+    def find(named: dict[str, dict[str, int]], listed: list[dict[str, int]]) -> list[int]:
+        indices = [tensor["index"] for tensor in listed]
+        return [indices.index(named[key]["index"]) for key in sorted(named)]
+
+    return (
+        find(runner.get_input_details(), interpreter.get_input_details()),
+        find(runner.get_output_details(), interpreter.get_output_details()),
+    )

@@ -1,0 +1,91 @@
+"""The shape of a network, apart from TensorFlow."""
+
+from typing import Literal
+
+import msgspec
+
+from earmark.features.log_mel import FrontEnd
+
+STEP_FRAMES = 32
+SCENE_STEPS = 25
+
+# Table 1 of the YOHO paper. The first 13 blocks are YAMNet's body.
+STEM_WIDTH = 32
+PAPER_WIDTHS = (64, 128, 128, 256, 256, 512, 512, 512, 512, 512, 512, 1024, 1024, 512, 256, 128)
+STRIDES = (1, 2, 1, 2, 1, 2, 1, 1, 1, 1, 1, 2, 1, 1, 1, 1)
+BODY_BLOCKS = 13
+
+# Half of the channels in YAMNet's last blocks barely vary, so those are the ones narrowed.
+STREAMING_WIDTHS = (64, 128, 128, 256, 256, 448, 416, 416, 384, 288, 224, 448, 1024, 192, 128, 64)
+
+# The CNN-TCN paper's Ncnn, Ntcn and L. `cnn-tcn` is its Table 4, and `cnn-tcn-paper` its best.
+TCN_SIZES = {"cnn-tcn": (16, 32, 5), "cnn-tcn-paper": (32, 16, 7), "tcn": (0, 32, 5)}
+TCN_WINDOW_FRAMES, TCN_CALL_FRAMES, TCN_LOOK_AHEAD_FRAMES = 640, 64, 192
+TCN_SMOOTHING_FRAMES = 125  # 2 s
+LOUDNESS_CLASSES = ("fg-music", "bg-music")
+LOUDNESS_FRONT_END = FrontEnd(
+    sample_rate_hz=8_000,
+    window_samples=512,
+    hop_samples=128,
+    fft_samples=512,
+    bands=128,
+    low_hz=0,
+    high_hz=4_000,
+    log_offset=1e-8,  # about the rounding noise of 16 bits
+    power=True,
+    min_max_frames=625,
+)
+
+Arch = Literal["yoho", "yoho-paper", "cnn-tcn", "cnn-tcn-paper", "tcn"]
+
+
+class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """All that is needed to build a network again."""
+
+    arch: Arch
+    classes: tuple[str, ...]
+    widths: tuple[int, ...]  # YOHO's blocks, or a TCN's three sizes
+    lags_steps: tuple[int, ...]
+    front_end: FrontEnd
+
+    @classmethod
+    def default(cls, arch: Arch, classes: tuple[str, ...]) -> "NetworkSpec":
+        if arch in TCN_SIZES:
+            lags = (TCN_LOOK_AHEAD_FRAMES,)
+            return cls(arch, LOUDNESS_CLASSES, TCN_SIZES[arch], lags, LOUDNESS_FRONT_END)
+        if arch == "yoho-paper":
+            return cls(arch, classes, PAPER_WIDTHS, (0,), FrontEnd())
+        return cls(arch, classes, STREAMING_WIDTHS, (0, 1, 3), FrontEnd())
+
+    @property
+    def is_tcn(self) -> bool:
+        return self.arch in TCN_SIZES
+
+    @property
+    def causal(self) -> bool:
+        return self.arch == "yoho"
+
+    @property
+    def streams(self) -> bool:
+        """Whether the exported network carries state, and so sees each frame once."""
+        return self.arch != "yoho-paper"
+
+    @property
+    def step_frames(self) -> int:
+        return 1 if self.is_tcn else STEP_FRAMES
+
+    @property
+    def step_samples(self) -> int:
+        return self.step_frames * self.front_end.hop_samples
+
+    @property
+    def scene_frames(self) -> int:
+        """A training example's length: 10 s for a TCN; else 8 s, a frame more in the paper."""
+        return TCN_WINDOW_FRAMES if self.is_tcn else SCENE_STEPS * STEP_FRAMES + (not self.causal)
+
+    @property
+    def call_frames(self) -> int:
+        """What the exported network reads in one call."""
+        if self.is_tcn:
+            return TCN_CALL_FRAMES
+        return STEP_FRAMES if self.causal else self.scene_frames

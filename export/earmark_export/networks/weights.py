@@ -1,0 +1,60 @@
+"""Builds networks, and moves weights between them and checkpoints by layer name."""
+
+from collections.abc import Iterator
+
+import keras
+import numpy as np
+
+from earmark.errors import ModelError
+from earmark_export.checkpoint import Checkpoint
+from earmark_export.networks.cnn_tcn import build_cnn_tcn
+from earmark_export.networks.spec import NetworkSpec
+from earmark_export.networks.yoho import COPY_LAYER, build_yoho
+
+
+def build_network(spec: NetworkSpec, frames: int, carry_state: bool = False) -> keras.Model:
+    """With `carry_state` it also takes and returns its history. The weights are the same."""
+    return (build_cnn_tcn if spec.is_tcn else build_yoho)(spec, frames, carry_state)
+
+
+def _named(network: keras.Model) -> Iterator[tuple[str, keras.Variable]]:
+    for layer in network.layers:
+        for variable in () if layer.name.startswith(COPY_LAYER) else layer.weights:
+            yield f"{layer.name}/{variable.name}", variable
+
+
+def get_weights(network: keras.Model) -> dict[str, np.ndarray]:
+    """The weights in float16, which halves a checkpoint and is far finer than int8."""
+    return {name: variable.numpy().astype(np.float16) for name, variable in _named(network)}
+
+
+def set_weights(network: keras.Model, spec: NetworkSpec, checkpoint: Checkpoint) -> None:
+    """Copy a checkpoint in. Classes that it lacks keep the outputs that they have."""
+    for name, variable in _named(network):
+        try:
+            value = checkpoint.weights[name].astype(np.float32)
+            if name.startswith("output"):
+                value = _match_classes(value, checkpoint.spec, variable.numpy(), spec)
+            variable.assign(value)
+        except (KeyError, ValueError) as error:
+            raise ModelError(
+                f"The checkpoint's {name} does not fit this network",
+                "Start from a checkpoint of the same architecture.",
+            ) from error
+
+
+def _match_classes(
+    old: np.ndarray, old_spec: NetworkSpec, new: np.ndarray, new_spec: NetworkSpec
+) -> np.ndarray:
+    old = old.reshape(*old.shape[:-1], -1, len(old_spec.classes), 3)
+    matched = new.reshape(*new.shape[:-1], -1, len(new_spec.classes), 3).copy()
+    for index, label in enumerate(new_spec.classes):
+        if label in old_spec.classes:
+            matched[..., index, :] = old[..., old_spec.classes.index(label), :]
+    return matched.reshape(new.shape)
+
+
+def restore_network(checkpoint: Checkpoint, frames: int, carry_state: bool = False) -> keras.Model:
+    network = build_network(checkpoint.spec, frames, carry_state)
+    set_weights(network, checkpoint.spec, checkpoint)
+    return network

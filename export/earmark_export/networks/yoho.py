@@ -1,0 +1,127 @@
+"""YOHO (Venkatesh, Moffat and Miranda, 2022): the paper's network and a causal one.
+
+Both map (batch, frames, bands, 1) to logits of shape (batch, steps, lags * classes * 3), where
+the three are presence, start and end. The causal form is trained on whole scenes and exported
+with its history as inputs and outputs; the weights are the same.
+"""
+
+from functools import partial
+
+import keras
+from keras import layers
+
+from earmark_export.networks.history import History, Tensor
+from earmark_export.networks.spec import BODY_BLOCKS, STEM_WIDTH, STRIDES, NetworkSpec
+
+EMBEDDING_LAYER = "embedding"
+COPY_LAYER = "copy"  # begins the names of layers whose weights are fixed
+TAGS = 128
+TAG_STEPS = 6
+SKIP_BLOCK = 5
+_HIDDEN_WIDTH = 160
+
+
+class _Layers:
+    """Makes convolutions that are centred in time, causal, or causal with carried state."""
+
+    def __init__(self, causal: bool, history: History) -> None:
+        self._causal = causal
+        self._history = history
+
+    def conv(
+        self,
+        x: Tensor,
+        name: str,
+        width: int | None,
+        kernel: tuple[int, int] = (1, 1),
+        stride: int = 1,
+        linear: bool = False,
+    ) -> Tensor:
+        """A convolution and its activation. With no width it is depthwise."""
+        if self._causal:
+            bands = (0, 0) if kernel[1] == 1 else (kernel[1] - stride - 1, 1)
+            x = self._history.pad(x, name, kernel[0] - stride, bands)
+        options = {
+            "strides": stride,
+            "padding": "valid" if self._causal else "same",
+            "use_bias": self._causal,
+            "name": name,
+        }
+        if width is None:
+            x = layers.DepthwiseConv2D(kernel, depthwise_initializer=_newest_tap, **options)(x)
+        else:
+            initializer = "zeros" if linear else "he_normal"
+            x = layers.Conv2D(width, kernel, kernel_initializer=initializer, **options)(x)
+        if linear:
+            return x
+        if self._causal:
+            # Batch norm is folded into the starting weights. The cap keeps int8 steps fine.
+            return layers.Activation("relu6")(x)
+        norm = layers.BatchNormalization(scale=False, epsilon=1e-4, momentum=0.9, name=f"{name}_bn")
+        return layers.ReLU()(norm(x))
+
+    def add(self, x: Tensor, y: Tensor, name: str) -> Tensor:
+        if not self._history.carry_state:
+            return layers.Add()([x, y])
+        # LiteRT's GPU shaders fail on a sum that touches a state, so copies stand between them.
+        copy = partial(layers.DepthwiseConv2D, 1, use_bias=False, depthwise_initializer="ones")
+        total = layers.Add()([copy(name=f"{COPY_LAYER}_{name}_in")(x), y])
+        return copy(name=f"{COPY_LAYER}_{name}_out")(total)
+
+
+def _newest_tap(shape: tuple[int, ...], dtype: str | None = None) -> Tensor:
+    """A depthwise kernel that starts near the identity, so the head trains without batch norm."""
+    kernel = keras.ops.convert_to_numpy(keras.random.normal(shape, stddev=0.15)).copy()
+    kernel[-1, shape[1] // 2] += 1
+    return keras.ops.convert_to_tensor(kernel, dtype)
+
+
+def build_yoho(spec: NetworkSpec, frames: int, carry_state: bool) -> keras.Model:
+    history = History(carry_state)
+    make = _Layers(spec.causal, history)
+    features = keras.Input((frames, spec.front_end.bands, 1), batch_size=1 if carry_state else None)
+
+    x = make.conv(features, "stem", STEM_WIDTH, (3, 3), stride=2)
+    outputs = {}
+    for block, (width, stride) in enumerate(zip(spec.widths, STRIDES, strict=True), start=1):
+        x = make.conv(x, f"block{block}_depthwise", None, (3, 3), stride)
+        x = outputs[block] = make.conv(x, f"block{block}_pointwise", width)
+        if spec.causal and block == BODY_BLOCKS:
+            x = layers.SpatialDropout2D(0.25)(x)
+
+    if not spec.causal:
+        x = layers.Reshape((x.shape[1], -1))(x)
+        return keras.Model(features, layers.Conv1D(3 * len(spec.classes), 1, name="output")(x))
+    logits = _causal_head(make, spec, outputs[SKIP_BLOCK], outputs[BODY_BLOCKS], x)
+    return history.model(features, logits)
+
+
+def _causal_head(
+    make: _Layers, spec: NetworkSpec, early: Tensor, body: Tensor, tail: Tensor
+) -> Tensor:
+    """Joins three views of each step, and predicts it once for each lag."""
+    steps = tail.shape[1]
+    outputs = len(spec.lags_steps) * len(spec.classes) * 3
+
+    # What it is: tags start as rows of YAMNet's classifier, which has heard far more than we have.
+    embedding = layers.AveragePooling2D((1, body.shape[2]), name=EMBEDDING_LAYER)(body)
+    tags = make.conv(embedding, "tags", TAGS, linear=True)
+    tags = make.conv(tags, "tags_smooth", None, (3, 1))
+
+    # When it is: an early block still has four rows a step, and less delay than the body.
+    timing = make.conv(early, "timing_narrow", 24)
+    timing = make.conv(layers.Reshape((steps, 1, -1))(timing), "timing", 96)
+
+    # Whole paths are dropped so that the head cannot lean on memorised clips alone.
+    tail = layers.Dropout(0.2, noise_shape=(None, 1, 1, 1))(layers.Reshape((steps, 1, -1))(tail))
+    x = layers.SpatialDropout2D(0.1)(layers.Concatenate()([tags, timing, tail]))
+    x = make.conv(x, "join", _HIDDEN_WIDTH)
+    x = make.conv(x, "align", _HIDDEN_WIDTH, (4, 1))
+    for number in (1, 2):
+        context = make.conv(x, f"context{number}_depthwise", None, (7, 1))
+        context = make.conv(context, f"context{number}", _HIDDEN_WIDTH, linear=True)
+        x = make.add(x, context, f"context{number}")
+
+    from_hidden = make.conv(x, "output", outputs, linear=True)
+    from_tags = make.conv(tags, "output_tags", outputs, (TAG_STEPS, 1), linear=True)
+    return layers.Reshape((steps, outputs))(layers.Add()([from_hidden, from_tags]))

@@ -1,0 +1,116 @@
+"""Trains on fresh scenes every epoch, and can be killed and resumed at any point."""
+
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import keras
+import msgspec
+import numpy as np
+from tqdm import tqdm
+
+from earmark.errors import ModelError
+from earmark_export.checkpoint import read_archive, write_archive
+from earmark_export.data.examples import Examples, make_examples
+from earmark_export.data.scenes import SceneMaker
+from earmark_export.networks.spec import NetworkSpec
+from earmark_export.networks.yamnet import Yamnet
+from earmark_export.training.augment import spec_augment
+from earmark_export.training.settings import Settings
+from earmark_export.training.stepper import Stepper
+from earmark_export.training.validation import class_scores, predictor, scene_targets
+
+_log = logging.getLogger(__name__)
+
+# Mixing and teaching a scene cost nearly as much as learning from it, so each is used twice.
+_PASSES = 2
+_WARM_UP_SHARE = 0.01
+
+
+class Progress(msgspec.Struct):
+    spec: NetworkSpec
+    epochs_done: int = 0
+    best_epoch: int = 0
+    best_score: float = -1.0
+
+
+class Trainer:
+    def __init__(
+        self,
+        network: keras.Model,
+        spec: NetworkSpec,
+        settings: Settings,
+        synthesizer: SceneMaker,
+        teacher: Yamnet | None,
+    ) -> None:
+        self._spec = spec
+        self._settings = settings
+        self._synthesizer = synthesizer
+        self._teacher = teacher
+        self._stepper = Stepper(network, spec, teacher)
+        self._predict = predictor(network, spec)
+        self.progress = Progress(spec)
+
+    def resume(self, state_path: Path) -> None:
+        fix = "Run without --resume to start afresh."
+        with read_archive(state_path, fix) as (header, arrays):
+            self.progress = msgspec.json.decode(header, type=Progress)
+            if self.progress.spec != self._spec:
+                raise ModelError(f"{state_path} is from a run with other classes or layers", fix)
+            for index, variable in enumerate(self._stepper.variables):
+                variable.assign(arrays[f"variable/{index}"])
+        _log.info("Resuming after epoch %d", self.progress.epochs_done)
+
+    def fit(self, validation: Examples, state_path: Path, keep_best: Callable[[], None]) -> None:
+        """Run the remaining epochs, calling `keep_best` whenever validation improves."""
+        progress, settings = self.progress, self._settings
+        targets = scene_targets(validation, self._spec)
+        while progress.epochs_done < settings.epochs:
+            if progress.epochs_done - progress.best_epoch >= settings.patience_epochs:
+                _log.info("Stopping early: nothing has improved on epoch %d", progress.best_epoch)
+                return
+            detection, distillation = self._run_epoch(progress.epochs_done)
+            progress.epochs_done += 1
+            measure, scores = class_scores(self._spec, targets, self._predict(validation.features))
+            score = float(np.mean(list(scores.values())))
+            taught = f", distillation {distillation:.3f}" if self._teacher else ""
+            _log.info(
+                "Epoch %d: loss %.3f%s, held-out %s %.3f (%s)",
+                *(progress.epochs_done, detection, taught, measure, score),
+                ", ".join(f"{label} {value:.2f}" for label, value in scores.items()),
+            )
+            if score > progress.best_score:
+                progress.best_epoch, progress.best_score = progress.epochs_done, score
+                keep_best()
+            arrays = {f"variable/{i}": v.numpy() for i, v in enumerate(self._stepper.variables)}
+            write_archive(state_path, progress, arrays)
+
+    def _run_epoch(self, epoch: int) -> np.ndarray:
+        spec, settings = self._spec, self._settings
+        count = max(settings.scenes_per_epoch, settings.batch_scenes)
+        seed = (settings.seed, 1 + epoch)
+        examples = make_examples(self._synthesizer, spec, seed, count, spec.scene_frames)
+        targets = scene_targets(examples, spec)
+        taught = None
+        if self._teacher:
+            taught = np.stack(
+                [self._teacher.embed(x.astype(np.float32)) for x in examples.features]
+            )
+
+        rng = np.random.default_rng(seed)
+        whole = count - count % settings.batch_scenes
+        order = np.concatenate([rng.permutation(count)[:whole] for _ in range(_PASSES)])
+        batches = order.reshape(-1, settings.batch_scenes)
+        losses = []
+        title = f"Epoch {epoch + 1}/{settings.epochs}"
+        for number, batch in enumerate(tqdm(batches, title, leave=False, disable=None)):
+            done = (epoch + (number + 1) / len(batches)) / settings.epochs
+            decay = 0.02 + 0.49 * (1 + math.cos(math.pi * done))
+            rate = settings.learning_rate * min(done / _WARM_UP_SHARE, decay)
+            features = spec_augment(rng, examples.features[batch])
+            batch_taught = None if taught is None else taught[batch]
+            losses.append(self._stepper.step(features, targets[batch], batch_taught, rate))
+        if not np.isfinite(losses).all():
+            raise ModelError("Training diverged", "Lower --learning-rate.")
+        return np.asarray(np.mean(losses, axis=0))

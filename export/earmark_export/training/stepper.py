@@ -1,0 +1,96 @@
+"""One gradient step, and the variables that a resumed run must get back."""
+
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from earmark.arrays import Floats
+from earmark_export.networks.spec import BODY_BLOCKS, NetworkSpec
+from earmark_export.networks.yamnet import Yamnet
+from earmark_export.networks.yoho import EMBEDDING_LAYER, SKIP_BLOCK
+from earmark_export.training import losses
+
+_EARLY_LAYERS = ("stem", *(f"block{block}_" for block in range(1, SKIP_BLOCK + 1)))
+_BODY_LAYERS = ("tags", *(f"block{block}_" for block in range(SKIP_BLOCK + 1, BODY_BLOCKS + 1)))
+# The causal body starts from trained weights, so it moves more slowly than the head.
+_BODY_RATE = 0.35
+# The early layers take half of a step's time and need the least change.
+_EARLY_PERIOD_STEPS = 6
+
+
+@dataclass(frozen=True)
+class _Group:
+    variables: list[keras.Variable]
+    optimizer: keras.Optimizer
+    rate: float
+
+    @classmethod
+    def of(cls, variables: list[keras.Variable], rate: float, weight_decay: float) -> "_Group":
+        optimizer = keras.optimizers.Adam(beta_2=0.99, weight_decay=weight_decay or None)
+        optimizer.build(variables)
+        return cls(variables, optimizer, rate)
+
+
+def _split_into_groups(network: keras.Model, spec: NetworkSpec) -> list[_Group]:
+    """From the output back to the input."""
+    variables = network.trainable_variables
+    if not spec.causal:
+        return [_Group.of(variables, 1, 0.02)]
+    head = [v for v in variables if not v.path.startswith(_EARLY_LAYERS + _BODY_LAYERS)]
+    return [
+        _Group.of(head, 1, 0.02),
+        _Group.of([v for v in variables if v.path.startswith(_BODY_LAYERS)], _BODY_RATE, 0),
+        _Group.of([v for v in variables if v.path.startswith(_EARLY_LAYERS)], _BODY_RATE, 0),
+    ]
+
+
+class Stepper:
+    def __init__(self, network: keras.Model, spec: NetworkSpec, teacher: Yamnet | None) -> None:
+        self._spec = spec
+        self._teacher = teacher
+        self._network = network
+        extra = [network.get_layer(EMBEDDING_LAYER).output] if teacher else []
+        self._model = keras.Model(network.input, [network.output, *extra, network.output])
+        self._groups = _split_into_groups(network, spec)
+        self._step = tf.function(self._apply)
+
+    def step(
+        self, features: Floats, targets: Floats, taught: Floats | None, learning_rate: float
+    ) -> Floats:
+        """Learn from a batch. Returns the detection loss and the distillation loss."""
+        for group in self._groups:
+            group.optimizer.learning_rate = group.rate * learning_rate
+        steps_done = int(self._groups[0].optimizer.iterations)
+        every_layer = not self._spec.causal or steps_done % _EARLY_PERIOD_STEPS == 0
+        return np.asarray(self._step(features[..., None], targets, taught, every_layer))
+
+    def _apply(
+        self, features: tf.Tensor, targets: tf.Tensor, taught: tf.Tensor, every_layer: bool
+    ) -> tf.Tensor:
+        with tf.GradientTape() as tape:
+            logits, embedding, *_ = self._model(features, training=True)
+            logits = tf.reshape(logits, targets.shape)
+            if self._spec.is_tcn:
+                detection = losses.weighted_cross_entropy(targets, logits)
+            elif self._spec.causal:
+                detection = losses.streaming_loss(targets, logits)
+            else:
+                detection = losses.paper_loss(targets, tf.sigmoid(logits))
+            distillation = tf.constant(0.0)
+            if self._teacher:
+                distillation = losses.distillation_loss(self._teacher, taught, embedding)
+            loss = detection + distillation
+        max_norm = 1.0 if self._spec.is_tcn else 10.0
+        groups = self._groups if every_layer else self._groups[:2]
+        gradients = tape.gradient(loss, [group.variables for group in groups])
+        for group, own in zip(groups, gradients, strict=True):
+            group.optimizer.apply(tf.clip_by_global_norm(own, max_norm)[0], group.variables)
+        return tf.stack([detection, distillation])
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        """The weights, the dropout generators and the optimizers' moments."""
+        moments = [variable for group in self._groups for variable in group.optimizer.variables]
+        return [*self._network.variables, *moments]

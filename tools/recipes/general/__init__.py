@@ -1,0 +1,1 @@
+"""Gathers and generates the clips that `general` trains on."""
