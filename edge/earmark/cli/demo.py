@@ -1,0 +1,66 @@
+"""`earmark demo`."""
+
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from earmark.arrays import Floats
+from earmark.audio.convert import to_mono
+from earmark.audio.inputs import open_recording
+from earmark.delivery.messages import OFFLINE
+from earmark.demo import player, sounds
+
+_DEVICE = "demo"
+
+
+@click.command()
+@click.argument("file", required=False, type=Path)
+@click.option("--fast", is_flag=True, help="Do not wait for the audio's own pace.")
+def demo(file: Path | None, fast: bool) -> None:
+    """Play generated sounds, or FILE, to `earmark run`, and show what a subscriber receives.
+
+    It starts its own broker on this machine. Nothing is played aloud.
+    """
+    if file:
+        with closing(open_recording(file)) as source:
+            click.echo(f"Playing {file}.", err=True)
+            pieces = (to_mono(block.frames, source.name) for block in source.blocks())
+            _show(pieces, source.rate_hz, fast)
+        return
+    script = ", ".join(f"{e.label} {e.onset_s:g}-{e.offset_s:g} s" for e in sounds.SCRIPT)
+    click.echo(f"Playing {sounds.LENGTH_S:g} s of generated audio: {script}.", err=True)
+    _show([sounds.make_scene()], sounds.RATE_HZ, fast)
+
+
+def _show(pieces: Iterable[Floats], rate_hz: int, fast: bool) -> None:
+    from earmark.demo.broker import HOST, embedded_broker, subscription
+
+    gone = threading.Event()
+
+    def received(topic: str, payload: bytes) -> None:
+        if not topic.endswith("/health"):
+            click.echo(f"{topic} {payload.decode()}")
+        if payload == OFFLINE:
+            gone.set()
+
+    with (
+        embedded_broker() as port,
+        subscription(port, f"earmark/{_DEVICE}/#", received),
+        tempfile.TemporaryDirectory() as state_dir,
+    ):
+        arguments = [
+            f"--broker=mqtt://{HOST}:{port}",
+            f"--device-id={_DEVICE}",
+            "--accelerator=cpu",
+        ]
+        with player.start_run([*arguments, f"--state-dir={state_dir}"], quiet=False) as run:
+            player.open_stream(run, rate_hz)
+            player.play(run, pieces, rate_hz, paced=not fast)
+        if run.returncode:
+            sys.exit(1)
+        gone.wait(5)

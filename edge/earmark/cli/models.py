@@ -1,0 +1,25 @@
+"""`earmark models`."""
+
+import click
+
+from earmark.inference.store import load_model, shipped_names
+
+
+@click.command()
+@click.argument("names", metavar="[NAME|FILE]...", nargs=-1)
+@click.option("--json", "as_json", is_flag=True, help="Print the whole cards.")
+def models(names: tuple[str, ...], as_json: bool) -> None:
+    """Describe the shipped models, or the ones named."""
+    for model in map(load_model, names or shipped_names()):
+        card = model.card
+        if as_json:
+            click.echo(card.to_json(), nl=False)
+            continue
+        click.echo(f"{card.name}: {card.description}".removesuffix(": "))
+        click.echo(f"  classes: {', '.join(card.labels)}")
+        click.echo(
+            f"  {card.detector}, int8, {len(model.content) / 1e6:.1f} MB, "
+            f"{card.front_end.sample_rate_hz} Hz, final {card.max_delay_s:.1f} s after the audio"
+        )
+        click.echo(f"  starting weights: {card.provenance.starting_weights}")
+        click.echo(f"  file: {model.path}")

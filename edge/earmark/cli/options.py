@@ -1,0 +1,71 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any, get_args
+
+import click
+from msgspec.structs import replace
+
+from earmark.config.schema import Accelerator, Config
+
+Command = Callable[..., None]
+
+
+def split_names(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(filter(None, map(str.strip, (text or "").split(",")))))
+    if text is not None and not names:
+        raise click.BadParameter("name at least one class")
+    return names
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+model_options = _together(
+    click.option(
+        "--model",
+        "models",
+        multiple=True,
+        metavar="NAME|FILE",
+        help="A shipped model, or a .tflite with its card. May be repeated.  [default: general]",
+    ),
+    click.option("--classes", metavar="A,B", callback=split_names, help="Report only these."),
+    click.option("--accelerator", type=click.Choice(get_args(Accelerator)), help="[default: auto]"),
+)
+device_options = _together(
+    click.option("--config", metavar="FILE|PROFILE", help="TOML settings. Flags override them."),
+    click.option(
+        "--input",
+        "source",
+        metavar="mic[:NAME]|FILE|-|URL",
+        help="What to listen to; - is WAV on standard input.  [default: mic]",
+    ),
+    click.option("--broker", metavar="mqtt[s]://HOST[:PORT]", help="Where events go."),
+    click.option(
+        "--device-id", metavar="ID", help="[default: the host's name and a hardware hash]"
+    ),
+    click.option("--state-dir", metavar="DIR", help="Holds the outbox and the clips."),
+    model_options,
+)
+
+
+def config_from(
+    config: str | None = None, source: str | None = None, broker: str | None = None, **flags: Any
+) -> Config:
+    """The config, with every flag that was given in place of its setting."""
+    settings = Config()
+    if config is not None:
+        from earmark.config.loading import load_config
+
+        settings = load_config(config)
+    if source is not None:
+        flags["input"] = replace(settings.input, source=source)
+    if broker is not None:
+        flags["broker"] = replace(settings.broker, url=broker)
+    return replace(settings, **{k: value for k, value in flags.items() if value not in (None, ())})

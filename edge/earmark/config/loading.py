@@ -1,0 +1,140 @@
+"""Reads a config file or a shipped profile."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from earmark.audio.inputs import is_live
+from earmark.config.schema import CONFIG_VERSION, Config, RuleConfig, Section
+from earmark.errors import DataError, SettingError
+from earmark.formats.text import read_text
+from earmark.inference.store import shipped_names
+from earmark.names import suggest
+
+PROFILES = Path(__file__).parent.parent / "profiles"
+MAX_CONFIG_BYTES = 2**20
+_SEE_DOCS = "docs/configuration.md lists the settings."
+
+
+def profile_names() -> list[str]:
+    return sorted(path.stem for path in PROFILES.glob("*.toml"))
+
+
+def load_config(name_or_path: str) -> Config:
+    path = Path(name_or_path)
+    if name_or_path in profile_names():
+        path = PROFILES / f"{name_or_path}.toml"
+    elif not os.path.exists(path):  # noqa: PTH110 (it does not raise on an impossible name)
+        fix = f"{suggest(name_or_path, profile_names())} Or give the path of a TOML file."
+        raise SettingError(f"There is no config or profile {name_or_path!r}", fix)
+    table = _parse(path)
+    version = table.get("format_version", CONFIG_VERSION)
+    if isinstance(version, int) and version > CONFIG_VERSION:
+        raise SettingError(
+            f"{path} has format {version}, and this Earmark reads format {CONFIG_VERSION}",
+            "Upgrade Earmark.",
+        )
+    table = _tidy(table, Config, "", path)
+    try:
+        msgspec.convert(table, Config)
+        return msgspec.convert(_anchor_paths(table, path.absolute().parent), Config)
+    except msgspec.ValidationError as error:
+        fault, _, where = str(error).partition(" - at `$.")
+        fault = fault.replace(" | null", "").replace("`", "")
+        setting = f"the setting {where.rstrip('`')}" if where else "a setting"
+        raise SettingError(f"In {path}, {setting} is wrong: {fault}", _SEE_DOCS) from error
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        # Text pasted from a web page is often indented with no-break spaces.
+        text = re.sub(r"(?m)^[ \t\xa0]+", "", read_text(path, MAX_CONFIG_BYTES))
+        return tomllib.loads(text)
+    except DataError as error:
+        raise SettingError(error.cause, error.fix) from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SettingError(
+            f"{path} is not valid TOML: {error}",
+            'Write each setting once, as name = "text", a number, true, false or a ["list"], '
+            "with straight quotes.",
+        ) from error
+
+
+def _fields(section: type[Section]) -> dict[str, msgspec.structs.FieldInfo]:
+    return {field.name: field for field in msgspec.structs.fields(section)}
+
+
+def _all_keys() -> list[str]:
+    keys = []
+    for name, field in _fields(Config).items():
+        inner = _fields(type(field.default)) if isinstance(field.default, Section) else {}
+        keys += [name, *(f"{name}.{key}" for key in inner)]
+    return keys
+
+
+def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path) -> dict[str, Any]:
+    """Fold the keys' letter case and hyphens, and refuse an unknown key by name."""
+    fields, tidy = _fields(section), {}
+    for written, value in table.items():
+        key = written.lower().replace("-", "_")
+        if key not in fields:
+            # A key that belongs elsewhere is likelier than a misspelling of one here.
+            homes = [name for name in _all_keys() if name.rpartition(".")[2] == key]
+            fix = suggest(prefix + key, [prefix + name for name in fields])
+            if homes:
+                section_name = homes[0].rpartition(".")[0]
+                place = f"under [{section_name}]" if section_name else "above the first [section]"
+                fix = f"Did you mean {homes[0]!r}? It goes {place}."
+            raise SettingError(f"{path} has the unknown setting {prefix + written!r}", fix)
+        if key in tidy:
+            raise SettingError(f"{path} sets {prefix + key!r} twice", "Remove one.")
+        default = fields[key].default
+        if isinstance(default, Section) and isinstance(value, dict):
+            value = _tidy(value, type(default), f"{key}.", path)
+        elif isinstance(default, Section):
+            first = next(iter(_fields(type(default))))
+            fix = f"Write [{key}] on a line of its own, and below it {first} = ..."
+            raise SettingError(f"In {path}, {key!r} is a section, not a value", fix)
+        elif key == "rules" and isinstance(value, dict):
+            value = {label: _tidy_rule(label, rule, path) for label, rule in value.items()}
+        tidy[key] = value
+    return tidy
+
+
+def _tidy_rule(label: str, rule: object, path: Path) -> dict[str, Any]:
+    where = f"rules.{label}"
+    if not isinstance(rule, dict):
+        fix = f"Write [{where}] on a line of its own, and below it threshold = ..."
+        raise SettingError(f"In {path}, {where!r} is a section, not a value", fix)
+    tidy = _tidy(rule, RuleConfig, f"{where}.", path)
+    try:
+        msgspec.convert(tidy, RuleConfig)
+    except msgspec.ValidationError as error:
+        fault, _, key = str(error).replace("`", "").partition(" - at $")
+        cause = f"In {path}, the setting {where}{key} is wrong: {fault.replace(' | null', '')}"
+        raise SettingError(cause, _SEE_DOCS) from error
+    return tidy
+
+
+def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Relative paths start at the config's folder, wherever Earmark is started from."""
+
+    def anchor(text: str) -> str:
+        return str(folder / os.path.expanduser(text))  # noqa: PTH111 (it does not raise)
+
+    broker, source = table.get("broker", {}), table.get("input", {}).get("source", "mic")
+    broker.update({key: anchor(text) for key, text in broker.items() if key.endswith("_file")})
+    if not is_live(source) and source != "-":
+        table["input"]["source"] = anchor(source)
+    if "state_dir" in table:
+        table["state_dir"] = anchor(table["state_dir"])
+    if "models" in table:
+        table["models"] = [m if m in shipped_names() else anchor(m) for m in table["models"]]
+    command = table.get("alerts", {}).get("command")
+    if command and "/" in command[0]:
+        command[0] = anchor(command[0])
+    return table

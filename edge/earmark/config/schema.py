@@ -1,0 +1,100 @@
+"""Every setting, with its default and its limits. docs/configuration.md explains them."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from earmark.audio.source import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+
+CONFIG_VERSION = 1
+MAX_MODELS = 8
+
+Accelerator = Literal["auto", "cpu", "gpu", "edgetpu"]
+_Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class InputConfig(Section, frozen=True):
+    source: _Text = "mic"
+    channel: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None
+    rate_hz: Annotated[int, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)] | None = None
+    wait: bool | None = None
+
+
+class RuleConfig(Section, frozen=True):
+    """Replaces parts of a class's rule in the model's card."""
+
+    threshold: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    hold_threshold: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    early_threshold: Annotated[float, Meta(gt=0, le=1)] | None = None
+    min_gap_s: Annotated[float, Meta(ge=0, le=600)] | None = None
+    min_duration_s: Annotated[float, Meta(ge=0, le=600)] | None = None
+
+
+class BrokerConfig(Section, frozen=True):
+    url: _Text | None = None
+    username: _Text | None = None
+    password_file: _Text | None = None
+    ca_file: _Text | None = None
+    cert_file: _Text | None = None
+    key_file: _Text | None = None
+    verify: bool = True
+    outbox_messages: Annotated[int, Meta(ge=10, le=10_000_000)] = 200_000
+    health_interval_s: Annotated[float, Meta(ge=1, le=86_400)] = 30.0
+
+
+class HomeAssistantConfig(Section, frozen=True):
+    enabled: bool = False
+    discovery_prefix: Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z")] = "homeassistant"
+
+
+class ClipsConfig(Section, frozen=True):
+    enabled: bool = False
+    classes: tuple[str, ...] = ()
+    privacy: bool = True
+    pre_roll_s: Annotated[float, Meta(ge=0, le=30)] = 2.0
+    post_roll_s: Annotated[float, Meta(ge=0, le=1)] = 0.5
+    max_length_s: Annotated[float, Meta(ge=1, le=120)] = 20.0
+    max_total_mb: Annotated[float, Meta(gt=0, le=1e7)] = 1_000.0
+    max_age_days: Annotated[float, Meta(gt=0, le=36_500)] = 30.0
+
+    def __post_init__(self) -> None:
+        if self.pre_roll_s >= self.max_length_s:
+            raise ValueError("max_length_s must be longer than pre_roll_s")
+
+
+class HoursConfig(Section, frozen=True):
+    listen: Annotated[tuple[str, ...], Meta(max_length=100)] = ()
+    latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Meta(ge=-180, le=180)] | None = None
+
+
+class AlertsConfig(Section, frozen=True):
+    command: tuple[Annotated[str, Meta(pattern=r"^[^\x00]*$")], ...] = ()
+    classes: tuple[str, ...] = ()
+    timeout_s: Annotated[float, Meta(gt=0, le=3_600)] = 30.0
+
+
+class MetricsConfig(Section, frozen=True):
+    port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
+    host: _Text = "127.0.0.1"
+
+
+class Config(Section, frozen=True):
+    format_version: int = CONFIG_VERSION
+    device_id: str | None = None
+    state_dir: _Text | None = None
+    models: Annotated[tuple[_Text, ...], Meta(min_length=1, max_length=MAX_MODELS)] = ("general",)
+    classes: tuple[str, ...] = ()
+    accelerator: Accelerator = "auto"
+    input: InputConfig = InputConfig()
+    rules: dict[str, RuleConfig] = {}
+    broker: BrokerConfig = BrokerConfig()
+    home_assistant: HomeAssistantConfig = HomeAssistantConfig()
+    clips: ClipsConfig = ClipsConfig()
+    hours: HoursConfig = HoursConfig()
+    alerts: AlertsConfig = AlertsConfig()
+    metrics: MetricsConfig = MetricsConfig()

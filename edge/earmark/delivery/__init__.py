@@ -1,0 +1,1 @@
+"""Events on their way out: wall-clock time, messages and MQTT."""

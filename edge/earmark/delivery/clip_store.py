@@ -1,0 +1,126 @@
+"""FLAC clips on disk, under their size and age quotas."""
+
+import contextlib
+import io
+import logging
+import shutil
+import time
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.config.schema import ClipsConfig
+from earmark.delivery.identity import slug
+from earmark.delivery.messages import Notice, timestamp
+from earmark.errors import DeliveryError
+from earmark.files import write_atomically
+
+_log = logging.getLogger(__name__)
+
+FOLDER_NAME = "clips"
+# Clips leave this much of the disk to the outbox.
+RESERVE_BYTES = 16 * 10**6
+# Only files named as clips are ever deleted.
+_PATTERN = "[0-9]*T*Z_*.flac"
+# A clip dated before this was saved under a clock that was not set, so its age is unknown.
+_PLAUSIBLE_UNIX_S = 1_700_000_000
+
+
+@dataclass(frozen=True)
+class ClipAudio:
+    samples: Floats
+    rate_hz: int
+
+
+@dataclass(frozen=True, slots=True)
+class _Stored:
+    name: str
+    size_bytes: int
+    saved_unix_s: float
+
+
+class ClipStore:
+    def __init__(self, state_dir: Path, config: ClipsConfig) -> None:
+        self._state_dir = state_dir
+        self._folder = state_dir / FOLDER_NAME
+        self._max_bytes = config.max_total_mb * 1e6
+        self._max_age_s = config.max_age_days * 86_400
+        for unfinished in self._folder.glob(".*.partial"):
+            unfinished.unlink(missing_ok=True)
+        found = ((path.name, path.stat()) for path in self._folder.glob(_PATTERN))
+        stored = (_Stored(name, stat.st_size, stat.st_mtime) for name, stat in found)
+        self._clips = deque(sorted(stored, key=lambda clip: (clip.saved_unix_s, clip.name)))
+        self._total_bytes = sum(clip.size_bytes for clip in self._clips)
+        self._failing = False
+        self.lost = 0
+
+    def save(self, notice: Notice, audio: ClipAudio) -> str | None:
+        """The clip's path within the state folder, or None if there was no room for it."""
+        onset = timestamp(notice.clock.boot_unix_s + notice.onset_uptime_s)
+        name = (
+            f"{onset[:19].replace('-', '').replace(':', '')}Z_{slug(notice.label)}_{notice.id}.flac"
+        )
+        try:
+            content = _encode(audio)
+            if not self.make_room(len(content)):
+                raise DeliveryError("There is no room for a clip", "Free some of the disk.")
+            write_atomically(self._folder / name, content)
+        except DeliveryError as error:
+            if not self._failing:
+                _log.warning("%s Events go on without clips.", error)
+            self._failing = True
+            self.lost += 1
+            return None
+        self._failing = False
+        self._clips.append(_Stored(name, len(content), time.time()))
+        self._total_bytes += len(content)
+        return f"{FOLDER_NAME}/{name}"
+
+    def make_room(self, size_bytes: int = 0) -> bool:
+        """Delete the oldest clips until one of this size fits the quota and the disk."""
+        if size_bytes > self._max_bytes:
+            return False
+        while self._clips and self._total_bytes + size_bytes > self._max_bytes:
+            self._delete(self._clips.popleft())
+        while self._free_bytes() < RESERVE_BYTES + size_bytes:
+            if not self._clips:
+                return False
+            self._delete(self._clips.popleft())
+            self.lost += 1
+        return True
+
+    def expire(self) -> None:
+        oldest_unix_s = time.time() - self._max_age_s
+        for clip in list(self._clips):
+            if _PLAUSIBLE_UNIX_S < clip.saved_unix_s < oldest_unix_s:
+                self._clips.remove(clip)
+                self._delete(clip)
+        self.make_room()
+
+    def _free_bytes(self) -> int:
+        try:
+            return shutil.disk_usage(self._state_dir).free
+        except OSError:
+            return 0
+
+    def _delete(self, clip: _Stored) -> None:
+        self._total_bytes -= clip.size_bytes
+        with contextlib.suppress(OSError):
+            (self._folder / clip.name).unlink()
+
+
+def _encode(audio: ClipAudio) -> bytes:
+    import soundfile
+
+    buffer = io.BytesIO()
+    try:
+        soundfile.write(
+            buffer, np.clip(audio.samples, -1, 1), audio.rate_hz, "PCM_16", format="FLAC"
+        )
+    except soundfile.LibsndfileError as error:
+        cause = f"FLAC cannot hold audio at {audio.rate_hz} Hz"
+        raise DeliveryError(cause, "Set input.rate_hz to a usual rate.") from error
+    return buffer.getvalue()

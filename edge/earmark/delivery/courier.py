@@ -1,0 +1,133 @@
+"""The thread that does all disk and network work, so that neither can stall detection."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing
+
+from msgspec.structs import replace
+
+from earmark.delivery.clip_store import ClipAudio, ClipStore
+from earmark.delivery.messages import HealthMessage, Notice
+from earmark.delivery.sinks import Sink
+from earmark.errors import DeliveryError
+from earmark.uptime import uptime_s
+
+MAX_WAITING_NOTICES = 10_000
+MAX_WAITING_CLIPS = 8
+_TICK_S = 0.5
+_CLOSE_TIMEOUT_S = 10.0
+_EXPIRE_EVERY_S = 3_600.0
+
+
+class Courier:
+    def __init__(
+        self, sink: Sink, wake: threading.Event, clips: ClipStore | None, health_interval_s: float
+    ) -> None:
+        self.sink = sink
+        self._wake = wake
+        self._clips = clips
+        self._health_interval_s = health_interval_s
+        self._waiting: deque[tuple[Notice, ClipAudio | None]] = deque()
+        self._clip_slots = threading.Semaphore(MAX_WAITING_CLIPS)
+        self._dropped_ids: set[str] = set()
+        self._thread: threading.Thread | None = None
+        self._closing = False
+        self._rounds = 0
+        self._failure: BaseException | None = None
+        self._undelivered: DeliveryError | None = None
+        self._reported: tuple[object, ...] = ()
+        self._report_due_s = self._expiry_due_s = 0.0
+        self._clips_dropped = 0
+        self.notices_dropped = 0
+        self.heard_uptime_s = 0.0
+
+    @property
+    def clips_lost(self) -> int:
+        return self._clips_dropped + (self._clips.lost if self._clips else 0)
+
+    def start(self, health: Callable[[], HealthMessage]) -> None:
+        self._thread = threading.Thread(
+            target=self._run, args=[health], name="courier", daemon=True
+        )
+        self._thread.start()
+
+    def send(self, notice: Notice, audio: ClipAudio | None = None, may_wait: bool = False) -> None:
+        """Hand over a notice. If the disk hangs, a recording waits but a live input drops."""
+        while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
+            self.raise_if_failed()
+            time.sleep(0.002)
+        if notice.id in self._dropped_ids:
+            self._dropped_ids.remove(notice.id)
+            self.notices_dropped += 1
+        elif notice.is_start and len(self._waiting) >= MAX_WAITING_NOTICES:
+            self._dropped_ids.add(notice.id)
+            self.notices_dropped += 1
+        else:
+            if audio and not self._clip_slots.acquire(blocking=False):
+                audio = None
+                self._clips_dropped += 1
+            self._waiting.append((notice, audio))
+            self._wake.set()
+
+    def raise_if_failed(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def drain(self, patience_s: float, give_up: Callable[[], bool]) -> None:
+        """Wait until all is delivered, or until `patience_s` pass without progress."""
+        depth, progress_at_s = -1, uptime_s()
+        # The round that is under way may have begun before the last notice came.
+        fresh_round = self._rounds + 2
+        while not (self._failure or give_up()):
+            self._wake.set()
+            time.sleep(0.01)
+            if self._waiting or self._rounds < fresh_round or self.sink.backlog.depth != depth:
+                depth, progress_at_s = self.sink.backlog.depth, uptime_s()
+            elif not self._undelivered or uptime_s() - progress_at_s > patience_s:
+                return
+
+    def close(self) -> DeliveryError | None:
+        """Save what is left and disconnect. Says why anything was not delivered."""
+        self._closing = True
+        self._wake.set()
+        if self._thread:
+            self._thread.join(_CLOSE_TIMEOUT_S)
+        self.raise_if_failed()
+        return self._undelivered
+
+    def _run(self, health: Callable[[], HealthMessage]) -> None:
+        try:
+            with closing(self.sink):
+                while not self._closing:
+                    self._work(health)
+                    self._wake.wait(_TICK_S)
+                self._report_due_s = 0
+                self._work(health)
+        except BaseException as error:
+            self._failure = error
+
+    def _work(self, read_health: Callable[[], HealthMessage]) -> None:
+        self._wake.clear()
+        for _ in range(len(self._waiting)):
+            notice, audio = self._waiting.popleft()
+            if audio and self._clips:
+                self._clip_slots.release()
+                notice = replace(notice, clip=self._clips.save(notice, audio))
+            self.sink.put(notice)
+        self.sink.work(self.heard_uptime_s)
+        self._undelivered = self.sink.undelivered()
+        self._rounds += 1
+
+        now_s = uptime_s()
+        if self._clips and now_s >= self._expiry_due_s:
+            self._expiry_due_s = now_s + _EXPIRE_EVERY_S
+            self._clips.expire()
+        if self._clips and self.sink.backlog.disk_is_full:
+            self._clips.make_room()
+        health = read_health()
+        news = (health.state, health.problems, health.clock_synced, health.outbox_depth > 100)
+        if news != self._reported or now_s >= self._report_due_s:
+            self._reported, self._report_due_s = news, now_s + self._health_interval_s
+            self.sink.report(health)

@@ -1,0 +1,55 @@
+"""Names that are safe in topics and paths."""
+
+import contextlib
+import hashlib
+import re
+import socket
+from pathlib import Path
+
+from earmark.errors import SettingError
+
+MAX_ID_LENGTH = 64
+_SERIALS = ("sys/firmware/devicetree/base/serial-number", "sys/devices/soc0/serial_number")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
+def slug(text: str) -> str:
+    """The text itself if it is only letters, digits, `_` and `-`; else a unique stand-in."""
+    safe = re.sub(r"[^A-Za-z0-9_-]", "_", text)[:MAX_ID_LENGTH]
+    return safe if safe == text else f"{safe}-{_digest(text)}"
+
+
+def check_device_id(device: str) -> str:
+    if not 0 < len(device) <= MAX_ID_LENGTH or not device.isprintable() or set(device) & set("/+#"):
+        raise SettingError(
+            f"{device[:80]!r} cannot be a device id, as it is part of every topic",
+            f"Use 1 to {MAX_ID_LENGTH} printable characters without /, + or #, such as van-7.",
+        )
+    return device
+
+
+def default_device_id(root: Path = Path("/")) -> str:
+    """The host's name and a hash of its hardware, which a copied disk image does not carry."""
+    host = re.sub(r"[^a-z0-9-]", "", socket.gethostname().lower().partition(".")[0])[:40]
+    return f"{host or 'earmark'}-{_digest(_hardware_mark(root))}"
+
+
+def _hardware_mark(root: Path) -> str:
+    # Network cards with no `device` are virtual, and type 0 is a permanent address.
+    cards = [card for card in sorted(root.glob("sys/class/net/*")) if (card / "device").exists()]
+    permanent = [card for card in cards if _read(card / "addr_assign_type") == "0"]
+    marks = [
+        *(_read(root / path) for path in _SERIALS),
+        *(_read(card / "address") for card in permanent),
+        _read(root / "etc/machine-id"),
+    ]
+    return next((mark for mark in marks if mark.strip("0:")), "")
+
+
+def _read(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        return path.read_text(errors="replace").strip("\0\n ")
+    return ""

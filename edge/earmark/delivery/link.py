@@ -1,0 +1,63 @@
+"""Keeps a connection to the broker open, on its own thread, since connecting can block."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+from earmark.backoff import Backoff
+from earmark.delivery.broker import Broker
+from earmark.delivery.messages import topic
+from earmark.delivery.mqtt import Connection, Dialler
+from earmark.errors import DeliveryError
+from earmark.uptime import uptime_s
+
+_log = logging.getLogger(__name__)
+
+# A shorter connection does not reset the back-off: two devices with one id evict each other.
+_STEADY_S = 3.0
+
+
+class Link:
+    def __init__(self, broker: Broker, device: str, wake: Callable[[], None]) -> None:
+        self._broker = broker
+        self._wake = wake
+        self._dialler = Dialler(broker, f"earmark-{device}", topic(device, "status"), wake)
+        self._stopping = threading.Event()
+        self.connection: Connection | None = None
+        self.error: DeliveryError | None = None
+        threading.Thread(target=self._keep_connected, name="link", daemon=True).start()
+
+    def _keep_connected(self) -> None:
+        backoff = Backoff(0.5, 30)
+        while not self._stopping.is_set():
+            try:
+                connection = self._dialler.connect()
+            except DeliveryError as error:
+                if str(error) != str(self.error) and not self._stopping.is_set():
+                    _log.warning("%s Events are queued meanwhile.", error)
+                self.error = error
+            else:
+                if self._hold(connection) > _STEADY_S:
+                    backoff.reset()
+            self._stopping.wait(backoff.next_s())
+
+    def _hold(self, connection: Connection) -> float:
+        """Offer the connection until it closes. Returns the seconds that it lasted."""
+        began_s = uptime_s()
+        self.connection, self.error = connection, None
+        if self._stopping.is_set():
+            connection.close()
+            return 0
+        version = "5" if self._dialler.speaks_version_5 else "3.1.1"
+        _log.info("Connected to the broker %s with MQTT %s", self._broker, version)
+        self._wake()
+        connection.closed.wait()
+        self.connection = None
+        if not self._stopping.is_set():
+            _log.warning("Lost the broker %s. Events are queued meanwhile.", self._broker)
+        return uptime_s() - began_s
+
+    def close(self, cleanly: bool) -> None:
+        self._stopping.set()
+        if connection := self.connection:
+            connection.close(cleanly)

@@ -1,0 +1,141 @@
+"""The outbox's SQLite file. Every method may raise `sqlite3.Error`."""
+
+import contextlib
+import sqlite3
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import msgspec
+
+from earmark.delivery.clock import ClockReading
+from earmark.delivery.messages import Notice
+from earmark.errors import DeliveryError
+
+OUTBOX_VERSION = 1
+FILE_NAME = "outbox.sqlite"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE messages (sequence INTEGER PRIMARY KEY, notice BLOB NOT NULL);
+CREATE TABLE ledger (only INTEGER PRIMARY KEY CHECK (only = 1), contents BLOB NOT NULL);
+PRAGMA user_version = {OUTBOX_VERSION};
+COMMIT;
+"""
+_NOTICE = msgspec.json.Decoder(Notice)
+
+
+class Ledger(msgspec.Struct):
+    """What is stored beside the messages, in the same transactions."""
+
+    # By id, the end that each open event gets if the power is cut.
+    open_events: dict[str, Notice] = {}
+    # By boot, the true time for messages that were queued before the clock was set.
+    synced_boots: dict[str, ClockReading] = {}
+    lost: int = 0
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the file itself is bad. Otherwise the disk is full or failing, and may recover."""
+    if not isinstance(error, sqlite3.Error):
+        return True
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class OutboxFile:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        self._connection: sqlite3.Connection | None = None
+
+    def _database(self) -> sqlite3.Connection:
+        if self._connection:
+            return self._connection
+        connection = sqlite3.connect(self.path, check_same_thread=False)
+        try:
+            # Exclusive locking needs no shared-memory file, which a full disk could not hold.
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+            (version,) = connection.execute("PRAGMA user_version").fetchone()
+            if version > OUTBOX_VERSION:
+                raise DeliveryError(
+                    f"{self.path} has format {version}, and this Earmark reads {OUTBOX_VERSION}",
+                    "Upgrade Earmark, or use another --state-dir.",
+                )
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA cache_size = -512")
+            if not version:
+                connection.executescript(_SCHEMA)
+        except BaseException:
+            connection.close()
+            raise
+        self._connection = connection
+        return connection
+
+    def load(self) -> tuple[range, Ledger]:
+        """The sequence numbers that are stored, which have no holes, and the ledger."""
+        database = self._database()
+        first, last = database.execute(
+            "SELECT (SELECT min(sequence) FROM messages), (SELECT max(sequence) FROM messages)"
+        ).fetchone()
+        row = database.execute("SELECT CAST(contents AS BLOB) FROM ledger").fetchone()
+        ledger = msgspec.json.decode(row[0], type=Ledger) if row else Ledger()
+        return range(first or 1, (last or 0) + 1), ledger
+
+    def describe(self) -> str:
+        """For `earmark check`. It creates nothing and raises no `sqlite3.Error`."""
+        try:
+            with contextlib.closing(self):
+                return f"{len(self.load()[0]) if self.path.exists() else 0} messages waiting"
+        except (sqlite3.Error, ValueError) as error:
+            fix = (
+                "`earmark run` will set it aside." if is_damage(error) else "Check its permissions."
+            )
+            raise DeliveryError(f"Cannot read {self.path}: {error}", fix) from error
+
+    def read(self, sequences: range) -> list[tuple[int, Notice]]:
+        rows = self._database().execute(
+            "SELECT sequence, CAST(notice AS BLOB) FROM messages"
+            " WHERE sequence >= ? AND sequence < ? ORDER BY sequence",
+            (sequences.start, sequences.stop),
+        )
+        notices = [(sequence, _NOTICE.decode(notice or b"")) for sequence, notice in rows]
+        if [sequence for sequence, _ in notices] != list(sequences):
+            raise sqlite3.DatabaseError("some messages are missing")
+        return notices
+
+    def commit(self, added: Mapping[int, Notice], removed_through: int, ledger: Ledger) -> None:
+        with self._database() as database:
+            database.execute("DELETE FROM messages WHERE sequence <= ?", (removed_through,))
+            database.executemany(
+                "INSERT OR REPLACE INTO messages VALUES (?, ?)",
+                ((sequence, msgspec.json.encode(notice)) for sequence, notice in added.items()),
+            )
+            database.execute("REPLACE INTO ledger VALUES (1, ?)", (msgspec.json.encode(ledger),))
+
+    def salvage(self, after: int) -> list[Notice]:
+        """What a damaged file still gives up, reading from each end towards the damage."""
+        found: dict[int, Notice] = {}
+        for order in ("ASC", "DESC"):
+            with contextlib.suppress(sqlite3.Error):
+                for sequence, notice in self._database().execute(
+                    "SELECT sequence, CAST(notice AS BLOB) FROM messages"
+                    f" WHERE sequence > ? ORDER BY sequence {order}",
+                    (after,),
+                ):
+                    with contextlib.suppress(ValueError):
+                        found[sequence] = _NOTICE.decode(notice or b"")
+        return [found[sequence] for sequence in sorted(found)]
+
+    def set_aside(self) -> Path:
+        self.close()
+        aside = self.path.with_name(f"outbox.damaged-{time.time_ns()}.sqlite")
+        for suffix in ("-wal", "-journal", ""):
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{self.path}{suffix}").rename(f"{aside}{suffix}")
+        return aside
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None

@@ -1,0 +1,155 @@
+"""Sends the outbox to the broker, in order, and keeps the retained topics up to date."""
+
+import logging
+import threading
+import time
+from collections import OrderedDict
+
+import msgspec
+
+from earmark.delivery.broker import Broker
+from earmark.delivery.clock import read_clock
+from earmark.delivery.home_assistant import HomeAssistant
+from earmark.delivery.link import Link
+from earmark.delivery.messages import OFFLINE, ONLINE, HealthMessage, Notice, topic
+from earmark.delivery.mqtt import Connection, topic_refusal
+from earmark.delivery.outbox import Outbox
+from earmark.delivery.sinks import Backlog, Sink
+from earmark.errors import DeliveryError
+from earmark.uptime import uptime_s
+
+_log = logging.getLogger(__name__)
+
+_WINDOW_MESSAGES = 200
+_RETRY_REFUSED_S = 5.0
+_ACKNOWLEDGEMENT_TIMEOUT_S = 30.0
+# While an event is open, how often the disk learns that it still is.
+_EXTEND_EVERY_S = 10.0
+_FAREWELL_S = 2.0
+
+
+class Publisher(Sink):
+    def __init__(
+        self,
+        broker: Broker,
+        device: str,
+        outbox: Outbox,
+        wake: threading.Event,
+        home_assistant: HomeAssistant | None = None,
+    ) -> None:
+        self._broker = broker
+        self._device = device
+        self._outbox = outbox
+        self._home_assistant = home_assistant
+        self._retained = {topic(device, "status"): ONLINE}
+        if home_assistant:
+            self._retained |= home_assistant.discovery() | home_assistant.states()
+        self._connection: Connection | None = None
+        # By message id: the outbox's number and whether it is acknowledged, in the order sent.
+        self._in_flight: OrderedDict[int, tuple[int, bool]] = OrderedDict()
+        self._retained_in_flight: dict[int, str] = {}
+        self._sent_through = 0
+        self._refusals: dict[str, DeliveryError] = {}
+        self._paused_until_s = self._extended_at_s = self._progress_at_s = 0.0
+        self._link = Link(broker, device, wake.set)
+
+    def put(self, notice: Notice) -> None:
+        self._outbox.put(notice)
+        if self._home_assistant:
+            self._home_assistant.hear(notice)
+            self._retain(self._home_assistant.states())
+
+    def report(self, health: HealthMessage) -> None:
+        self._retain({topic(self._device, "health"): msgspec.json.encode(health)})
+
+    def _retain(self, payloads: dict[str, bytes]) -> None:
+        self._retained |= payloads
+        if self._connection and len(self._retained_in_flight) < _WINDOW_MESSAGES:
+            for name, payload in payloads.items():
+                self._retained_in_flight[self._connection.publish(name, payload, True)] = name
+
+    def work(self, heard_uptime_s: float) -> None:
+        outbox, now_s = self._outbox, uptime_s()
+        self._take_acknowledgements()
+        if self._link.connection is not self._connection:
+            self._connection = self._link.connection
+            self._rewind()
+            self._retained_in_flight.clear()
+            self._retain(self._retained)
+        if now_s - self._extended_at_s >= _EXTEND_EVERY_S:
+            self._extended_at_s = now_s
+            outbox.extend_open_events(heard_uptime_s)
+        outbox.note_clock(read_clock())
+        # Saved before it is sent, so that no subscriber sees a start whose end could be lost.
+        outbox.save()
+        if self._connection and now_s >= self._paused_until_s:
+            self._send(self._connection)
+        problems = filter(None, (outbox.problem, *self._refusals.values()))
+        self.backlog = Backlog(
+            outbox.depth, outbox.lost, tuple(map(str, problems)), bool(outbox.problem)
+        )
+
+    def _rewind(self) -> None:
+        self._in_flight.clear()
+        self._sent_through = 0
+
+    def _send(self, connection: Connection) -> None:
+        if not self._in_flight:
+            self._progress_at_s = uptime_s()
+        elif uptime_s() - self._progress_at_s > _ACKNOWLEDGEMENT_TIMEOUT_S:
+            connection.close(cleanly=False)
+            return
+        name, now = topic(self._device, "event"), read_clock()
+        # After a refusal one message is enough to ask again with.
+        window = 1 if name in self._refusals else _WINDOW_MESSAGES
+        for sequence, notice in self._outbox.peek(
+            self._sent_through, window - len(self._in_flight)
+        ):
+            later = self._outbox.synced_clock(notice.clock.boot_id) or now
+            payload = msgspec.json.encode(notice.to_message(self._device, later))
+            self._in_flight[connection.publish(name, payload)] = (sequence, False)
+            self._sent_through = sequence
+
+    def _take_acknowledgements(self) -> None:
+        while self._connection and self._connection.acknowledgements:
+            message_id, refusal = self._connection.acknowledgements.popleft()
+            if name := self._retained_in_flight.pop(message_id, None):
+                self._note_answer(name, refusal)
+            elif message_id in self._in_flight:
+                self._note_answer(topic(self._device, "event"), refusal)
+                self._progress_at_s = uptime_s()
+                self._in_flight[message_id] = (self._in_flight[message_id][0], True)
+                if refusal:
+                    self._rewind()
+                    self._paused_until_s = uptime_s() + _RETRY_REFUSED_S
+        while self._in_flight and next(iter(self._in_flight.values()))[1]:
+            self._outbox.acknowledge(self._in_flight.popitem(last=False)[1][0])
+
+    def _note_answer(self, name: str, refusal: str | None) -> None:
+        if not refusal:
+            self._refusals.pop(name, None)
+        elif name not in self._refusals:
+            self._refusals[name] = topic_refusal(self._broker, name, refusal)
+            _log.warning("%s", self._refusals[name])
+
+    def undelivered(self) -> DeliveryError | None:
+        depth, unsaved = self._outbox.depth, self._outbox.unsaved
+        if not depth and self._connection:
+            return None
+        why = self._link.error or self._refusals.get(topic(self._device, "event"))
+        why = why or DeliveryError(f"The broker {self._broker} does not answer", "See its log.")
+        kept = f" {depth - unsaved} messages are kept, and go out on the next run." if depth else ""
+        lost = f" {unsaved} could not be saved and are lost." if unsaved else ""
+        return DeliveryError(why.cause, why.fix + kept + lost)
+
+    def close(self) -> None:
+        self._retain({topic(self._device, "status"): OFFLINE})
+        deadline_s = uptime_s() + _FAREWELL_S
+        connection = self._connection
+        while connection and self._retained_in_flight and uptime_s() < deadline_s:
+            if connection.closed.is_set():
+                break
+            time.sleep(0.005)
+            self._take_acknowledgements()
+        self._link.close(cleanly=connection is not None and not self._retained_in_flight)
+        self._outbox.close()

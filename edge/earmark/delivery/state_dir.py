@@ -1,0 +1,44 @@
+"""The folder that holds the outbox and the clips."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from earmark.delivery.identity import slug
+from earmark.errors import DeliveryError
+
+
+class StateDirInUseError(DeliveryError):
+    """Another process holds the folder."""
+
+
+def default_state_dir(device: str) -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.partition(":")[0])
+    base = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(base) / "earmark" / slug(device)
+
+
+@contextmanager
+def hold_state_dir(folder: Path) -> Iterator[None]:
+    """Create the folder, and keep other processes out of it."""
+    fix = "Give a folder that this user can write to, with --state-dir."
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise DeliveryError(f"Cannot use {folder} for state: {error.strerror}", fix) from error
+    try:
+        if not os.access(folder, os.W_OK):
+            raise DeliveryError(f"The state folder {folder} is read-only", fix)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateDirInUseError(
+                f"Another Earmark is using {folder}", "Stop it, or give another --state-dir."
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,1 @@
+"""What `earmark demo` and `earmark bench` play, and the demo's broker."""

@@ -1,0 +1,103 @@
+"""Runs the user's command when a chosen sound starts. It needs no network."""
+
+import contextlib
+import logging
+import os
+import queue
+import shutil
+import signal
+import subprocess
+import threading
+
+import msgspec
+
+from earmark.config.schema import AlertsConfig
+from earmark.delivery.broker import PASSWORD_VARIABLE
+from earmark.delivery.messages import EventMessage
+from earmark.errors import SettingError
+from earmark.uptime import uptime_s
+
+_log = logging.getLogger(__name__)
+
+MAX_RUNNING, MAX_WAITING = 4, 16
+_PRIVATE_VARIABLES = (PASSWORD_VARIABLE, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+_STDERR_FD = 2
+
+
+def check_command(config: AlertsConfig) -> None:
+    if config.command and not shutil.which(config.command[0]):
+        raise SettingError(
+            f"The alert command {config.command[0]!r} is not an executable program",
+            'Give the program and each argument apart, as in ["aplay", "buzz.wav"]. '
+            "No shell runs it.",
+        )
+
+
+class Alerts:
+    def __init__(self, config: AlertsConfig) -> None:
+        self._config = config
+        self._waiting: queue.Queue[EventMessage] = queue.Queue(MAX_WAITING)
+        self._running: set[int] = set()
+        self._overflowing = False
+        for _ in range(MAX_RUNNING if config.command else 0):
+            threading.Thread(target=self._work, name="alerts", daemon=True).start()
+
+    def raise_for(self, start: EventMessage) -> None:
+        config = self._config
+        if not config.command or (config.classes and start.label not in config.classes):
+            return
+        try:
+            self._waiting.put_nowait(start)
+            self._overflowing = False
+        except queue.Full:
+            if not self._overflowing:
+                _log.warning("The alert command is too slow, so some alerts are skipped")
+            self._overflowing = True
+
+    def _work(self) -> None:
+        while True:
+            start = self._waiting.get()
+            try:
+                self._run(start)
+            except (OSError, ValueError) as error:
+                _log.warning("Cannot run the alert command: %s", error)
+            finally:
+                self._waiting.task_done()
+
+    def _run(self, start: EventMessage) -> None:
+        environment = {k: v for k, v in os.environ.items() if k not in _PRIVATE_VARIABLES}
+        for field in ("id", "device", "label", "score", "onset", "model"):
+            environment[f"EARMARK_{field.upper()}"] = str(getattr(start, field))
+        environment["EARMARK_EVENT"] = msgspec.json.encode(start).decode()
+        # Standard input may be the audio, and standard output carries the events.
+        with subprocess.Popen(
+            self._config.command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=_STDERR_FD,
+            start_new_session=True,
+        ) as process:
+            self._running.add(process.pid)
+            try:
+                if status := process.wait(self._config.timeout_s):
+                    _log.warning("The alert command exited with status %d", status)
+            except subprocess.TimeoutExpired:
+                _log.warning("The alert command ran for over %g s", self._config.timeout_s)
+                _kill_group(process.pid)
+            finally:
+                self._running.discard(process.pid)
+
+    def close(self, patience_s: float) -> None:
+        """Let the commands finish for a while, then end them."""
+        deadline_s = uptime_s() + patience_s
+        with self._waiting.all_tasks_done:
+            while self._waiting.unfinished_tasks and uptime_s() < deadline_s:
+                self._waiting.all_tasks_done.wait(0.05)
+            self._waiting.queue.clear()
+        for pid in list(self._running):
+            _kill_group(pid)
+
+
+def _kill_group(pid: int) -> None:
+    with contextlib.suppress(OSError):
+        os.killpg(pid, signal.SIGKILL)

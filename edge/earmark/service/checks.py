@@ -1,0 +1,116 @@
+"""What `earmark check` tries. Each check really uses its part, and returns what it saw."""
+
+import shutil
+import tempfile
+import threading
+import time
+from contextlib import closing
+
+import numpy as np
+
+from earmark.audio.convert import to_mono
+from earmark.audio.inputs import open_input
+from earmark.audio.level import LevelMeter
+from earmark.audio.source import STALL_S
+from earmark.config.schema import Config
+from earmark.delivery.broker import resolve_broker
+from earmark.delivery.clip_store import RESERVE_BYTES
+from earmark.delivery.clock import read_clock
+from earmark.delivery.messages import topic
+from earmark.delivery.mqtt import Dialler, topic_refusal
+from earmark.delivery.outbox_file import OutboxFile
+from earmark.delivery.state_dir import StateDirInUseError, hold_state_dir
+from earmark.errors import AudioError, DeliveryError
+from earmark.service.alerts import check_command
+from earmark.service.hours import Hours
+from earmark.service.plan import identify, plan_detectors
+
+_LISTEN_S = 1.0
+_ANSWER_S = 10.0
+
+
+def check_settings(config: Config) -> str:
+    device, _ = identify(config)
+    check_command(config.alerts)
+    resting = "" if Hours(config.hours).include(time.time()) else ", now outside its hours"
+    clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"
+    return f"device {device}{resting}; the clock is {clock}"
+
+
+def check_models(config: Config) -> str:
+    detectors, _ = plan_detectors(config)
+    for detector in detectors:
+        detector.push(np.zeros(detector.sample_rate_hz, np.float32))
+        detector.finish()
+    return "; ".join(
+        f"{each.name}, {len(each.labels)} classes, on the accelerator {each.accelerator}"
+        for each in detectors
+    )
+
+
+def check_input(config: Config) -> str:
+    with closing(open_input(config.input.source, config.input.rate_hz)) as source:
+        pieces, count = [], 0
+        deadline_s = time.monotonic() + STALL_S + _LISTEN_S
+        for block in source.blocks():
+            if len(block.frames):
+                pieces.append(to_mono(block.frames, source.name, config.input.channel))
+                count += len(block.frames)
+            # A source may begin with zeros, so a dead one is given longer.
+            enough = count >= _LISTEN_S * source.rate_hz and pieces[-1].any()
+            if enough or time.monotonic() > deadline_s or count > 60 * source.rate_hz:
+                break
+    if not count:
+        raise AudioError(f"The {source.name} opened but sent nothing", "Check its cable and power.")
+    meter = LevelMeter(source.rate_hz, window_s=0)
+    meter.push(np.concatenate(pieces)[-round(_LISTEN_S * source.rate_hz) :])
+    if meter.level_dbfs is None:
+        fix = "Unmute it and raise its gain, with `alsamixer` for example."
+        raise AudioError(f"The level of {source.name} is nil: it sends only zeros", fix)
+    advice = ". It clips: lower the gain" if meter.peak > 0.99 else ""
+    return f"{source.name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
+
+
+def check_broker(config: Config) -> str:
+    if config.broker.url is None:
+        return "none is set, so events go to standard output"
+    broker, (device, _) = resolve_broker(config.broker), identify(config)
+    news, name = threading.Event(), topic(device, "check")
+    # Its own client id and no last will, so that a running device is not disturbed.
+    dialler = Dialler(broker, f"earmark-{device}-check", None, news.set)
+    with closing(dialler.connect()) as connection:
+        news.clear()
+        connection.publish(name, b"check")
+        news.wait(_ANSWER_S)
+        if not connection.acknowledgements:
+            raise topic_refusal(broker, name, "no acknowledgement")
+        if refusal := connection.acknowledgements[0][1]:
+            raise topic_refusal(broker, name, refusal)
+    version = "5" if dialler.speaks_version_5 else "3.1.1, which hides refused topics"
+    return f"{broker} took a message{' over TLS' if broker.tls else ''}, with MQTT {version}"
+
+
+def check_state_dir(config: Config) -> str:
+    _, folder = identify(config)
+    try:
+        with hold_state_dir(folder), tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(bytes(4_096))
+            contents = OutboxFile(folder).describe()
+    except StateDirInUseError:
+        contents = "in use by a running Earmark"
+    except OSError as error:
+        cause = f"Cannot write to {folder}: {error.strerror}"
+        raise DeliveryError(cause, "Free some space, or give another --state-dir.") from error
+    free_bytes = shutil.disk_usage(folder).free
+    if free_bytes < RESERVE_BYTES:
+        raise DeliveryError(f"The disk under {folder} is nearly full", "Free some space.")
+    return f"{folder}, {free_bytes / 1e6:,.0f} MB free, {contents}"
+
+
+CHECKS = {
+    "settings": check_settings,
+    "model": check_models,
+    "input": check_input,
+    "broker": check_broker,
+    "state": check_state_dir,
+}

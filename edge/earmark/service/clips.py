@@ -1,0 +1,113 @@
+"""Cuts the audio around each event out of the recent past, and keeps speech out of it."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from earmark.arrays import Floats
+from earmark.audio.ring import Ring
+from earmark.config.schema import ClipsConfig
+from earmark.delivery.clip_store import ClipAudio
+from earmark.pipeline import Finding
+
+SPEECH = "speech"
+# A clip keeps this far from speech that came before it, whose last syllables are often faint.
+_SPEECH_MARGIN_S = 1.0
+_SLACK_S = 4.0  # for the block in hand
+
+
+@dataclass
+class _Pending:
+    start_s: float
+    samples: Floats | None = None  # set once the event has outlasted the longest clip
+    has_speech: bool = False
+
+
+class ClipCutter:
+    """Follows one source. Times are in seconds from its first sample."""
+
+    def __init__(
+        self, config: ClipsConfig, rate_hz: int, delay_s: float, speech_delay_s: float
+    ) -> None:
+        """The delays are the longest that any event, and speech, can take to be reported."""
+        self._config = config
+        self._rate_hz = rate_hz
+        self._speech_delay_s = speech_delay_s if config.privacy else 0.0
+        self._history_s = config.max_length_s + delay_s + _SLACK_S
+        self._history = Ring(round(self._history_s * rate_hz), 1)
+        self._unbroken_since_s = 0.0
+        self._pending: dict[tuple[str, str], _Pending] = {}
+        self._speaking_since_s: dict[str, float] = {}
+        self._spoken: deque[tuple[float, float]] = deque()
+        self.withheld = 0
+
+    @property
+    def _now_s(self) -> float:
+        return self._history.written / self._rate_hz
+
+    def hear(self, samples: Floats) -> None:
+        self._history.write(samples[:, None])
+
+    def skip(self, count: int) -> None:
+        self._history.written += count
+        self._unbroken_since_s = self._now_s
+
+    def note_speech(self, findings: Iterable[Finding]) -> None:
+        """Take all of a block's findings, before any of its clips is cut."""
+        for finding in findings:
+            if finding.label != SPEECH:
+                continue
+            if finding.offset_s is None:
+                self._speaking_since_s[finding.model] = finding.onset_s
+            else:
+                self._speaking_since_s.pop(finding.model, None)
+                self._spoken.append((finding.onset_s, finding.offset_s))
+        longest_s = self._config.max_length_s
+        for pending in self._pending.values():
+            stop_s = pending.start_s + longest_s
+            pending.has_speech |= pending.samples is not None and self._spoke(
+                pending.start_s, stop_s
+            )
+            if pending.samples is None and self._now_s >= stop_s:
+                pending.samples = self._copy(pending.start_s, stop_s)
+                pending.has_speech = self._spoke(pending.start_s, stop_s)
+        while self._spoken and self._spoken[0][1] < self._now_s - 2 * self._history_s:
+            self._spoken.popleft()
+
+    def cut(self, finding: Finding, is_last: bool) -> ClipAudio | None:
+        """The clip for an end. With `is_last`, the detectors have judged all the audio."""
+        config, key = self._config, (finding.model, finding.label)
+        if config.classes and finding.label not in config.classes:
+            return None
+        if finding.offset_s is None:
+            oldest_s = max(self._unbroken_since_s, self._history.oldest / self._rate_hz)
+            self._pending[key] = _Pending(max(oldest_s, finding.onset_s - config.pre_roll_s))
+            return None
+        pending = self._pending.pop(key)
+        # Audio that has not yet been judged for speech stays out.
+        judged_s = self._now_s - (0 if is_last else self._speech_delay_s)
+        stop_s = min(
+            finding.offset_s + config.post_roll_s, pending.start_s + config.max_length_s, judged_s
+        )
+        if config.privacy and (pending.has_speech or self._spoke(pending.start_s, stop_s)):
+            self.withheld += 1
+            return None
+        samples = (
+            self._copy(pending.start_s, stop_s) if pending.samples is None else pending.samples
+        )
+        samples = samples[: max(0, round((stop_s - pending.start_s) * self._rate_hz))]
+        return ClipAudio(samples, self._rate_hz) if len(samples) else None
+
+    def _spoke(self, start_s: float, stop_s: float) -> bool:
+        spans = [
+            *self._spoken,
+            *((since_s, math.inf) for since_s in self._speaking_since_s.values()),
+        ]
+        return any(
+            onset < stop_s and offset + _SPEECH_MARGIN_S > start_s for onset, offset in spans
+        )
+
+    def _copy(self, start_s: float, stop_s: float) -> Floats:
+        start, stop = round(start_s * self._rate_hz), round(stop_s * self._rate_hz)
+        return self._history.copy(start, stop)[:, 0]

@@ -1,0 +1,83 @@
+"""The audio loop. It opens a microphone or a stream again for as long as it takes."""
+
+import logging
+from contextlib import closing
+
+from earmark.audio.inputs import is_live, open_input
+from earmark.audio.source import STALL_S, Source
+from earmark.backoff import Backoff
+from earmark.errors import AudioError
+from earmark.service.plan import Plan
+from earmark.service.session import Outlets, Session
+from earmark.service.stop import Stop
+from earmark.service.systemd import Systemd
+from earmark.uptime import uptime_s
+
+_log = logging.getLogger(__name__)
+
+
+class Listener:
+    def __init__(self, plan: Plan, outlets: Outlets, systemd: Systemd, stop: Stop) -> None:
+        self._plan = plan
+        self._outlets = outlets
+        self._systemd = systemd
+        self._stop = stop
+        self._backoff = Backoff(0.5, 4)
+
+    def run(self) -> None:
+        """Returns when a recording ends or a stop is requested."""
+        settings, vitals = self._plan.config.input, self._outlets.vitals
+        # Someone at a terminal wants the error. A device in the field must wait.
+        unattended = bool(self._plan.broker) or self._systemd.present
+        retry = is_live(settings.source) and (
+            unattended if settings.wait is None else settings.wait
+        )
+        while not self._stop.requested:
+            try:
+                with self._stop.interruptible():
+                    source = open_input(settings.source, settings.rate_hz)
+                retry = source.live
+                with closing(source):
+                    self._listen(source)
+                return
+            except AudioError as error:
+                if not retry:
+                    raise
+                if str(error) != vitals.input_fault:
+                    _log.warning("%s Waiting for it.", error)
+                    self._systemd.notify(f"READY=1\nSTATUS={error.cause}")
+                vitals.input_fault = str(error)
+                self._stop.sleep(self._backoff.next_s())
+
+    def _listen(self, source: Source) -> None:
+        session = Session(self._plan, source, self._outlets)
+        heard_at_s, announced = uptime_s(), False
+        try:
+            for block in source.blocks():
+                if len(block.frames):
+                    session.hear(block)
+                    heard_at_s = uptime_s()
+                    self._backoff.reset()
+                    self._systemd.feed_watchdog()
+                    if not announced:
+                        announced = True
+                        self._announce(source)
+                elif uptime_s() - heard_at_s > STALL_S:
+                    session.pause()
+                self._outlets.courier.raise_if_failed()
+                if self._stop.requested:
+                    return
+        except AudioError as error:
+            # Closing a dead device can take a while, and health must not wait for that.
+            if source.live:
+                _log.warning("%s Waiting for it.", error)
+                self._outlets.vitals.input_fault = str(error)
+            raise
+        finally:
+            session.pause()
+
+    def _announce(self, source: Source) -> None:
+        models = ", ".join(f"{d.name} on {d.accelerator}" for d in self._plan.detectors)
+        status = f"Listening to {source.name} at {source.rate_hz} Hz with {models}"
+        _log.info("%s, as %s", status, self._plan.device)
+        self._systemd.notify(f"READY=1\nSTATUS={' '.join(status.split())}")

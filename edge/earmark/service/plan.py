@@ -1,0 +1,80 @@
+"""Turns a config into checked, loaded parts, before anything is opened or written."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from earmark.config.schema import Config
+from earmark.delivery.broker import Broker, resolve_broker
+from earmark.delivery.identity import check_device_id, default_device_id
+from earmark.delivery.state_dir import default_state_dir
+from earmark.detectors.base import Detector
+from earmark.detectors.loading import build_detector, load_detectors
+from earmark.inference.card import ClassRule
+from earmark.inference.store import Model, load_model
+from earmark.names import check_known
+from earmark.service.alerts import check_command
+from earmark.service.clips import SPEECH
+from earmark.service.hours import Hours
+
+GUARD_NAME = "speech guard"
+_GUARD_THRESHOLD = 0.25
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    device: str
+    state_dir: Path
+    broker: Broker | None
+    hours: Hours
+    detectors: list[Detector]
+    unused_labels: tuple[str, ...]
+    # Listens for speech on behalf of the clips alone. Its findings are never reported.
+    guard: Detector | None
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(label for each in self.detectors for label in each.labels))
+
+
+def identify(config: Config) -> tuple[str, Path]:
+    """The device's id and its state folder."""
+    device = default_device_id() if config.device_id is None else check_device_id(config.device_id)
+    return device, Path(config.state_dir) if config.state_dir else default_state_dir(device)
+
+
+def make_plan(config: Config) -> Plan:
+    device, state_dir = identify(config)
+    broker = None if config.broker.url is None else resolve_broker(config.broker)
+    hours = Hours(config.hours)
+    check_command(config.alerts)
+    detectors, unused = plan_detectors(config)
+    guard = _speech_guard(config) if config.clips.enabled and config.clips.privacy else None
+    return Plan(config, device, state_dir, broker, hours, detectors, unused, guard)
+
+
+def plan_detectors(config: Config) -> tuple[list[Detector], tuple[str, ...]]:
+    """The detectors, and the labels that their models know but are not asked for."""
+    models = [load_model(name) for name in config.models]
+    detectors = load_detectors(models, config.classes, config.accelerator, config.rules)
+    labels = [label for detector in detectors for label in detector.labels]
+    check_known(config.alerts.classes, labels, "listened for, so it cannot be in alerts.classes")
+    check_known(config.clips.classes, labels, "listened for, so it cannot be in clips.classes")
+    unused = tuple(label for model in models for label in model.card.labels if label not in labels)
+    return detectors, unused
+
+
+def _speech_guard(config: Config) -> Detector:
+    """`general`, set to count any step that could become part of a speech event."""
+    model = load_model("general")
+    own = config.rules.get(SPEECH)
+    shipped = next(rule for rule in model.card.classes if rule.label == SPEECH)
+    limits = [_GUARD_THRESHOLD, shipped.hold_threshold]
+    limits += filter(None, (own.threshold, own.hold_threshold) if own else ())
+    lowest = min(limits)
+    strict = ClassRule(SPEECH, lowest, lowest, shipped.early_threshold, shipped.min_gap_s, 0)
+    rules = tuple(strict if rule is shipped else rule for rule in model.card.classes)
+    card = replace(model.card, name=GUARD_NAME, classes=rules)
+    return build_detector(Model(card, model.content, model.path), [SPEECH], "cpu")

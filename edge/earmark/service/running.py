@@ -1,0 +1,85 @@
+"""Puts the parts of `earmark run` together, and takes them apart in the right order."""
+
+import contextlib
+import threading
+from collections import Counter
+
+from earmark.delivery.clip_store import ClipStore
+from earmark.delivery.courier import Courier
+from earmark.delivery.sinks import PrintSink, Sink
+from earmark.delivery.state_dir import hold_state_dir
+from earmark.service.alerts import Alerts
+from earmark.service.listener import Listener
+from earmark.service.plan import Plan
+from earmark.service.session import Outlets
+from earmark.service.stop import Stop, Stopped
+from earmark.service.systemd import Systemd
+from earmark.service.vitals import Vitals
+from earmark.uptime import uptime_s
+
+# How long delivery may go without progress: after a recording, and after a stop or a failure.
+_DELIVERY_PATIENCE_S = 12.0
+_STOP_PATIENCE_S = 1.0
+_STOP_DRAIN_S = 3.0
+
+
+def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
+    config, systemd = plan.config, Systemd()
+    with contextlib.ExitStack() as stack:
+        if plan.broker or config.clips.enabled:
+            stack.enter_context(hold_state_dir(plan.state_dir))
+        wake = threading.Event()
+        clips = ClipStore(plan.state_dir, config.clips) if config.clips.enabled else None
+        courier = Courier(_sink(plan, wake), wake, clips, config.broker.health_interval_s)
+        vitals = Vitals(plan.device, plan.detectors, courier)
+        counts = Counter(dict.fromkeys(plan.labels, 0))
+        outlets = Outlets(courier, Alerts(config.alerts), vitals, counts)
+        courier.start(vitals.health)
+
+        finished = False
+        try:
+            _watch(plan, outlets, meter, stack)
+            with contextlib.suppress(Stopped):
+                Listener(plan, outlets, systemd, stop).run()
+            finished = not stop.requested
+        finally:
+            systemd.notify("STOPPING=1")
+            vitals.stopped = True
+            if finished:
+                courier.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
+            else:
+                deadline_s = uptime_s() + _STOP_DRAIN_S
+                courier.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
+            outlets.alerts.close(config.alerts.timeout_s if finished else _STOP_PATIENCE_S)
+            undelivered = courier.close()
+        if undelivered and finished and not stop.requested:
+            raise undelivered
+
+
+def _sink(plan: Plan, wake: threading.Event) -> Sink:
+    if not plan.broker:
+        return PrintSink(plan.device)
+    from earmark.delivery.home_assistant import HomeAssistant
+    from earmark.delivery.outbox import Outbox
+    from earmark.delivery.publisher import Publisher
+
+    config, discovery = plan.config, None
+    if config.home_assistant.enabled:
+        prefix = config.home_assistant.discovery_prefix
+        discovery = HomeAssistant(prefix, plan.device, plan.labels, plan.unused_labels)
+    outbox = Outbox(plan.state_dir, config.broker.outbox_messages)
+    return Publisher(plan.broker, plan.device, outbox, wake, discovery)
+
+
+def _watch(plan: Plan, outlets: Outlets, meter: bool, stack: contextlib.ExitStack) -> None:
+    health = outlets.vitals.health
+    if plan.config.metrics.port:
+        from earmark.service.metrics import render, serve_metrics
+
+        server = serve_metrics(plan.config.metrics, lambda: render(health(), outlets.event_counts))
+        stack.callback(server.server_close)
+        stack.callback(server.shutdown)
+    if meter:
+        from earmark.service.meter import show_meter
+
+        stack.enter_context(show_meter(health, plan.detectors))

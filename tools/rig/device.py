@@ -1,0 +1,93 @@
+"""`earmark run` as its own process."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from typing import IO, Any, Self
+
+from earmark.arrays import Floats
+from earmark.demo import player
+from earmark.demo.sounds import RATE_HZ
+from rig.waiting import wait_for
+
+EARMARK = (sys.executable, "-m", "earmark")
+
+
+class Device:
+    def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
+        self.launched_s = time.monotonic()
+        self.process = subprocess.Popen(
+            [*EARMARK, "run", *map(str, arguments)],
+            env={**os.environ, **(environment or {})},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            bufsize=0,
+        )
+        self._out: list[bytes] = []
+        self._err: list[bytes] = []
+        self._header_sent = False
+        self._readers = [
+            threading.Thread(target=_collect, args=pair, daemon=True)
+            for pair in ((self.process.stdout, self._out), (self.process.stderr, self._err))
+        ]
+        for reader in self._readers:
+            reader.start()
+
+    @property
+    def log(self) -> str:
+        return b"".join(self._err).decode(errors="replace")
+
+    @property
+    def printed(self) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in b"".join(self._out).split(b"\n")[:-1]]
+
+    def wait_for_log(self, text: str, count: int = 1) -> None:
+        try:
+            wait_for(lambda: self.log.count(text) >= count, repr(text))
+        except TimeoutError as error:
+            error.add_note(self.log)
+            raise
+
+    def feed(self, samples: Floats, paced: bool = False) -> None:
+        """For `--input -`."""
+        if not self._header_sent:
+            self._header_sent = True
+            player.open_stream(self.process, RATE_HZ)
+        player.play(self.process, [samples], RATE_HZ, paced)
+
+    def finish(self, timeout_s: float = 60) -> int:
+        """Close its input and wait for its exit status."""
+        if self.process.stdin:
+            with contextlib.suppress(BrokenPipeError):
+                self.process.stdin.close()
+        status = self.process.wait(timeout_s)
+        for reader in self._readers:
+            reader.join(5)
+        return status
+
+    def stop(self) -> int:
+        self.process.terminate()
+        self.process.wait(30)
+        return self.finish()
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+
+def _collect(stream: IO[bytes], chunks: list[bytes]) -> None:
+    with stream:
+        while chunk := stream.read(65_536):
+            chunks.append(chunk)

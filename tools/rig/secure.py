@@ -1,0 +1,74 @@
+"""Certificates, and a Mosquitto that runs the shipped TLS config and ACL."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+from earmark.demo.broker import HOST
+from earmark.demo.sounds import make_scene, to_wav
+from rig.device import Device
+from rig.mosquitto import Mosquitto, Subscriber
+
+SHIPPED = Path(__file__).parents[2] / "firmware_configs" / "mosquitto"
+USERS = ("van-1", "van-2", "reader")
+
+
+def password_of(user: str) -> str:
+    return f"pass word of {user}"
+
+
+def make_certificate(folder: Path, name: str, signer: str | None = None) -> None:
+    """Writes NAME.crt and NAME.key. With no signer it is a certificate authority."""
+    command = [
+        *("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
+        *("-nodes", "-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.crt"),
+    ]
+    if signer:
+        command += ["-CA", f"{signer}.crt", "-CAkey", f"{signer}.key"]
+        command += ["-addext", f"subjectAltName=IP:{HOST}", "-addext", "basicConstraints=CA:FALSE"]
+    else:
+        command += ["-addext", "keyUsage=keyCertSign"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+
+def shipped_broker(folder: Path, by_certificate: bool = False) -> Mosquitto:
+    """Only the paths and the port differ from the shipped file."""
+    make_certificate(folder, "ca")
+    make_certificate(folder, "server", "ca")
+    shutil.copy(SHIPPED / "earmark.acl", folder)
+    passwords = folder / "passwords"
+    passwords.write_text("".join(f"{user}:{password_of(user)}\n" for user in USERS))
+    subprocess.run(["mosquitto_passwd", "-U", passwords], check=True, capture_output=True)
+    config = (SHIPPED / "earmark.conf").read_text().replace("/etc/mosquitto/earmark", str(folder))
+    if by_certificate:
+        for setting in ("cafile", "require_certificate", "use_identity_as_username"):
+            config = config.replace(f"#{setting}", setting)
+    broker = Mosquitto(folder, config=config.replace("listener 8883", f"listener {{port}} {HOST}"))
+    broker.url = broker.url.replace("mqtt:", "mqtts:")
+    return broker
+
+
+def messages_by_sender(folder: Path) -> tuple[int, int]:
+    """How many arrive from van-1's login as itself, and how many as van-2."""
+    (folder / "scene.wav").write_bytes(to_wav(make_scene()))
+    config = folder / "van.toml"
+    config.write_text('[broker]\nusername = "van-1"\nca_file = "ca.crt"\n')
+    with (
+        shipped_broker(folder) as broker,
+        Subscriber(
+            broker.port, "#", ("reader", password_of("reader")), folder / "ca.crt"
+        ) as reader,
+    ):
+        for claimed in ("van-2", "van-1"):
+            with Device(
+                *("--config", config, "--input", folder / "scene.wav", "--broker", broker.url),
+                *("--device-id", claimed, "--state-dir", folder / claimed),
+                environment={"EARMARK_MQTT_PASSWORD": password_of("van-1")},
+            ) as device:
+                if claimed == "van-2":
+                    device.wait_for_log("refused the topic earmark/van-2/event")
+                else:
+                    device.finish()
+        reader.wait_for("health", state="stopped")
+    senders = [message.topic.split("/")[1] for message in reader.messages]
+    return senders.count("van-1"), senders.count("van-2")
