@@ -91,6 +91,7 @@ def _clips_of(data: Path, classes: tuple[str, ...], arch: Arch) -> list[ClipEntr
 )
 @click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
 @_setting("--epochs", click.IntRange(1, 10_000), "The learning rate falls over this many.")
+@_setting("--head-epochs", click.IntRange(0, 10_000), "Then this many quick ones, body frozen.")
 @_setting("--scenes-per-epoch", click.IntRange(1, 20_000), "Fresh scenes in each epoch.")
 @_setting("--validation-scenes", click.IntRange(1, 5_000), "Scenes of held-out recordings.")
 @_setting("--batch-scenes", click.IntRange(1, 256), "Scenes in each gradient step.")
@@ -114,6 +115,8 @@ def train(
     settings = Settings(**options)
     if settings.arch != "yoho" and yamnet:
         raise SettingError(f"{settings.arch} does not learn from YAMNet", "Leave out --yamnet.")
+    if settings.arch != "yoho" and settings.head_epochs:
+        raise SettingError(f"{settings.arch} has no separate head", "Leave out --head-epochs.")
     if settings.arch == "yoho" and not (start or yamnet):
         start = "general"
     entries = _clips_of(data, classes, settings.arch)

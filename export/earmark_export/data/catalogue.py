@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from earmark.audio.file import find_audio
@@ -48,9 +48,16 @@ def find_clips(folder: Path) -> list[ClipEntry]:
             for path in relative
             if len(path.parts) > 1
         ]
+    entries = _one_spelling_each(entries)
     if not class_names(entries):
         raise DataError(f"{folder} holds no training clips of any class", _LAYOUT)
     return entries
+
+
+def _one_spelling_each(entries: list[ClipEntry]) -> list[ClipEntry]:
+    """`Dog` and `dog` are one class, spelled as it first was."""
+    spellings = {label: label for label in (OTHER, BACKGROUND, MUSIC, SPEECH)}
+    return [replace(e, label=spellings.setdefault(e.label.casefold(), e.label)) for e in entries]
 
 
 def class_names(entries: list[ClipEntry]) -> tuple[str, ...]:

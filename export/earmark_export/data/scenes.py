@@ -38,14 +38,14 @@ class Synthesizer:
         self._classes = list(classes)
         self._wildlife = [label for label in classes if label in _DISTANT]
         self._kinds: dict[str, tuple[float, Callable[[Mixer], None]]] = {
-            "events": (0.50, self._events),
-            "quiet": (0.18, self._quiet),
-            "room": (0.17, self._room),
+            "events": (0.55, self._events),
+            "quiet": (0.14, self._quiet),
+            "room": (0.11, self._room),
         }
         if self._wildlife:
-            self._kinds["outdoors"] = (0.13, self._outdoors)
+            self._kinds["outdoors"] = (0.09, self._outdoors)
         if set(radio.LABELS) <= set(classes):
-            self._kinds["radio"] = (0.15, self._radio)
+            self._kinds["radio"] = (0.11, self._radio)
 
     def scene(self, seed: Sequence[int], length_samples: int) -> Scene:
         rng = np.random.default_rng(seed)
@@ -56,24 +56,36 @@ class Synthesizer:
         return Scene(kind, record(mixer, faint=kind == "outdoors"), mixer.events())
 
     def _events(self, mixer: Mixer) -> None:
-        """Overlapping sounds of any class, among other sounds, over a background."""
+        """Sounds of any class, among other sounds, over a background."""
         rng = mixer.rng
-        for _ in range(1 + rng.poisson(0.55 * mixer.length_s / _SECONDS_PER_SOUND)):
-            label = self._classes[rng.integers(len(self._classes))]
-            low_db = _DISTANT.get(label, 0) if rng.random() < 0.5 else 2
-            self._scatter(mixer, label, rng.uniform(low_db, 22))
-        self._add_others(mixer, rng.poisson(0.35 * mixer.length_s / _SECONDS_PER_SOUND))
-        add_room(mixer, chance=0.3)
-        add_background(mixer, 0 if rng.random() < 0.75 else rng.uniform(-45, 0))
+        # Speech and music have kinds of scene to themselves.
+        labels = [*self._classes, *[OTHER] * (OTHER in self._library)]
+        weights = [0.6 if label in radio.LABELS else 1 for label in self._classes]
+        self._in_turn(mixer, labels, [*weights, 0.35 * sum(weights)][: len(labels)])
+        add_room(mixer, chance=0.25)
+        add_background(mixer, 0 if rng.random() < 0.8 else rng.uniform(-45, 0))
 
     def _quiet(self, mixer: Mixer) -> None:
         """Nothing to report: other sounds, a bare background, or a dead input."""
         rng = mixer.rng
-        if rng.random() < 0.85:
-            self._add_others(mixer, 1 + rng.poisson(0.7 * mixer.length_s / _SECONDS_PER_SOUND))
-            add_room(mixer, chance=0.3)
+        if rng.random() < 0.87 and OTHER in self._library:
+            self._in_turn(mixer, [OTHER], [1])
+            add_room(mixer, chance=0.25)
         if rng.random() < 0.95:
             add_background(mixer, 0 if rng.random() < 0.7 else rng.uniform(-40, 0))
+
+    def _in_turn(self, mixer: Mixer, labels: list[str], weights: list[float]) -> None:
+        """One sound after another, often overlapping. At random times, more would be masked."""
+        rng = mixer.rng
+        start_s = rng.uniform(-1.5, 1.2)
+        while start_s < mixer.length_s - 1:
+            label = labels[rng.choice(len(labels), p=np.divide(weights, sum(weights)))]
+            length_s = rng.uniform(1.5, 6)
+            samples = mixer.draw(label, length_s, max_pause_s=2.0 if rng.random() < 0.1 else None)
+            low_db = _DISTANT.get(label, 0) / 2 if rng.random() < 0.3 else 2
+            spans = mixer.place(label, samples, start_s, rng.uniform(low_db, 21))
+            busy_s = spans[-1][1] - start_s if spans else 0
+            start_s += busy_s * rng.uniform(0.3, 1) + rng.exponential(0.45)
 
     def _room(self, mixer: Mixer) -> None:
         """One source that goes on, as a recorder would hear it. Mostly people, where known."""

@@ -28,7 +28,6 @@ _log = logging.getLogger(__name__)
 # Some 25 s or more, so that few events are cut by a scene's edge.
 TUNING_FRAMES = 2_560
 _COMPARED_SCENES = {"yoho": 2_000, "cnn-tcn": 40}  # a float TCN has to redo its whole window
-_WORRYING_LOSS = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +64,7 @@ def export_model(
     model = Model(replace(card, scores=scores), model.content, output.absolute())
     write_model(model, output)
 
-    heard = "held-out recordings" if held_out else "training recordings, which flatter"
+    heard = "held-out recordings" if held_out else "training recordings, a rough guide"
     lines = _rule_table(int8, card, scenes.events) if card.detector == "yoho" else []
     lines += [f"On {len(scenes.events)} scenes of {heard}:", *_comparison(by_float, by_int8)]
     lines.append(f"Wrote {output} ({len(model.content) / 1e6:.1f} MB) and {card_path(output)}")
@@ -103,5 +102,4 @@ def _comparison(by_float: dict[str, float], by_int8: dict[str, float]) -> list[s
     ]
     main = next(iter(by_float))
     loss = by_float[main] - by_int8[main]
-    advice = " Train longer, or on more scenes." if loss > _WORRYING_LOSS else ""
-    return [*lines, f"The loss of {main.replace('_', ' ')} to int8 is {loss:.3f}.{advice}"]
+    return [*lines, f"The loss of {main.replace('_', ' ')} to int8 is {loss:.3f}."]

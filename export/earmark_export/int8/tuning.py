@@ -10,7 +10,7 @@ from earmark.inference.card import ClassRule
 from earmark_export.int8.replay import Replay
 from earmark_export.scoring import Recordings, class_merit, loudness_scores
 
-_THRESHOLDS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96)
+_THRESHOLDS = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96)
 _HOLD_THRESHOLDS = (0.15, 0.25, 0.35, 0.45, 0.55)
 _EARLY_THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96, 1.0)
 _HOLDS_S = (0.0, 0.25, 0.5, 1.0)

@@ -20,12 +20,14 @@ _DROPOUT = 0.03
 def build_cnn_tcn(spec: NetworkSpec, frames: int, carry_state: bool) -> keras.Model:
     cnn_width, tcn_width, taps = spec.widths
     history = History(carry_state)
-    features = keras.Input((frames, spec.front_end.bands, 1), batch_size=1 if carry_state else None)
+    # Without state it takes any length, so that training can use parts of a window.
+    shape = (frames if carry_state else None, spec.front_end.bands, 1)
+    features = keras.Input(shape, batch_size=1 if carry_state else None)
 
     x = features
     for block in range(1, CNN_BLOCKS + 1 if cnn_width else 0):
         x = _cnn_block(history, x, f"cnn{block}", cnn_width, carry_state)
-    x = layers.Reshape((frames, 1, -1))(x)
+    x = layers.Reshape((-1, 1, x.shape[2] * x.shape[3]))(x)
     if carry_state:
         x = history.extend(x, "window", TCN_WINDOW_FRAMES - frames)
 
@@ -55,7 +57,7 @@ def build_cnn_tcn(spec: NetworkSpec, frames: int, carry_state: bool) -> keras.Mo
         (look_ahead,) = spec.lags_steps
         x = layers.Cropping2D(((TCN_WINDOW_FRAMES - look_ahead - frames, look_ahead), (0, 0)))(x)
     logits = layers.Conv2D(len(spec.classes) + 1, 1, name="classes")(x)
-    return history.model(features, layers.Reshape((frames, -1))(logits))
+    return history.model(features, layers.Reshape((-1, logits.shape[-1]))(logits))
 
 
 def _cnn_block(history: History, x: Tensor, name: str, width: int, carry_state: bool) -> Tensor:

@@ -10,7 +10,7 @@ Tensor = Any
 
 class History:
     def __init__(self, carry_state: bool) -> None:
-        self.carry_state = carry_state
+        self._carry_state = carry_state
         self._states_in: list[Tensor] = []
         self._states_out: list[Tensor] = []
 
@@ -23,7 +23,7 @@ class History:
         return x
 
     def pad(self, x: Tensor, name: str, frames: int, bands: tuple[int, int]) -> Tensor:
-        if frames and self.carry_state:
+        if frames and self._carry_state:
             x, frames = self.extend(x, name, frames), 0
         return layers.ZeroPadding2D(((frames, 0), bands))(x) if frames or any(bands) else x
 

@@ -9,7 +9,7 @@ from earmark.errors import ModelError
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.networks.cnn_tcn import build_cnn_tcn
 from earmark_export.networks.spec import NetworkSpec
-from earmark_export.networks.yoho import COPY_LAYER, build_yoho
+from earmark_export.networks.yoho import build_yoho
 
 
 def build_network(spec: NetworkSpec, frames: int, carry_state: bool = False) -> keras.Model:
@@ -19,7 +19,7 @@ def build_network(spec: NetworkSpec, frames: int, carry_state: bool = False) -> 
 
 def _named(network: keras.Model) -> Iterator[tuple[str, keras.Variable]]:
     for layer in network.layers:
-        for variable in () if layer.name.startswith(COPY_LAYER) else layer.weights:
+        for variable in layer.weights:
             yield f"{layer.name}/{variable.name}", variable
 
 

@@ -5,8 +5,6 @@ the three are presence, start and end. The causal form is trained on whole scene
 with its history as inputs and outputs; the weights are the same.
 """
 
-from functools import partial
-
 import keras
 from keras import layers
 
@@ -14,10 +12,11 @@ from earmark_export.networks.history import History, Tensor
 from earmark_export.networks.spec import BODY_BLOCKS, STEM_WIDTH, STRIDES, NetworkSpec
 
 EMBEDDING_LAYER = "embedding"
-COPY_LAYER = "copy"  # begins the names of layers whose weights are fixed
 TAGS = 128
 TAG_STEPS = 6
 SKIP_BLOCK = 5
+# The layers that all later ones read from.
+BODY_OUTPUTS = (f"block{BODY_BLOCKS}_pointwise_out", "timing_narrow_out")
 _HIDDEN_WIDTH = 160
 
 
@@ -56,17 +55,14 @@ class _Layers:
             return x
         if self._causal:
             # Batch norm is folded into the starting weights. The cap keeps int8 steps fine.
-            return layers.Activation("relu6")(x)
+            return layers.Activation("relu6", name=f"{name}_out")(x)
         norm = layers.BatchNormalization(scale=False, epsilon=1e-4, momentum=0.9, name=f"{name}_bn")
         return layers.ReLU()(norm(x))
 
-    def add(self, x: Tensor, y: Tensor, name: str) -> Tensor:
-        if not self._history.carry_state:
-            return layers.Add()([x, y])
-        # LiteRT's GPU shaders fail on a sum that touches a state, so copies stand between them.
-        copy = partial(layers.DepthwiseConv2D, 1, use_bias=False, depthwise_initializer="ones")
-        total = layers.Add()([copy(name=f"{COPY_LAYER}_{name}_in")(x), y])
-        return copy(name=f"{COPY_LAYER}_{name}_out")(total)
+
+def _add(x: Tensor, y: Tensor) -> Tensor:
+    """Keras's own Add flattens a single step into a bias, which breaks LiteRT's GPU shaders."""
+    return layers.Lambda(lambda pair: pair[0] + pair[1])([x, y])
 
 
 def _newest_tap(shape: tuple[int, ...], dtype: str | None = None) -> Tensor:
@@ -120,8 +116,8 @@ def _causal_head(
     for number in (1, 2):
         context = make.conv(x, f"context{number}_depthwise", None, (7, 1))
         context = make.conv(context, f"context{number}", _HIDDEN_WIDTH, linear=True)
-        x = make.add(x, context, f"context{number}")
+        x = _add(x, context)
 
     from_hidden = make.conv(x, "output", outputs, linear=True)
     from_tags = make.conv(tags, "output_tags", outputs, (TAG_STEPS, 1), linear=True)
-    return layers.Reshape((steps, outputs))(layers.Add()([from_hidden, from_tags]))
+    return layers.Reshape((steps, outputs))(_add(from_hidden, from_tags))

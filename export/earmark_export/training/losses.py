@@ -44,6 +44,6 @@ def distillation_loss(teacher: Yamnet, taught: tf.Tensor, embedding: tf.Tensor) 
     tags = tf.sigmoid(taught_logits + 1)
     cross_entropy = tf.nn.sigmoid_cross_entropy_with_logits
     divergence = cross_entropy(tags, logits + 1) - cross_entropy(tags, taught_logits + 1)
-    return 0.5 * tf.reduce_mean(tf.reduce_sum(divergence, -1)) + 8 * tf.reduce_mean(
+    return 0.25 * tf.reduce_mean(tf.reduce_sum(divergence, -1)) + 4 * tf.reduce_mean(
         tf.square(student - taught)
     )
