@@ -5,8 +5,16 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 _STDERR_FD = 2
+
+
+def unhidden_stderr() -> TextIO | None:
+    """For the log, whose other threads must still be heard while native output is hidden."""
+    if sys.stderr is None:
+        return None
+    return os.fdopen(os.dup(_STDERR_FD), "w", buffering=1, errors="backslashreplace")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """WAV that is read as it comes. libsndfile cannot: it blocks, and trusts the header's length."""
 
 import os
+import re
 import select
 import struct
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
 # A recorder that cannot know the length writes 0, or about 2 or 4 GB.
 _UNKNOWN_LENGTH = 0x7F00_0000
+_CHUNK_NAME = re.compile(rb"[A-Za-z_][A-Za-z0-9]{2}[A-Za-z0-9 ]|ID3.", re.DOTALL)
 _FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
 
 
@@ -99,21 +101,44 @@ class WavPipeSource:
         self.rate_hz = header.rate_hz
 
     def blocks(self) -> Iterator[Block]:
-        header, data = self._header, self._first_bytes
-        remaining = header.data_bytes
-        while True:
-            usable = len(data) if remaining is None else min(len(data), remaining)
-            usable -= usable % header.frame_bytes
-            if usable:
-                yield Block(header.decode(data[:usable]), captured_at_s=uptime_s())
-                data = data[usable:]
-            if remaining is not None and (remaining := remaining - usable) < header.frame_bytes:
-                return
-            while not select.select([self._pipe], [], [], POLL_S)[0]:
+        header, data = self._header, b""
+        remaining, in_tags = header.data_bytes, False
+        for more in self._pieces():
+            data += b"" if in_tags else more
+            while not in_tags:
+                usable = len(data) if remaining is None else min(len(data), remaining)
+                usable -= usable % header.frame_bytes
+                if usable:
+                    yield Block(header.decode(data[:usable]), captured_at_s=uptime_s())
+                    data = data[usable:]
+                if remaining is None:
+                    break
+                remaining -= usable
+                if remaining >= header.frame_bytes or len(data) < remaining + 5:
+                    break
+                # The stated length is used up. Tags may follow it, or it may have been a guess.
+                in_tags, remaining = self._is_tags(data[remaining : remaining + 5]), None
+            if not more:
                 yield NO_AUDIO_YET
-            if not (more := os.read(self._pipe.fileno(), BLOCK_VALUES * header.sample_bytes)):
+
+    def _is_tags(self, start: bytes) -> bool:
+        kind = start.removeprefix(b"\0")[:4]  # a chunk of odd length is padded
+        if kind == b"RIFF":
+            cause = f"{self.name} holds a second WAV file after the first"
+            raise AudioError(cause, "Join the files with sox or ffmpeg, not cat.")
+        return _CHUNK_NAME.fullmatch(kind) is not None
+
+    def _pieces(self) -> Iterator[bytes]:
+        """The bytes as they come, and nothing each time that none has for a while."""
+        yield self._first_bytes
+        most_bytes = BLOCK_VALUES * self._header.sample_bytes
+        while True:
+            if not select.select([self._pipe], [], [], POLL_S)[0]:
+                yield b""
+            elif more := os.read(self._pipe.fileno(), most_bytes):
+                yield more
+            else:
                 return
-            data += more
 
     def close(self) -> None:
         self._pipe.close()

@@ -8,6 +8,7 @@ from importlib import import_module
 import click
 
 from earmark.errors import EarmarkError, SettingError
+from earmark.native_log import unhidden_stderr
 from earmark.version import VERSION
 
 _OWN_COMMANDS = ("run", "detect", "demo", "check", "devices", "models", "bench")
@@ -37,7 +38,7 @@ class _LazyGroup(click.Group):
 @click.option("-v", "--verbose", is_flag=True, help="Also show what ALSA and LiteRT print.")
 def earmark(verbose: bool) -> None:
     """Finds what was heard, and exactly when it began and ended."""
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    logging.basicConfig(format="%(message)s", level=logging.WARNING, stream=unhidden_stderr())
     for package in ("earmark", "earmark_export"):
         logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)
 

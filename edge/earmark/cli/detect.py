@@ -11,7 +11,7 @@ import click
 from earmark.audio.file import SUFFIXES, find_audio
 from earmark.audio.inputs import open_recording
 from earmark.cli.options import config_from, model_options
-from earmark.detectors.loading import load_detectors
+from earmark.detectors.loading import describe, load_detectors
 from earmark.errors import AudioError, SettingError
 from earmark.files import write_atomically
 from earmark.formats.tables import FORMATS, Recording, TableFormat
@@ -53,6 +53,8 @@ def detect(paths: tuple[Path, ...], format_name: str, output: Path | None, **fla
                 failed.append(path)
 
     _write(recordings(), table, output, apart)
+    if config.accelerator == "auto" and len(failed) < len(named):
+        click.echo(f"Ran {describe(detectors, config.accelerator)}", err=True)
     if failed:
         sys.exit(1)
 

@@ -1,7 +1,8 @@
 """Reads a config file or a shipped profile."""
 
+import contextlib
+import logging
 import os
-import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from earmark.errors import DataError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import shipped_names
 from earmark.names import suggest
+
+_log = logging.getLogger(__name__)
 
 PROFILES = Path(__file__).parent.parent / "profiles"
 MAX_CONFIG_BYTES = 2**20
@@ -51,9 +54,13 @@ def load_config(name_or_path: str) -> Config:
 
 def _parse(path: Path) -> dict[str, Any]:
     try:
-        # Text pasted from a web page is often indented with no-break spaces.
-        text = re.sub(r"(?m)^[ \t\xa0]+", "", read_text(path, MAX_CONFIG_BYTES))
-        return tomllib.loads(text)
+        text = read_text(path, MAX_CONFIG_BYTES)
+        if not text.strip():
+            _log.warning("%s is empty, so every setting has its default", path)
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        # Text pasted from a web page often has no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " "))
     except DataError as error:
         raise SettingError(error.cause, error.fix) from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -17,6 +17,7 @@ from earmark.uptime import uptime_s
 MAX_WAITING_NOTICES = 10_000
 MAX_WAITING_CLIPS = 8
 _TICK_S = 0.5
+_BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered
 _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
 
@@ -33,7 +34,7 @@ class Courier:
         self._clip_slots = threading.Semaphore(MAX_WAITING_CLIPS)
         self._dropped_ids: set[str] = set()
         self._thread: threading.Thread | None = None
-        self._closing = False
+        self._closing = self._backlogged = False
         self._rounds = 0
         self._failure: BaseException | None = None
         self._undelivered: DeliveryError | None = None
@@ -70,6 +71,10 @@ class Courier:
                 self._clips_dropped += 1
             self._waiting.append((notice, audio))
             self._wake.set()
+
+    def wake(self) -> None:
+        """Have it look at the health now."""
+        self._wake.set()
 
     def raise_if_failed(self) -> None:
         if self._failure:
@@ -127,7 +132,8 @@ class Courier:
         if self._clips and self.sink.backlog.disk_is_full:
             self._clips.make_room()
         health = read_health()
-        news = (health.state, health.problems, health.clock_synced, health.outbox_depth > 100)
+        self._backlogged = health.outbox_depth > (0 if self._backlogged else _BACKLOG_MESSAGES)
+        news = (health.state, health.problems, health.clock_synced, self._backlogged)
         if news != self._reported or now_s >= self._report_due_s:
             self._reported, self._report_due_s = news, now_s + self._health_interval_s
             self.sink.report(health)

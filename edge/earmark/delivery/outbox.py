@@ -30,7 +30,7 @@ class Outbox:
         # Messages are numbered without holes. Those up to `done_through` are gone.
         self.done_through = self._last = 0
         self.problem: str | None = None
-        existed = self._file.path.exists() and self._file.path.stat().st_size > 0
+        existed = self._file.path.exists()
         try:
             stored, self._ledger = self._file.load()
             self.done_through, self._last = stored.start - 1, stored.stop - 1

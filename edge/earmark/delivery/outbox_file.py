@@ -16,6 +16,7 @@ OUTBOX_VERSION = 1
 FILE_NAME = "outbox.sqlite"
 
 _SCHEMA = f"""
+PRAGMA journal_mode = WAL;
 BEGIN;
 CREATE TABLE messages (sequence INTEGER PRIMARY KEY, notice BLOB NOT NULL);
 CREATE TABLE ledger (only INTEGER PRIMARY KEY CHECK (only = 1), contents BLOB NOT NULL);
@@ -61,20 +62,23 @@ class OutboxFile:
                     f"{self.path} has format {version}, and this Earmark reads {OUTBOX_VERSION}",
                     "Upgrade Earmark, or use another --state-dir.",
                 )
-            connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("PRAGMA cache_size = -512")
-            if not version:
-                connection.executescript(_SCHEMA)
         except BaseException:
             connection.close()
             raise
         self._connection = connection
         return connection
 
+    def _is_blank(self) -> bool:
+        """The tables come with the first commit, so that opening needs no room on the disk."""
+        return not self._database().execute("PRAGMA user_version").fetchone()[0]
+
     def load(self) -> tuple[range, Ledger]:
         """The sequence numbers that are stored, which have no holes, and the ledger."""
         database = self._database()
+        if self._is_blank():
+            return range(1, 1), Ledger()
         first, last = database.execute(
             "SELECT (SELECT min(sequence) FROM messages), (SELECT max(sequence) FROM messages)"
         ).fetchone()
@@ -106,6 +110,8 @@ class OutboxFile:
 
     def commit(self, added: Mapping[int, Notice], removed_through: int, ledger: Ledger) -> None:
         with self._database() as database:
+            if self._is_blank():
+                database.executescript(_SCHEMA)
             database.execute("DELETE FROM messages WHERE sequence <= ?", (removed_through,))
             database.executemany(
                 "INSERT OR REPLACE INTO messages VALUES (?, ?)",

@@ -41,6 +41,13 @@ def load_detectors(
     ]
 
 
+def describe(detectors: Sequence[Detector], asked_for: str) -> str:
+    """Which models run where, for the log."""
+    text = ", ".join(f"{detector.name} on {detector.accelerator}" for detector in detectors)
+    fell_back = asked_for == "auto" and all(each.accelerator == "cpu" for each in detectors)
+    return text + (" (auto found no accelerator to use)" if fell_back else "")
+
+
 def _with_rules(card: ModelCard, changes: Mapping[str, RuleConfig]) -> ModelCard:
     rules = tuple(_changed(card, rule, changes.get(rule.label)) for rule in card.classes)
     return replace(card, classes=rules)

@@ -97,10 +97,10 @@ class LogMelStream:
         # A DC offset would otherwise leak through the window into the lowest bands.
         windowed -= windowed @ self._averager
         windowed *= self._hann
-        mel: Floats = np.abs(np.fft.rfft(self._padded)).astype(np.float32, copy=False)
+        spectrum: Floats = np.abs(np.fft.rfft(self._padded)).astype(np.float32, copy=False)
         if self._front_end.power:
-            mel *= mel
-        mel = mel @ self._weights
+            spectrum *= spectrum
+        mel: Floats = spectrum @ self._weights
         mel += self._front_end.log_offset
         return np.log(mel, out=mel)
 

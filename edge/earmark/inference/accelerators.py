@@ -42,9 +42,7 @@ def _on_best(model: Model) -> Network:
             return attempt()
         except AcceleratorError as error:
             _log.warning("Not using the %s: %s", title, error)
-    network = InterpretedNetwork(_plain(model))
-    _log.info("%s runs on the cpu, as no accelerator is usable", model.card.name)
-    return network
+    return InterpretedNetwork(_plain(model))
 
 
 def _may_have_gpu() -> bool:

@@ -32,7 +32,7 @@ def load_model(name_or_path: str | Path) -> Model:
     try:
         path = next((path for path in candidates if path.is_file()), None)
         if path is None:
-            fix = f"{suggest(name, shipped_names())} Or give the path of a .tflite file."
+            fix = f"{suggest(Path(name).name, shipped_names())} Or give the path of a .tflite file."
             raise ModelError(f"There is no model {name!r}", fix)
         with path.open("rb") as file:
             content = file.read(min(path.stat().st_size, MAX_MODEL_BYTES) + 1)

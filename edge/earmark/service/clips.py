@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from earmark.arrays import Floats
 from earmark.audio.ring import Ring
+from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_store import ClipAudio
 from earmark.pipeline import Finding
@@ -14,7 +15,6 @@ from earmark.pipeline import Finding
 SPEECH = "speech"
 # A clip keeps this far from speech that came before it, whose last syllables are often faint.
 _SPEECH_MARGIN_S = 1.0
-_SLACK_S = 4.0  # for the block in hand
 
 
 @dataclass
@@ -34,7 +34,7 @@ class ClipCutter:
         self._config = config
         self._rate_hz = rate_hz
         self._speech_delay_s = speech_delay_s if config.privacy else 0.0
-        self._history_s = config.max_length_s + delay_s + _SLACK_S
+        self._history_s = config.max_length_s + delay_s + BLOCK_VALUES / rate_hz
         self._history = Ring(round(self._history_s * rate_hz), 1)
         self._unbroken_since_s = 0.0
         self._pending: dict[tuple[str, str], _Pending] = {}
@@ -63,17 +63,18 @@ class ClipCutter:
             else:
                 self._speaking_since_s.pop(finding.model, None)
                 self._spoken.append((finding.onset_s, finding.offset_s))
-        longest_s = self._config.max_length_s
         for pending in self._pending.values():
-            stop_s = pending.start_s + longest_s
-            pending.has_speech |= pending.samples is not None and self._spoke(
-                pending.start_s, stop_s
-            )
-            if pending.samples is None and self._now_s >= stop_s:
-                pending.samples = self._copy(pending.start_s, stop_s)
-                pending.has_speech = self._spoke(pending.start_s, stop_s)
+            self._keep_if_full(pending)
         while self._spoken and self._spoken[0][1] < self._now_s - 2 * self._history_s:
             self._spoken.popleft()
+
+    def _keep_if_full(self, pending: _Pending) -> None:
+        """Copy out a clip that has reached its full length, before the history moves on."""
+        stop_s = pending.start_s + self._config.max_length_s
+        if self._now_s >= stop_s:
+            pending.has_speech |= self._spoke(pending.start_s, stop_s)
+            if pending.samples is None:
+                pending.samples = self._copy(pending.start_s, stop_s)
 
     def cut(self, finding: Finding, is_last: bool) -> ClipAudio | None:
         """The clip for an end. With `is_last`, the detectors have judged all the audio."""
@@ -83,6 +84,7 @@ class ClipCutter:
         if finding.offset_s is None:
             oldest_s = max(self._unbroken_since_s, self._history.oldest / self._rate_hz)
             self._pending[key] = _Pending(max(oldest_s, finding.onset_s - config.pre_roll_s))
+            self._keep_if_full(self._pending[key])
             return None
         pending = self._pending.pop(key)
         # Audio that has not yet been judged for speech stays out.

@@ -6,6 +6,7 @@ from contextlib import closing
 from earmark.audio.inputs import is_live, open_input
 from earmark.audio.source import STALL_S, Source
 from earmark.backoff import Backoff
+from earmark.detectors.loading import describe
 from earmark.errors import AudioError
 from earmark.service.plan import Plan
 from earmark.service.session import Outlets, Session
@@ -26,7 +27,7 @@ class Listener:
 
     def run(self) -> None:
         """Returns when a recording ends or a stop is requested."""
-        settings, vitals = self._plan.config.input, self._outlets.vitals
+        settings = self._plan.config.input
         # Someone at a terminal wants the error. A device in the field must wait.
         unattended = bool(self._plan.broker) or self._systemd.present
         retry = is_live(settings.source) and (
@@ -43,10 +44,7 @@ class Listener:
             except AudioError as error:
                 if not retry:
                     raise
-                if str(error) != vitals.input_fault:
-                    _log.warning("%s Waiting for it.", error)
-                    self._systemd.notify(f"READY=1\nSTATUS={error.cause}")
-                vitals.input_fault = str(error)
+                self._report(error)
                 self._stop.sleep(self._backoff.next_s())
 
     def _listen(self, source: Source) -> None:
@@ -70,14 +68,21 @@ class Listener:
         except AudioError as error:
             # Closing a dead device can take a while, and health must not wait for that.
             if source.live:
-                _log.warning("%s Waiting for it.", error)
-                self._outlets.vitals.input_fault = str(error)
+                self._report(error)
             raise
         finally:
             session.pause()
 
+    def _report(self, error: AudioError) -> None:
+        if str(error) != self._outlets.vitals.input_fault:
+            _log.warning("%s Waiting for it.", error)
+            self._outlets.vitals.input_fault = str(error)
+            self._outlets.courier.wake()
+            # Ready all the same, or a device with no microphone would hold up the boot.
+            self._systemd.notify(f"READY=1\nSTATUS={' '.join(error.cause.split())}")
+
     def _announce(self, source: Source) -> None:
-        models = ", ".join(f"{d.name} on {d.accelerator}" for d in self._plan.detectors)
+        models = describe(self._plan.detectors, self._plan.config.accelerator)
         status = f"Listening to {source.name} at {source.rate_hz} Hz with {models}"
         _log.info("%s, as %s", status, self._plan.device)
         self._systemd.notify(f"READY=1\nSTATUS={' '.join(status.split())}")

@@ -17,6 +17,8 @@ from earmark.service.plan import GUARD_NAME, Plan
 from earmark.service.vitals import Vitals
 from earmark.uptime import uptime_s
 
+_RESAMPLER_DELAY_S = 0.05
+
 
 @dataclass(frozen=True)
 class Outlets:
@@ -44,9 +46,8 @@ class Session:
                 plan.config.clips,
                 source.rate_hz,
                 delay_s=max(detector.max_delay_s for detector in detectors),
-                speech_delay_s=max(
-                    (each.max_delay_s for each in detectors if SPEECH in each.labels), default=0
-                ),
+                speech_delay_s=_RESAMPLER_DELAY_S
+                + max((each.max_delay_s for each in detectors if SPEECH in each.labels), default=0),
             )
         outlets.vitals.open(source)
 
