@@ -1,0 +1,39 @@
+"""Reads the benchmark's scenes and the corpus."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from earmark.arrays import Floats
+from earmark.audio.convert import read_all
+from earmark.audio.file import FileSource, find_audio
+from earmark.events import Event
+from earmark.formats.text import read_table
+
+
+@dataclass(frozen=True)
+class Labelled:
+    path: Path
+    events: list[Event]
+
+    def read(self, rate_hz: int) -> Floats:
+        return read_all(FileSource(self.path), rate_hz)
+
+
+def read_scenes(
+    folder: Path, table: str = "labels.tsv", label: str = "event_label"
+) -> list[Labelled]:
+    by_name = defaultdict(list)
+    for _, row in read_table(folder / table, ("filename", "onset", "offset", label)):
+        by_name[row["filename"]].append(
+            Event(row[label], float(row["onset"]), float(row["offset"]))
+        )
+    return [Labelled(path, by_name[path.name]) for path in find_audio(folder)]
+
+
+def corpus_rows(corpus: Path, folders: tuple[str, ...], split: str) -> list[dict[str, str]]:
+    return [
+        row
+        for _, row in read_table(corpus / "clips.csv", ("path", "label", "split"))
+        if row["split"] == split and row["path"].split("/")[0] in folders
+    ]

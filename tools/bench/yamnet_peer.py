@@ -1,0 +1,57 @@
+"""YAMNet as people run it: its TFLite file on a sliding window, with a threshold a class."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from ai_edge_litert.interpreter import Interpreter
+
+from earmark.arrays import Floats
+from earmark.events import Event
+from earmark.native_log import native_output_hidden
+from earmark_export.data.activity import join_spans
+from earmark_export.networks.audioset import CLASS_TAGS
+
+RATE_HZ = 16_000
+STEP_SAMPLES = 5_120
+STEP_S = STEP_SAMPLES / RATE_HZ
+LABELS = tuple(CLASS_TAGS)
+
+
+class Yamnet:
+    def __init__(self, path: Path) -> None:
+        with native_output_hidden():
+            self._interpreter = Interpreter(str(path), num_threads=1)
+            self._interpreter.allocate_tensors()
+        (waveform,) = self._interpreter.get_input_details()
+        self._input = waveform["index"]
+        self._output = self._interpreter.get_output_details()[0]["index"]
+        self._window = np.zeros(waveform["shape"], np.float32)
+        self._tags = np.concatenate(list(CLASS_TAGS.values()))
+        self._starts = np.cumsum([0, *map(len, CLASS_TAGS.values())])[:-1]
+
+    def step(self, samples: Floats) -> Floats:
+        """Each class's score, its tags' highest, for the window that these new samples end."""
+        self._window = np.concatenate([self._window[len(samples) :], samples])
+        self._interpreter.set_tensor(self._input, self._window)
+        self._interpreter.invoke()
+        tags = self._interpreter.get_tensor(self._output)[0]
+        scores: Floats = np.maximum.reduceat(tags[self._tags], self._starts)
+        return scores
+
+    def scores(self, samples: Floats) -> Floats:
+        """(steps, classes), with a row more than the audio has steps."""
+        self._window[:] = 0
+        padded = np.pad(samples, (0, -len(samples) % STEP_SAMPLES + STEP_SAMPLES))
+        return np.stack([self.step(step) for step in padded.reshape(-1, STEP_SAMPLES)])
+
+
+def find_events(scores: Floats, thresholds: Sequence[float], length_s: float) -> list[Event]:
+    """A window's score goes to its middle step. Gaps are joined as in the reference."""
+    events = []
+    for label, column, threshold in zip(LABELS, scores[1:].T, thresholds, strict=True):
+        steps = np.flatnonzero(column >= threshold).tolist()
+        for onset_s, offset_s in join_spans((s * STEP_S, (s + 1) * STEP_S) for s in steps):
+            peak = float(column[round(onset_s / STEP_S) : round(offset_s / STEP_S)].max())
+            events.append(Event(label, onset_s, min(offset_s, length_s), peak))
+    return events
