@@ -24,12 +24,13 @@ fi
 for model in "$@"; do
     case $model in
     general)
-        earmark train "$work/clips" -o "$work/$model" --resume --yamnet "$yamnet" --epochs 22 \
+        earmark train "$work/clips" -o "$work/$model" --resume --yamnet "$yamnet" --epochs 18 \
+            --head-epochs 13 --learning-rate 0.0015 --validation-scenes 400 --patience-epochs 40 \
             --description "Twelve everyday, warning and wildlife sounds"
         ;;
     music-loudness)
-        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 16 \
-            --learning-rate 0.002 --validation-scenes 300 \
+        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 12 \
+            --learning-rate 0.002 --validation-scenes 200 \
             --description "Whether music is in the foreground or the background"
         ;;
     *)

@@ -1,0 +1,62 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import subprocess
+
+import hypothesis
+import pytest
+
+from earmark.audio.convert import read_all
+from earmark.audio.file import FileSource
+from earmark.demo.sounds import RATE_HZ, make_scene, to_wav
+from rig.microphone import VirtualMicrophone
+from rig.mosquitto import Mosquitto, Subscriber
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _own_environment(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+    for name in ("NOTIFY_SOCKET", "STATE_DIRECTORY", "EARMARK_MQTT_PASSWORD"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return make_scene()
+
+
+@pytest.fixture(scope="session")
+def scene_wav(scene, tmp_path_factory):
+    path = tmp_path_factory.mktemp("audio") / "scene.wav"
+    path.write_bytes(to_wav(scene))
+    return path
+
+
+@pytest.fixture(scope="session")
+def speech(tmp_path_factory):
+    path = tmp_path_factory.mktemp("audio") / "speech.wav"
+    text = "We walked along the river this morning and talked about the weather and the harvest"
+    subprocess.run(["espeak-ng", "-w", path, text], check=True)
+    return 0.5 * read_all(FileSource(path), RATE_HZ)
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def subscriber(broker):
+    with Subscriber(broker.port) as listening:
+        yield listening
+
+
+@pytest.fixture
+def microphone():
+    with VirtualMicrophone().plug_in() as plugged_in:
+        yield plugged_in

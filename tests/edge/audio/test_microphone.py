@@ -1,0 +1,96 @@
+import time
+
+import numpy as np
+import pytest
+
+from earmark.audio.level import LevelMeter
+from earmark.audio.microphone import InputDevice, choose_input
+from earmark.demo.sounds import SCRIPT
+from earmark.errors import AudioError, SettingError
+from helpers import assert_refused, assert_same_events, earmark, message_events, phases
+from rig import endurance
+from rig.device import Device
+from rig.microphone import SETTLE_S, VirtualMicrophone
+from rig.waiting import wait_for
+
+DEVICES = [
+    InputDevice(0, "USB PnP Sound Device: Audio (hw:2,0)", 48_000, 1),
+    InputDevice(1, "384kHz AudioMoth USB Microphone: Audio (hw:3,0)", 384_000, 1),
+    InputDevice(2, "default", 44_100, 2, is_default=True),
+]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "index"), [("", 2), ("audiomoth", 1), ("USB PnP Sound Device: Audio (hw:1,0)", 0)]
+)
+def test_devices_are_chosen_by_name_whatever_their_card_number(wanted, index):
+    assert choose_input(DEVICES, wanted).index == index
+
+
+def test_an_unclear_name_lists_the_candidates():
+    with pytest.raises(SettingError, match=r"PnP.*AudioMoth"):
+        choose_input(DEVICES, "usb")
+    with pytest.raises(AudioError, match=r"PnP.*AudioMoth.*default"):
+        choose_input(DEVICES, "zoom")
+
+
+@pytest.mark.parametrize(("value", "level"), [(0, None), (0.3, None), ([0.6, 0.4], -20)])
+def test_the_level_ignores_dc_and_is_absent_for_a_dead_input(value, level):
+    meter = LevelMeter(100)
+    meter.push(np.resize(np.float32(value), 100))
+    assert (meter.level_dbfs, meter.silence_s) == (level, 0 if level else 1)
+
+
+def test_a_siren_at_the_microphone_reaches_a_subscriber(microphone, broker, subscriber, scene):
+    arguments = ("--broker", broker.url, "--device-id", "van-7")
+    with Device(*arguments, environment=microphone.environment) as device:
+        device.wait_for_log("44100 Hz")
+        time.sleep(SETTLE_S)
+        began_unix_s = microphone.play(scene[: 8 * 16_000])
+        end = subscriber.wait_for("event", phase="end")
+        assert device.stop() == 0
+    start, _ = subscriber.events()
+    assert (start["id"], start["label"], start["offset"]) == (end["id"], "siren", None)
+    assert_same_events(message_events([end], began_unix_s), SCRIPT[:1], within_s=0.7)
+    assert {(m.topic, m.qos) for m in subscriber.under("event")} == {("earmark/van-7/event", 1)}
+    wait_for(lambda: len(subscriber.under("status")) == 2, "both statuses")
+    assert [m.payload for m in subscriber.under("status")] == [b"online", b"offline"]
+    assert "ALSA" not in device.log
+
+
+def test_a_late_dead_then_lost_microphone_shows_in_health(broker, subscriber, scene):
+    with (
+        VirtualMicrophone() as microphone,
+        Device("--broker", broker.url, environment=microphone.environment) as device,
+    ):
+        assert "No microphone" in subscriber.wait_for("health", state="no_input")["problems"][0]
+        microphone.plug_in()
+        silent = subscriber.wait_for("health", state="silent")
+        assert (silent["healthy"], silent["input_level_dbfs"]) == (False, None)
+        microphone.play(scene, wait=False)
+        subscriber.wait_for("event", phase="start")
+        microphone.unplug()
+        subscriber.wait_for("event", phase="end")
+        assert phases(subscriber.events()) == [("siren", "start"), ("siren", "end")]
+        assert device.stop() == 0
+
+
+def test_events_resume_when_the_microphone_is_put_back(tmp_path):
+    # It raises unless an event arrives. How soon is the benchmark's business.
+    assert endurance.microphone_outage_s(tmp_path, away_s=1) > 0
+
+
+def test_devices_lists_it_and_a_wrong_name_is_refused(microphone):
+    listed = earmark("devices", environment=microphone.environment)
+    assert (listed.stdout, listed.stderr) == ("default\t44100 Hz\t2 channels (default)\n", "")
+    result = earmark("run", "--input", "mic:zoom", environment=microphone.environment)
+    assert_refused(result, 1, "'zoom'", "'default'")
+
+
+@pytest.mark.parametrize("command", ["run", "devices"])
+def test_no_microphone_is_one_clear_message(command):
+    with VirtualMicrophone() as absent:
+        result = earmark(command, environment=absent.environment)
+    assert_refused(result, 1, "No microphone", "Plug one in")
+    assert "ALSA" not in result.stderr
+    assert "ALSA" in earmark("-v", command, environment=absent.environment).stderr

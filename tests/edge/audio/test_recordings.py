@@ -1,0 +1,104 @@
+import contextlib
+import os
+import struct
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import earmark
+from earmark.audio.convert import read_all, to_mono
+from earmark.audio.file import FileSource, find_audio
+from earmark.audio.inputs import open_recording
+from earmark.audio.wav_pipe import WavPipeSource, parse_header
+from earmark.demo.sounds import to_wav
+from earmark.errors import AudioError, SettingError
+from helpers import assert_same_events
+
+NOISE = np.random.default_rng(0).uniform(-0.9, 0.9, (3_000, 3)).astype(np.float32)
+
+
+def piped(content, piece_bytes):
+    reader, writer = os.pipe()
+
+    def write():
+        with contextlib.suppress(BrokenPipeError), os.fdopen(writer, "wb", 0) as pipe:
+            for start in range(0, len(content), piece_bytes):
+                pipe.write(content[start : start + piece_bytes])
+
+    threading.Thread(target=write).start()
+    return WavPipeSource(os.fdopen(reader, "rb"), "the pipe")
+
+
+@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64"])
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"])
+def test_a_pipe_decodes_as_libsndfile_does(tmp_path, container, subtype):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, NOISE, 16_000, subtype, format=container)
+    heard = read_all(piped(path.read_bytes(), 37), 16_000)
+    np.testing.assert_allclose(heard, read_all(FileSource(path), 16_000), atol=1e-7)
+
+
+@pytest.mark.parametrize("piece_bytes", [3, 65_536])
+def test_a_pipe_goes_on_past_a_length_that_was_a_guess(piece_bytes):
+    content = to_wav(0.01 * NOISE[:100, 0]) + to_wav(0.01 * NOISE[100:, 0])[44:]
+    heard = read_all(piped(content, piece_bytes), 16_000)
+    np.testing.assert_allclose(heard, 0.01 * NOISE[:, 0], atol=1e-4)
+
+
+def test_files_joined_with_cat_are_refused_and_not_cut_short():
+    with pytest.raises(AudioError, match="second WAV"):
+        read_all(piped(to_wav(NOISE[:, 0]) * 2, 4_096), 16_000)
+
+
+def test_tags_after_the_audio_are_not_heard():
+    content = to_wav(NOISE[:, 0]) + b"LIST" + struct.pack("<I", 400) + bytes(400)
+    assert len(read_all(piped(content, 4_096), 16_000)) == len(NOISE)
+
+
+@given(st.lists(st.tuples(st.integers(0, 43), st.integers(0, 255)), max_size=4), st.integers(0, 60))
+def test_any_header_is_read_or_refused(changes, length):
+    head = bytearray(to_wav(NOISE[:8, 0]))
+    for position, value in changes:
+        head[position] = value
+    with contextlib.suppress(AudioError):
+        if header := parse_header(bytes(head[:length]), "it"):
+            assert header.decode(bytes(header.frame_bytes)).shape == (1, header.channels)
+
+
+@pytest.mark.parametrize("length", [0, 10**8, 0xFFFFFFFF])
+def test_a_wav_with_a_wrong_length_is_read_whole(tmp_path, length):
+    content = to_wav(NOISE[:, 0])
+    path = tmp_path / "cut.wav"
+    path.write_bytes(content[:40] + struct.pack("<I", length) + content[44:])
+    assert len(read_all(open_recording(path), 16_000)) == len(NOISE)
+
+
+@pytest.mark.parametrize(
+    ("name", "rate_hz", "channels"),
+    [("é b.WAV", 48_000, 2), ("a.flac", 44_100, 1), ("a.ogg", 22_050, 1), ("a.mp3", 32_000, 2)],
+)
+def test_other_formats_give_the_same_events(tmp_path, scene, name, rate_hz, channels):
+    samples = soxr.resample(scene, 16_000, rate_hz)[:, None].repeat(channels, axis=1)
+    with soundfile.SoundFile(tmp_path / name, "w", rate_hz, channels) as file:
+        for piece in np.array_split(samples, 20):
+            file.write(piece)
+    assert_same_events(earmark.detect_file(tmp_path / name))
+
+
+def test_folders_are_searched_without_hidden_files(tmp_path):
+    (tmp_path / "day 1").mkdir()
+    for name in ("day 1/A.WAV", "day 1/._A.WAV", "notes.txt"):
+        (tmp_path / name).touch()
+    assert find_audio(tmp_path) == [tmp_path / "day 1/A.WAV"]
+
+
+def test_a_channel_can_be_chosen():
+    np.testing.assert_array_equal(to_mono(NOISE, "it", channel=2), NOISE[:, 1])
+    np.testing.assert_allclose(to_mono(NOISE, "it"), NOISE.mean(axis=1), atol=1e-6)
+    with pytest.raises(SettingError, match="no channel 4"):
+        to_mono(NOISE, "it", channel=4)

@@ -1,0 +1,98 @@
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+
+from earmark.demo.sounds import to_wav
+from helpers import (
+    SCRIPT_PHASES,
+    assert_refused,
+    assert_same_events,
+    copy_model,
+    earmark,
+    phases,
+    table_events,
+)
+
+
+def test_detect_prints_a_dcase_table_from_a_file_or_a_pipe(scene_wav):
+    result = earmark("detect", scene_wav)
+    assert result.stdout.startswith("filename\tonset\toffset\tevent_label\tscore\nscene.wav\t")
+    assert_same_events(table_events(result.stdout))
+    with scene_wav.open("rb") as pipe:
+        assert table_events(earmark("detect", "-", stdin=pipe).stdout) == table_events(
+            result.stdout
+        )
+
+
+def test_one_bad_file_does_not_stop_or_taint_a_folder(tmp_path, scene_wav, scene):
+    soundfile.write(tmp_path / "a.wav", np.append(scene[:70_000], np.nan), 16_000, "FLOAT")
+    shutil.copy(scene_wav, tmp_path / "b.wav")
+    (tmp_path / "c.wav").write_bytes(to_wav(scene[:3]))
+    result = earmark("detect", tmp_path, "-o", tmp_path / "out/events.tsv")
+    assert_refused(result, 1, "a.wav", "NaN")
+    assert_same_events(table_events((tmp_path / "out/events.tsv").read_text()))
+
+
+def test_each_recording_gets_its_own_audacity_table(tmp_path, scene_wav):
+    paths = [tmp_path / day / "a.wav" for day in ("mon", "tue")]
+    for path in paths:
+        path.parent.mkdir()
+        shutil.copy(scene_wav, path)
+    assert_refused(earmark("detect", tmp_path, "--format", "audacity"), 2, "-o")
+    earmark("detect", tmp_path, "--format", "audacity", "--classes", "horn", "-o", tmp_path / "out")
+    assert (tmp_path / "out/tue/a.wav.labels.txt").read_text().split()[2:] == ["horn"]
+    rows = earmark("detect", *paths, "--format", "jsonl").stdout.splitlines()
+    assert {json.loads(row)["filename"] for row in rows} == set(map(str, paths))
+
+
+def test_a_table_never_replaces_a_recording(scene_wav):
+    assert_refused(earmark("detect", scene_wav, "-o", scene_wav), 2, "would replace")
+
+
+@pytest.mark.parametrize("command", [("detect",), ("run", "--input")])
+def test_each_failure_is_one_clear_message(tmp_path, scene_wav, command):
+    (tmp_path / "text.wav").write_text("This is not a sound, however it is named.")
+    (tmp_path / "empty.wav").touch()
+    model = copy_model(tmp_path)
+    model.write_bytes(model.read_bytes()[:9_999])
+    missing = earmark(*command, tmp_path / "gone.wav")
+    assert_refused(missing, 1, "gone.wav", "No such file")
+    assert (missing.stdout, len(missing.stderr.splitlines())) == ("", 1)
+    assert_refused(earmark(*command, tmp_path / "text.wav"), 1, "not audio")
+    assert_refused(earmark(*command, tmp_path / "empty.wav"), 1, "is empty")
+    assert_refused(earmark(*command, "-", input="This is not a sound."), 1, "not WAV")
+    assert_refused(earmark(*command, scene_wav, "--model", model), 1, "damaged")
+    assert_refused(earmark(*command, scene_wav, "--classes", "Siren"), 2, "Did you mean 'siren'")
+
+
+def test_models_lists_the_shipped_ones():
+    listed = earmark("models").stdout
+    assert re.findall(r"(?m)^[\w-]+", listed) == ["general", "music-loudness"]
+    assert "speech, music, siren, horn, alarm, glass_break, baby_cry, dog, bird, frog" in listed
+    assert json.loads(earmark("models", "general", "--json").stdout)["format_version"] == 1
+
+
+@pytest.mark.parametrize("own_file", [False, True])
+def test_the_demo_delivers_through_its_own_old_broker(scene_wav, own_file):
+    result = earmark("demo", "--fast", *[scene_wav] * own_file)
+    lines = [line.split(" ", 1) for line in result.stdout.splitlines()]
+    assert [text for topic, text in lines if topic.endswith("status")] == ["online", "offline"]
+    assert phases(json.loads(text) for topic, text in lines if "event" in topic) == SCRIPT_PHASES
+    assert "MQTT 3.1.1" in result.stderr
+    assert len(result.stderr.splitlines()) == 3
+
+
+def test_bench_gives_each_row():
+    shown = earmark("bench").stdout
+    for row in (
+        r"\d times real time",
+        r"\d% of one core",
+        r"median \d.*siren",
+        r"\d MB",
+        r"ing +\d",
+    ):
+        assert re.search(row, shown)

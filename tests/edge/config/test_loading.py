@@ -1,0 +1,97 @@
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from earmark.cli.options import config_from
+from earmark.config.loading import _all_keys, load_config, profile_names
+from earmark.errors import SettingError
+from earmark.service.plan import make_plan
+from helpers import ROOT
+
+CLEAN = 'device_id = "café"\n[broker]\nurl = "mqtt://pi"\n[rules.siren]\nthreshold = 0.7\n'
+
+
+def load(folder, text, encoding="utf-8"):
+    (folder / "a.toml").write_bytes(text.encode(encoding))
+    return load_config(str(folder / "a.toml"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_file_as_notepad_saves_it_reads_as_the_clean_one(tmp_path, encoding):
+    saved = (
+        CLEAN.replace("\n", "\r\n").replace("broker", "Broker").replace("device_id", "Device-ID")
+    )
+    assert load(tmp_path, CLEAN.replace(" = ", "\xa0=\xa0")) == load(tmp_path, CLEAN)
+    assert load(tmp_path, saved, encoding) == load(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("clases = []", "'clases'. Did you mean 'classes'"),
+        ("[broker]\nusrname = 'a'", "'broker.usrname'. Did you mean 'broker.username'"),
+        ("[clip]", "Did you mean 'clips'"),
+        ("url = 'a'", "Did you mean 'broker.url'? It goes under [broker]"),
+        ("[broker]\ndevice_id = 'a'", "above the first [section]"),
+        ("broker = 'mqtt://pi'", "is a section"),
+        ("[rules.dog]\ntreshold = 0.5", "Did you mean 'rules.dog.threshold'"),
+        ("[rules.dog]\nthreshold = 50", "rules.dog.threshold is wrong"),
+        ("[rules.dog]\nthreshold = nan", "rules.dog.threshold is wrong"),
+        ("[clips]\nenabled = 'yes'", "clips.enabled is wrong: Expected bool"),
+        ("accelerator = 'tpu'", "accelerator is wrong"),
+        ("classes = []\nClasses = []", "twice"),
+        ("format_version = 2", "Upgrade"),
+        ("a = \u201cb\u201d", "straight quotes"),
+        ("classes = ['sirn']", "Did you mean 'siren'"),
+        ("[rules.sirn]", "Did you mean 'siren'"),
+        ("[rules.dog]\nthreshold = 0.2\nhold_threshold = 0.3", "above its threshold"),
+        ("models = ['music-loudness']\n[rules.fg-music]\nthreshold = 0.5", "no thresholds"),
+        ("models = ['general', 'general']", "Two models"),
+        ("classes = ['dog']\n[alerts]\nclasses = ['horn']", "alerts.classes"),
+        ("[alerts]\ncommand = ['echo hello']", "No shell"),
+    ],
+)
+def test_a_mistake_is_named_with_its_fix(tmp_path, text, message):
+    with pytest.raises(SettingError, match=re.escape(message)):
+        make_plan(load(tmp_path, text))
+
+
+@given(
+    st.sampled_from(_all_keys()),
+    st.sampled_from(["1", "-1.5", "''", "'a'", "[]", "[1]", "{a=1}", "true"]),
+)
+def test_any_value_is_taken_or_refused(key, value):
+    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(SettingError):
+        assert load(Path(folder), f"{key} = {value}").format_version == 1
+
+
+def test_paths_start_at_the_file_and_flags_win(tmp_path):
+    load(tmp_path, "state_dir = 's'\nmodels = ['general', 'm']\n[broker]\nurl = 'a'\nca_file = 'c'")
+    config = config_from(str(tmp_path / "a.toml"), broker="b", models=(), device_id=None)
+    assert (config.state_dir, config.broker.ca_file) == (str(tmp_path / "s"), str(tmp_path / "c"))
+    assert (config.models, config.broker.url) == (("general", str(tmp_path / "m")), "b")
+
+
+@pytest.mark.parametrize("name", ["bioacoustic", "vehicle", "home", "broadcast", "coral"])
+def test_a_profile_works_with_its_comments_switched_on_too(tmp_path, name):
+    assert name in profile_names()
+    text = (ROOT / f"firmware_configs/{name}.toml").read_text()
+    switched_on = re.sub(r"(?m)^# (\[\w+\]|\w+ = .*)$", r"\1", text)
+    assert load(tmp_path, switched_on).broker.url
+    config = load_config(name)
+    if name == "coral":
+        config = replace(config, accelerator="cpu", models=("general",))
+    assert set(make_plan(config).labels) >= set(config.classes)
+
+
+def test_the_manual_lists_every_setting():
+    manual = (ROOT / "docs/configuration.md").read_text()
+    assert [
+        key for key in _all_keys() if f"`{key}`" not in manual and f"`{key}." not in manual
+    ] == []

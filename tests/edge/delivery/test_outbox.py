@@ -1,0 +1,142 @@
+import contextlib
+import os
+import sqlite3
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from earmark.delivery import outbox as outbox_module
+from earmark.delivery.clock import ClockReading
+from earmark.delivery.outbox import Outbox
+from earmark.errors import DeliveryError
+from helpers import CLOCK, notice
+from rig.chaos import no_room_for
+
+# A file as format 1 stores it. Every later release must open this whole.
+FORMAT_1 = """
+CREATE TABLE messages (sequence INTEGER PRIMARY KEY, notice BLOB NOT NULL);
+CREATE TABLE ledger (only INTEGER PRIMARY KEY CHECK (only = 1), contents BLOB NOT NULL);
+PRAGMA user_version = 1;
+INSERT INTO messages VALUES (7, '{"id":"a","label":"dog","score":0.5,"model":"general",
+  "onset_uptime_s":1.0,"offset_uptime_s":2.5,"clip":"clips/a.flac",
+  "clock":{"boot_id":"b","boot_unix_s":1800000000.0,"synced":true}}');
+INSERT INTO ledger VALUES (1, '{"open_events":{},"synced_boots":{},"lost":3}');
+"""
+
+
+def waiting(outbox):
+    found = []
+    while len(found) < outbox.depth:
+        found = [pair for pair in found if pair[0] > outbox.done_through]
+        found += outbox.peek(found[-1][0] if found else 0, 100)
+    return [each for _, each in found]
+
+
+def run_sql(folder, script):
+    with contextlib.closing(sqlite3.connect(folder / "outbox.sqlite")) as database:
+        database.executescript(script)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.sampled_from(["put", "put", "put", "acknowledge", "save", "reopen"]), max_size=40)
+)
+def test_it_is_a_bounded_queue(actions):
+    with tempfile.TemporaryDirectory() as folder:
+        outbox, expected, lost = Outbox(Path(folder), 5), [], 0
+        for number, action in enumerate(actions):
+            if action == "put":
+                outbox.put(notice(number))
+                lost += len(expected) == 5
+                expected = [*expected, notice(number)][-5:]
+            elif action == "acknowledge" and expected:
+                outbox.acknowledge(outbox.peek(0, 1)[0][0])
+                expected.pop(0)
+            elif action == "save":
+                outbox.save()
+            elif action == "reopen":
+                outbox.close()
+                outbox = Outbox(Path(folder), 5)
+            assert (waiting(outbox), outbox.lost) == (expected, lost)
+        outbox.close()
+
+
+def test_format_1_opens_and_a_newer_one_is_left_alone(tmp_path):
+    run_sql(tmp_path, FORMAT_1)
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        (message,) = (each.to_message("van") for each in waiting(outbox))
+        assert (message.offset, message.clip) == ("2027-01-15T08:00:02.500Z", "clips/a.flac")
+        assert outbox.lost == 3
+    run_sql(tmp_path, "PRAGMA user_version = 2")
+    with pytest.raises(DeliveryError, match="Upgrade"):
+        Outbox(tmp_path, 10)
+    assert [path.name for path in tmp_path.iterdir()] == ["outbox.sqlite"]
+
+
+def test_an_event_left_open_is_ended_where_it_was_last_heard(tmp_path):
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        outbox.put(notice("a", 5, None))
+        outbox.acknowledge(1)
+        outbox.extend_open_events(25)
+    for _ in range(2):
+        with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+            assert waiting(outbox) == [notice("a", 5, 25)]
+
+
+def test_a_clock_that_is_set_later_corrects_the_queue_even_after_a_reboot(tmp_path):
+    unset = ClockReading(CLOCK.boot_id, 0, synced=False)
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        outbox.put(notice("a", clock=unset))
+        outbox.note_clock(CLOCK)
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        message = waiting(outbox)[0].to_message("van", outbox.synced_clock(unset.boot_id))
+    assert message == notice("a").to_message("van")
+
+
+@pytest.mark.parametrize("stored", [0, 2])
+def test_it_opens_on_a_disk_that_is_already_full(tmp_path, monkeypatch, stored):
+    monkeypatch.setattr(outbox_module._log, "disabled", True)
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        for number in range(stored):
+            outbox.put(notice(number))
+    with no_room_for(os.getpid()):
+        outbox = Outbox(tmp_path, 10)
+        outbox.put(notice(stored))
+        outbox.save()
+    outbox.close()
+    assert waiting(Outbox(tmp_path, 10)) == [notice(number) for number in range(stored + 1)]
+
+
+def test_a_full_disk_delays_saving_and_bounds_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(outbox_module, "MAX_UNSAVED", 2)
+    monkeypatch.setattr(outbox_module._log, "disabled", True)
+    outbox = Outbox(tmp_path, 10)
+    kept = [notice("a", 1, None), notice("b"), notice("a")]
+    with no_room_for(os.getpid()):
+        for each in (*kept[:2], notice("dropped", 1, None), kept[2]):
+            outbox.put(each)
+            outbox.save()
+        meanwhile = (bool(outbox.problem), waiting(outbox), outbox.lost)
+    assert meanwhile == (True, kept, 1)
+    outbox.close()
+    assert waiting(Outbox(tmp_path, 10)) == kept
+
+
+@pytest.mark.parametrize(("page", "least_rescued"), [(0, 0), (20, 950)])
+def test_a_damaged_file_is_set_aside_and_what_can_be_read_is_kept(tmp_path, page, least_rescued):
+    with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
+        for number in range(1_000):
+            outbox.put(notice(number))
+    with (tmp_path / "outbox.sqlite").open("r+b") as file:
+        file.seek(page * 4_096)
+        file.write(b"\xaa" * 4_096)
+    with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
+        outbox.put(notice(1_000))
+        numbers = [int(each.id) for each in waiting(outbox)]
+    assert numbers == sorted(set(numbers))
+    assert least_rescued < len(numbers) <= 1_000
+    assert numbers[-1] == 1_000
+    assert len(list(tmp_path.glob("outbox.damaged-*.sqlite"))) == 1

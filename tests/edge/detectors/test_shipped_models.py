@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import soxr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import earmark
+from earmark.pipeline import Pipeline
+from helpers import assert_same_events, tune
+
+TIMES_S = np.arange(12 * 16_000) / 16_000
+HISS = np.random.default_rng(0).normal(0, 1, len(TIMES_S))
+
+
+def hum(mains_hz, harmonics):
+    return sum(np.sin(2 * np.pi * mains_hz * k * TIMES_S) / k for k in range(1, harmonics + 1))
+
+
+NOT_SOUNDS = {
+    "silence": 0 * HISS,
+    "dc": 0 * HISS + 0.4,
+    "dc with noise": 0.4 + 0.001 * HISS,
+    "faint hiss": 0.0003 * HISS,
+    "hiss": 0.02 * HISS,
+    "loud hiss": 0.25 * HISS,
+    "50 Hz": 0.3 * hum(50, 1),
+    "60 Hz hum": 0.1 * hum(60, 8),
+    "50 Hz buzz": 0.03 * hum(50, 30) + 0.001 * HISS,
+    "clipped hiss": np.clip(10 * HISS, -1, 1),
+    "clipped hum": np.clip(5 * hum(50, 1), -1, 1),
+    "stuck at full scale": 0 * HISS + 1,
+}
+
+
+@pytest.fixture(scope="module")
+def detectors():
+    return [
+        earmark.load_detector(name, accelerator="cpu") for name in ("general", "music-loudness")
+    ]
+
+
+def hear(detectors, pieces, rate_hz=16_000):
+    pipeline = Pipeline(detectors, rate_hz)
+    findings = [f for piece in pieces for f in pipeline.push(piece.astype(np.float32))]
+    findings += pipeline.interrupt()
+    return sorted(findings, key=lambda f: (f.onset_s, f.label, f.offset_s or 0))
+
+
+def test_the_demo_scene_is_heard(scene_wav):
+    assert_same_events(earmark.detect_file(scene_wav))
+    assert [event.label for event in earmark.detect_file(scene_wav, classes=["horn"])] == ["horn"]
+
+
+@pytest.mark.parametrize("name", NOT_SOUNDS)
+def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
+    assert hear(detectors, [NOT_SOUNDS[name]]) == []
+
+
+@settings(max_examples=8)
+@given(st.sampled_from([16_000, 44_100]), st.sampled_from([61, 512, 5_121, 70_001]))
+def test_events_do_not_depend_on_the_block_size(detectors, scene, rate_hz, block_samples):
+    samples = soxr.resample(np.concatenate([scene[:112_000], tune(5)]), 16_000, rate_hz)
+    whole = hear(detectors, [samples], rate_hz)
+    assert {finding.model for finding in whole} == {"general", "music-loudness"}
+    pieces = np.split(samples, range(block_samples, len(samples), block_samples))
+    assert hear(detectors, pieces, rate_hz) == whole
+
+
+def test_music_goes_to_the_background_under_speech(detectors, speech):
+    talk = np.resize(speech, 12 * 16_000)
+    ducked = tune(12) * 0.25 * talk.std() / tune(12).std()
+    ends = [f for f in hear(detectors, [tune(12), talk + ducked, talk]) if f.offset_s]
+
+    def heard_at(time_s):
+        return {f.label for f in ends if f.onset_s <= time_s < f.offset_s}
+
+    assert heard_at(6) == {"music", "fg-music"}
+    assert heard_at(18) >= {"speech", "bg-music"}
+    assert heard_at(32) == {"speech"}
+
+
+def test_times_stay_right_after_lost_audio(detectors, scene):
+    pipeline = Pipeline(detectors[:1], 16_000)
+    findings = pipeline.push(scene[:64_000]) + pipeline.interrupt(skipped_samples=64_000)
+    findings += pipeline.push(scene[128_000:]) + pipeline.interrupt()
+    expected = [("siren", 1.5, 4), ("horn", 9, 10.2), ("alarm", 13, 16.5)]
+    assert_same_events([f for f in findings if f.offset_s], [earmark.Event(*e) for e in expected])
+
+
+@pytest.mark.parametrize("samples", [np.zeros((9, 2)), np.zeros(9, np.int16), np.full(9, np.nan)])
+def test_samples_of_the_wrong_kind_are_refused(detectors, samples):
+    with pytest.raises(earmark.EarmarkError, match="flat array of finite floats"):
+        detectors[0].push(samples)

@@ -1,0 +1,103 @@
+"""What several test files share."""
+
+import json
+import os
+import shutil
+import subprocess
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from earmark.delivery.clock import ClockReading
+from earmark.delivery.messages import Notice
+from earmark.demo.sounds import RATE_HZ, SCRIPT
+from earmark.events import Event
+from earmark.inference.store import SHIPPED
+from rig.device import EARMARK
+
+ROOT = Path(__file__).parents[1]
+CLOCK = ClockReading("boot-1", 1_800_000_000.0, synced=True)
+
+
+def earmark(*arguments, environment=None, **options):
+    return subprocess.run(
+        [*EARMARK, *map(str, arguments)],
+        env={**os.environ, **(environment or {})},
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
+
+
+def assert_refused(result, status, *words):
+    assert result.returncode == status, result.stderr
+    assert "Traceback" not in result.stderr
+    assert result.stderr.count("Error:") == 1
+    for word in words:
+        assert word in result.stderr
+
+
+def table_events(text):
+    rows = [line.split("\t") for line in text.splitlines()[1:]]
+    return [Event(label, float(on), float(off), float(score)) for _, on, off, label, score in rows]
+
+
+def assert_same_events(found, expected=SCRIPT, within_s=0.4):
+    assert [event.label for event in found] == [event.label for event in expected]
+    for one, other in zip(found, expected, strict=True):
+        assert one.onset_s == pytest.approx(other.onset_s, abs=within_s)
+        assert one.offset_s == pytest.approx(other.offset_s, abs=within_s)
+
+
+def unix_s(text):
+    return datetime.fromisoformat(text).timestamp()
+
+
+def message_events(messages, origin_unix_s=None):
+    """The ends, timed from `origin_unix_s`, or so that the first begins as the script does."""
+    ends = [message for message in messages if message["phase"] == "end"]
+    origin = origin_unix_s or unix_s(ends[0]["onset"]) - SCRIPT[0].onset_s
+    return [
+        Event(m["label"], unix_s(m["onset"]) - origin, unix_s(m["offset"]) - origin) for m in ends
+    ]
+
+
+def phases(messages):
+    return [(message["label"], message["phase"]) for message in messages]
+
+
+SCRIPT_PHASES = [(event.label, phase) for event in SCRIPT for phase in ("start", "end")]
+
+
+def notice(name, onset_s=1.0, offset_s=2.0, label="siren", clock=CLOCK):
+    return Notice(str(name), label, 0.9, "general", onset_s, offset_s, clock)
+
+
+def copy_model(folder, name="general", change=None):
+    path = Path(shutil.copy(SHIPPED / f"{name}.tflite", folder))
+    card = json.loads((SHIPPED / f"{name}.json").read_text())
+    if change:
+        change(card)
+    path.with_suffix(".json").write_text(json.dumps(card))
+    return path
+
+
+def tune(length_s):
+    """Plucked chords over a bass and a drum."""
+    rng, beat = np.random.default_rng(1), np.arange(RATE_HZ // 4) / RATE_HZ
+    bars = []
+    for number in range(round(length_s * 4)):
+        root = (0, 5, 7, 9)[number // 8 % 4]
+        notes = (root - 12, root + (0, 4, 7, 12)[number % 4], 12 + rng.choice([0, 2, 4, 7, 9]))
+        pitches_hz = [220 * 2 ** (note / 12) for note in notes]
+        sound = sum(
+            np.sin(2 * np.pi * k * hz * beat) * np.exp(-beat * (3 + 2 * k)) / k
+            for hz in pitches_hz
+            for k in range(1, 7)
+        )
+        drum = rng.normal(0, 0.6, len(beat)) * np.exp(-beat * 50) * (number % 2)
+        bars.append((sound + drum) * np.minimum(1, beat[::-1] / 0.01))
+    return (0.08 * np.concatenate(bars)).astype(np.float32)

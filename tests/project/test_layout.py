@@ -1,0 +1,31 @@
+import re
+import subprocess
+import sys
+
+import earmark
+from helpers import ROOT
+
+
+def test_the_public_api():
+    names = ["Detector", "EarmarkError", "Event", "EventUpdate", "detect_file", "load_detector"]
+    assert earmark.__all__ == names
+    assert [getattr(earmark, name).__name__ for name in names] == names
+
+
+def test_the_device_loads_nothing_heavy(scene_wav, broker):
+    command = [sys.executable, "-X", "importtime", "-m", "earmark", "run", "--input", scene_wav]
+    result = subprocess.run([*command, "--broker", broker.url], capture_output=True, text=True)
+    loaded = set(re.findall(r"\| +(\w+)", result.stderr))
+    assert {"numpy", "paho"} <= loaded
+    assert not loaded & {"tensorflow", "keras", "scipy", "av", "earmark_export"}
+
+
+def test_every_page_that_is_named_exists():
+    sources = [*ROOT.glob("edge/**/*.py"), *ROOT.glob("export/**/*.py"), ROOT / "README.md"]
+    named = {
+        ROOT / n for path in sources for n in re.findall(r"docs/[\w/-]+\.md", path.read_text())
+    }
+    for page in ROOT.glob("docs/*.md"):
+        named |= {page.parent / n for n in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())}
+    assert len(named) > 5
+    assert [path for path in named if not path.exists()] == []
