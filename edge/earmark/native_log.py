@@ -32,3 +32,9 @@ def native_output_hidden() -> Iterator[None]:
         os.dup2(original, _STDERR_FD)
         os.close(original)
         os.close(null)
+
+
+def hide_native_output_for_good() -> None:
+    """For the end of the process: LiteRT's GPU support also prints as it is unloaded."""
+    if not logging.getLogger("earmark").isEnabledFor(logging.DEBUG):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR_FD)

@@ -15,7 +15,7 @@ OFFSET_SHARE = 0.2
 _SLACK = 1e-6
 _FRAME_S = 0.01
 # In points of segment F1: a point of event F1, and one false alarm an hour.
-_EVENT_F1_WORTH, _FALSE_ALARM_COST = 0.3, 0.004
+_EVENT_F1_WORTH, FALSE_ALARM_COST = 0.3, 0.004
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,14 +105,22 @@ def false_alarms_per_hour(reference: Recordings, estimate: Recordings, scene_s: 
     return sum(map(len, quiet)) / (max(1, len(quiet)) * scene_s / 3600)
 
 
-def class_merit(reference: Recordings, estimate: Recordings, label: str, scene_s: float) -> float:
-    """The one number that thresholds are chosen by."""
+@dataclass(frozen=True, slots=True)
+class Merit:
+    """What a class's thresholds are chosen by."""
+
+    quality: float
+    false_alarms_per_hour: float
+
+    def at(self, false_alarm_cost: float = FALSE_ALARM_COST) -> float:
+        return self.quality - false_alarm_cost * self.false_alarms_per_hour
+
+
+def class_merit(reference: Recordings, estimate: Recordings, label: str, scene_s: float) -> Merit:
     own = [[event for event in events if event.label == label] for events in estimate]
-    return (
-        class_f1(count_segments, reference, own, label)
-        + _EVENT_F1_WORTH * class_f1(count_events, reference, own, label)
-        - _FALSE_ALARM_COST * false_alarms_per_hour(reference, own, scene_s)
-    )
+    quality = class_f1(count_segments, reference, own, label)
+    quality += _EVENT_F1_WORTH * class_f1(count_events, reference, own, label)
+    return Merit(quality, false_alarms_per_hour(reference, own, scene_s))
 
 
 def class_recalls(expected: np.ndarray, found: np.ndarray) -> dict[int, float]:

@@ -45,8 +45,8 @@ def test_streaming_equals_the_whole_pass(name):
     streaming = restore_network(checkpoint, spec.call_frames, carry_state=True)
     states, steps = [np.zeros(x.shape, np.float32) for x in streaming.inputs[1:]], []
     for window in scene.reshape(-1, *streaming.inputs[0].shape):
-        logits, *states = streaming([window, *states])
-        steps.append(logits.numpy()[0])
+        logits, *states = (x.numpy() for x in streaming([window, *states]))
+        steps.append(logits[0])
     if spec.is_tcn:
         np.testing.assert_allclose(steps[-1], whole[-256:-192], atol=1e-3)
     else:

@@ -19,8 +19,8 @@ from rig.microphone import SETTLE_S, VirtualMicrophone
 from rig.mosquitto import Mosquitto, Subscriber
 
 URGENT = ("siren", "horn", "alarm", "glass_break")
-_LEAD_S, _TAIL_S, _REST_S = 1.5, 2.0, 1.5
-_CUES_PER_CLASS = 8
+_LEAD_S, _TAIL_S, _REST_S = 1.5, 2.0, 2.0
+_CUES_PER_CLASS = 7
 
 Step = Callable[[Floats], object]
 

@@ -70,7 +70,9 @@ class YamnetSystem:
         for threshold in _THRESHOLDS:
             alike = [threshold] * len(LABELS)
             found = [yamnet_peer.find_events(each, alike, _TUNING_S) for each in scores]
-            merits.append([class_merit(reference, found, label, _TUNING_S) for label in LABELS])
+            merits.append(
+                [class_merit(reference, found, label, _TUNING_S).at() for label in LABELS]
+            )
         self.thresholds = [_THRESHOLDS[best] for best in np.argmax(merits, axis=0)]
 
     def judge(self, samples: Floats) -> Verdict:

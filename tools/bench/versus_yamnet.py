@@ -1,4 +1,4 @@
-"""`general` beside YAMNet, each on one thread. Run it on an idle machine."""
+"""`general` beside YAMNet, each on one thread. About fifteen minutes."""
 
 import os
 
@@ -50,6 +50,7 @@ def main(corpus: Path, scenes: Path, yamnet: Path, model: str) -> None:
     ours = measure_accuracy(EarmarkSystem(load_model(model)), corpus, scenes)
     rows = [_row(*row, theirs.overall[k], ours.overall[k]) for k, row in _ACCURACY_ROWS.items()]
 
+    click.echo("Timing now. Leave the machine idle for five minutes.", err=True)
     mixed = read_scenes(scenes / "events")
     audio = np.concatenate([scene.read(RATE_HZ) for scene in mixed[:20]])
     steps = [peer.network.step, earmark.load_detector(model, accelerator="cpu").push]

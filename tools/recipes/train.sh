@@ -29,8 +29,8 @@ for model in "$@"; do
             --description "Twelve everyday, warning and wildlife sounds"
         ;;
     music-loudness)
-        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 12 \
-            --learning-rate 0.002 --validation-scenes 200 \
+        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 8 \
+            --learning-rate 0.002 --validation-scenes 120 \
             --description "Whether music is in the foreground or the background"
         ;;
     *)

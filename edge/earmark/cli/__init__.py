@@ -1,5 +1,6 @@
 """The `earmark` command. Subcommands load only when called, to keep the device's start quick."""
 
+import atexit
 import logging
 import os
 import sys
@@ -8,7 +9,7 @@ from importlib import import_module
 import click
 
 from earmark.errors import EarmarkError, SettingError
-from earmark.native_log import unhidden_stderr
+from earmark.native_log import hide_native_output_for_good, unhidden_stderr
 from earmark.version import VERSION
 
 _OWN_COMMANDS = ("run", "detect", "demo", "check", "devices", "models", "bench")
@@ -46,6 +47,7 @@ def earmark(verbose: bool) -> None:
 def main() -> None:
     # The matrices are tiny: BLAS threads would only spin and take memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(hide_native_output_for_good)
     try:
         earmark(prog_name="earmark")
     except EarmarkError as error:

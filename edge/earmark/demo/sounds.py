@@ -11,7 +11,7 @@ from earmark.events import Event
 
 RATE_HZ = 16_000
 LENGTH_S = 19.0
-SCRIPT = (Event("siren", 1.5, 6.5), Event("horn", 9.0, 10.2), Event("alarm", 13.0, 16.5))
+SCRIPT = (Event("siren", 1.5, 6.5), Event("horn", 9.1, 10.3), Event("alarm", 13.0, 16.5))
 
 
 def _tone(pitch_hz: np.ndarray, levels: Sequence[float]) -> np.ndarray:

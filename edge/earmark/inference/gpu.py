@@ -1,6 +1,5 @@
 """Runs a network on the GPU, through LiteRT's CompiledModel and its WebGPU accelerator."""
 
-import weakref
 from typing import Any
 
 import numpy as np
@@ -22,33 +21,33 @@ class GpuNetwork:
 
     def __init__(self, model: Model) -> None:
         _, self.ports = open_interpreter(model)
-        # Everything native hangs off this list, because LiteRT logs when it is released too.
-        self._native: list[Any] = []
-        weakref.finalize(self, _release, self._native)
         with native_output_hidden():
-            compiled = _compile(model)
+            self._compiled = compiled = _compile(model)
             (signature,) = compiled.get_signature_list()
-            self._native += [
-                compiled,
-                compiled.create_input_buffers(0),
-                compiled.create_output_buffers(0),
-            ]
+            self._inputs = compiled.create_input_buffers(0)
+            self._outputs = compiled.create_output_buffers(0)
             names = compiled.get_signature_list()[signature]
             sources = _places(names["inputs"], compiled.get_input_tensor_details(signature))
             results = _places(names["outputs"], compiled.get_output_tensor_details(signature))
-            del compiled
         self._features = sources[self.ports.features["name"]]
         self._scores = results[self.ports.scores["name"]]
         self._states = [(sources[a["name"]], results[b["name"]], a) for a, b in self.ports.states]
+        with native_output_hidden():  # the first call logs too
+            self.reset()
+            self.run(np.zeros(self.ports.features["shape"], np.int8))
         self.reset()
+
+    def __del__(self) -> None:
+        with native_output_hidden():  # LiteRT logs as it lets go, too
+            vars(self).clear()
 
     def reset(self) -> None:
         for source, _, tensor in self._states:
             zeros = np.full(tensor["shape"], tensor["quantization"][1], np.int8)
-            self._native[1][source].write(zeros)
+            self._inputs[source].write(zeros)
 
     def run(self, features: Int8s) -> Int8s:
-        compiled, inputs, outputs = self._native
+        compiled, inputs, outputs = self._compiled, self._inputs, self._outputs
         inputs[self._features].write(features)
         try:
             compiled.run_by_index(0, inputs, outputs)
@@ -87,9 +86,3 @@ def _places(keys: list[str], details: dict[str, Tensor]) -> dict[str, int]:
 def _read(buffer: Any, tensor: Tensor) -> Int8s:
     values: Int8s = buffer.read(int(tensor["shape"].prod()), np.int8)
     return values.reshape(tensor["shape"])
-
-
-def _release(native: list[Any]) -> None:
-    with native_output_hidden():
-        while native:
-            native.pop()

@@ -1,23 +1,27 @@
 """Chooses each class's thresholds on held-out scenes, with the device's own post-processor."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache
 
 import numpy as np
 from msgspec.structs import replace
 
 from earmark.inference.card import ClassRule
 from earmark_export.int8.replay import Replay
-from earmark_export.scoring import Recordings, class_merit, loudness_scores
+from earmark_export.scoring import FALSE_ALARM_COST, Merit, Recordings, class_merit, loudness_scores
 
 _THRESHOLDS = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96)
-_HOLD_THRESHOLDS = (0.15, 0.25, 0.35, 0.45, 0.55)
+# Any lower, and the faint score that precedes a loud onset would date the event too early.
+_HOLD_THRESHOLDS = (0.25, 0.35, 0.45, 0.55)
 _EARLY_THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96, 1.0)
 _HOLDS_S = (0.0, 0.25, 0.5, 1.0)
+# False alarms are made dearer until the average class has no more than this many an hour.
+_FALSE_ALARM_BUDGET = 4.0
+_COST_FACTORS = (1, 1.5, 2, 3, 4)
 # The merit that a class may give up for an early start.
 _EARLY_START_WORTH = 0.015
 
-_Merit = Callable[[ClassRule], float]
+_Worth = Callable[[ClassRule], float]
 
 
 def tune_rules(
@@ -25,16 +29,34 @@ def tune_rules(
 ) -> tuple[ClassRule, ...]:
     if replay.card.detector != "yoho":
         return _tune_holds(replay, reference, labels)
-    merits = [partial(_merit, replay, reference, column) for column in range(len(labels))]
+
+    @cache
+    def merit(rule: ClassRule) -> Merit:
+        found = replay.events_of(labels.index(rule.label), rule)
+        return class_merit(reference, found, rule.label, replay.scene_s)
+
+    for factor in _COST_FACTORS:
+        rules = _tune_at(labels, merit, factor * FALSE_ALARM_COST)
+        if np.mean([merit(rule).false_alarms_per_hour for rule in rules]) <= _FALSE_ALARM_BUDGET:
+            break
+    return rules
+
+
+def _tune_at(
+    labels: Sequence[str], merit: Callable[[ClassRule], Merit], false_alarm_cost: float
+) -> tuple[ClassRule, ...]:
+    def worth(rule: ClassRule) -> float:
+        return merit(rule).at(false_alarm_cost)
+
     rules = [ClassRule(label, hold_threshold=0.25, early_threshold=1) for label in labels]
-    rules = _tune(rules, merits, _THRESHOLDS, lambda rule, value: replace(rule, threshold=value))
+    rules = _tune(rules, worth, _THRESHOLDS, lambda rule, value: replace(rule, threshold=value))
     rules = _tune(
         rules,
-        merits,
+        worth,
         _HOLD_THRESHOLDS,
         lambda rule, value: replace(rule, hold_threshold=min(value, rule.threshold)),
     )
-    return tuple(map(_with_early_start, rules, merits))
+    return tuple(_with_early_start(rule, worth) for rule in rules)
 
 
 def _tune_holds(
@@ -54,30 +76,21 @@ def _tune_holds(
     return min(candidates, key=miscount)
 
 
-def _merit(replay: Replay, reference: Recordings, column: int, rule: ClassRule) -> float:
-    return class_merit(reference, replay.events_of(column, rule), rule.label, replay.scene_s)
-
-
 def _tune(
     rules: list[ClassRule],
-    merits: Sequence[_Merit],
+    worth: _Worth,
     values: Sequence[float],
     vary: Callable[[ClassRule, float], ClassRule],
 ) -> list[ClassRule]:
     """A class has few held-out recordings, so the average class counts as much as its own."""
-    table = np.array(
-        [
-            [merit(vary(rule, value)) for value in values]
-            for rule, merit in zip(rules, merits, strict=True)
-        ]
-    )
+    table = np.array([[worth(vary(rule, value)) for value in values] for rule in rules])
     best = (table + table.mean(axis=0)).argmax(axis=1)
     return [vary(rule, values[index]) for rule, index in zip(rules, best, strict=True)]
 
 
-def _with_early_start(rule: ClassRule, merit: _Merit) -> ClassRule:
+def _with_early_start(rule: ClassRule, worth: _Worth) -> ClassRule:
     """The lowest early threshold that costs little."""
-    floor = merit(rule) - _EARLY_START_WORTH
+    floor = worth(rule) - _EARLY_START_WORTH
     values = (value for value in _EARLY_THRESHOLDS if value >= rule.threshold)
     candidates = (replace(rule, early_threshold=value) for value in values)
-    return next(candidate for candidate in candidates if merit(candidate) >= floor)
+    return next(candidate for candidate in candidates if worth(candidate) >= floor)

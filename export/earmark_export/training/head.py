@@ -37,9 +37,7 @@ class HeadStepper:
     def store(self, features: Floats, targets: Floats) -> None:
         for start in range(0, len(features), _BODY_BATCH_SCENES):
             batch = slice(start, start + _BODY_BATCH_SCENES)
-            heard = (
-                tf.cast(x, tf.float16).numpy() for x in self._body(features[batch, :, :, None])
-            )
+            heard = (x.numpy().astype(np.float16) for x in self._body(features[batch, :, :, None]))
             self._scenes.extend(zip(targets[batch], *heard, strict=True))
 
     def batches(
@@ -53,11 +51,11 @@ class HeadStepper:
 
     def step(self, batch: list[np.ndarray], learning_rate: float) -> float:
         self._optimizer.learning_rate = learning_rate
-        return float(self._step(*batch))
+        return float(self._step(*(part.astype(np.float32) for part in batch)))
 
     def _apply(self, targets: tf.Tensor, *heard: tf.Tensor) -> tf.Tensor:
         with tf.GradientTape() as tape:
-            logits = self._head([tf.cast(x, tf.float32) for x in heard], training=True)
+            logits = self._head(list(heard), training=True)
             loss = streaming_loss(targets, tf.reshape(logits, targets.shape))
         self._optimizer.apply(tape.gradient(loss, self._head.trainable_variables))
         return loss

@@ -83,7 +83,7 @@ def test_times_stay_right_after_lost_audio(detectors, scene):
     pipeline = Pipeline(detectors[:1], 16_000)
     findings = pipeline.push(scene[:64_000]) + pipeline.interrupt(skipped_samples=64_000)
     findings += pipeline.push(scene[128_000:]) + pipeline.interrupt()
-    expected = [("siren", 1.5, 4), ("horn", 9, 10.2), ("alarm", 13, 16.5)]
+    expected = [("siren", 1.5, 4), ("horn", 9.1, 10.3), ("alarm", 13, 16.5)]
     assert_same_events([f for f in findings if f.offset_s], [earmark.Event(*e) for e in expected])
 
 
