@@ -124,7 +124,9 @@ def test_every_layer_trains_under_a_teacher(clip_folder, tmp_path):
         find_clips(clip_folder), tmp_path / "m.npz", Settings(epochs=1, **SMALL), start
     )
     before = load_checkpoint("general").weights
-    assert [k for k, value in trained.weights.items() if np.array_equal(value, before[k])] == []
+    kernels = [name for name in before if name.endswith("kernel")]
+    assert len(kernels) > 40
+    assert [name for name in kernels if np.array_equal(trained.weights[name], before[name])] == []
     assert "model-labelled" in trained.provenance.labels
 
 

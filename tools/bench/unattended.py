@@ -1,4 +1,4 @@
-"""How a device copes when it is left alone, against a real Mosquitto. About ten minutes."""
+"""How a device copes when it is left alone, against a real Mosquitto. About fifteen minutes."""
 
 import tempfile
 from pathlib import Path
@@ -23,8 +23,10 @@ def main(faults: int, backlog: int, hours: float, seed: int) -> None:
             return Path(tempfile.mkdtemp(dir=root))
 
         outcome = chaos.run_faults(folder(), faults, seed)
+        click.echo("Timing now. Leave the machine idle for two minutes.", err=True)
         drain = endurance.drain_backlog(folder(), backlog)
         outage_s = endurance.microphone_outage_s(folder(), away_s=15)
+        click.echo("The rest is not timed.", err=True)
         own, forged = secure.messages_by_sender(folder())
         growth_mb = endurance.memory_growth_mb(folder(), hours)
     print_figures(
