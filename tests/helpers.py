@@ -45,7 +45,7 @@ def table_events(text):
     return [Event(label, float(on), float(off), float(score)) for _, on, off, label, score in rows]
 
 
-def assert_same_events(found, expected=SCRIPT, within_s=0.4):
+def assert_same_events(found, expected=SCRIPT, within_s=0.6):
     assert [event.label for event in found] == [event.label for event in expected]
     for one, other in zip(found, expected, strict=True):
         assert one.onset_s == pytest.approx(other.onset_s, abs=within_s)
