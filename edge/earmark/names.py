@@ -1,9 +1,14 @@
-"""Says which name was probably meant."""
+"""Names as users give them: which was probably meant, and how to show one."""
 
 import difflib
 from collections.abc import Iterable, Sequence
 
 from earmark.errors import SettingError
+
+
+def printable(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8, which JSON cannot."""
+    return text.encode(errors="replace").decode()
 
 
 def suggest(name: str, known: Sequence[str]) -> str:

@@ -3,14 +3,10 @@ import pytest
 from bench.accuracy import area_under_roc
 from bench.report import Target
 from earmark.events import Event
-from earmark_export.scoring import (
-    Counts,
-    count_events,
-    count_segments,
-    false_alarms_per_hour,
-    loudness_scores,
-    mean_f1,
-)
+from earmark_export.scoring.counts import Counts, mean_f1
+from earmark_export.scoring.matching import count_events
+from earmark_export.scoring.merit import false_alarms_per_hour
+from earmark_export.scoring.segments import count_segments, frame_scores
 
 
 def events(*spans, label="a"):
@@ -41,7 +37,7 @@ def test_classes_are_averaged_and_false_alarms_come_from_empty_scenes():
 
 
 def test_balanced_accuracy_and_ratio_of_segments():
-    scores = loudness_scores([events((0, 1))], [events((0, 0.5), (5.5, 10))], ["a"], [10])
+    scores = frame_scores([events((0, 1))], [events((0, 0.5), (5.5, 10))], [10])
     assert (scores["balanced_accuracy"], scores["ratio_of_segments"]) == (0.5, 1.5)
 
 

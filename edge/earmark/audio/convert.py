@@ -14,14 +14,18 @@ _MAX_AMPLITUDE = 1e10
 _NOTHING = np.zeros(0, np.float32)
 
 
-def to_mono(frames: Floats, name: str, channel: int | None = None) -> Floats:
-    """The average of the channels, or the one numbered `channel`, counting from 1."""
+def check_frames(frames: Floats, name: str) -> Floats:
     if not np.abs(frames).max(initial=0) < _MAX_AMPLITUDE:
         raise AudioError(
             f"{name} holds samples that are NaN, infinite or absurdly large",
             "Export it again as 16- or 24-bit audio.",
         )
-    channels = frames.shape[1]
+    return frames
+
+
+def to_mono(frames: Floats, name: str, channel: int | None = None) -> Floats:
+    """The average of the channels, or the one numbered `channel`, counting from 1."""
+    channels = check_frames(frames, name).shape[1]
     if channel and channel > channels:
         raise SettingError(f"{name} has no channel {channel}", f"Choose from 1 to {channels}.")
     mono: Floats = frames[:, (channel or 1) - 1].copy()

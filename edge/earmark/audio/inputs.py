@@ -1,14 +1,11 @@
 """Opens what `--input` names."""
 
-import logging
 import sys
 from pathlib import Path
 
 from earmark.audio.source import BLOCK_VALUES, Source
 from earmark.audio.wav_pipe import WavPipeSource, parse_header
 from earmark.errors import AudioError
-
-_log = logging.getLogger(__name__)
 
 
 def is_microphone(name: str) -> bool:
@@ -39,7 +36,15 @@ def open_recording(path: Path) -> Source:
     if str(path) == "-":
         return WavPipeSource(sys.stdin.buffer, "standard input")
     try:
-        if path.is_fifo() or _has_no_length(path):
+        if path.is_fifo():
+            return WavPipeSource(path.open("rb"), str(path))
+        with path.open("rb") as file:
+            head = file.read(BLOCK_VALUES)
+        if head[4:8] == b"ftyp":
+            from earmark.audio.ffmpeg import Mp4Source
+
+            return Mp4Source(path)
+        if _has_no_length(path, head):
             return WavPipeSource(path.open("rb"), str(path))
     except OSError as error:
         raise AudioError(
@@ -48,17 +53,19 @@ def open_recording(path: Path) -> Source:
     return FileSource(path)
 
 
-def _has_no_length(path: Path) -> bool:
+def _has_no_length(path: Path, head: bytes) -> bool:
     """Whether this is a WAV whose recorder stopped before it could write the length."""
-    with path.open("rb") as file:
-        head = file.read(BLOCK_VALUES)
+    from earmark.audio.file import warn_unclosed
+
     try:
         header = parse_header(head, str(path))
     except AudioError:
         return False
     if not header or len(head) <= header.data_start:
         return False
-    unfinished = head[header.data_start - 4 : header.data_start] == bytes(4)
-    if unfinished or header.data_start + (header.data_bytes or 0) > path.stat().st_size:
-        _log.warning("%s was not closed properly. Reading all the audio that is there.", path)
-    return unfinished
+    stated_bytes = int.from_bytes(head[header.data_start - 4 : header.data_start], "little")
+    if head[12:16] == b"ds64":
+        stated_bytes = int.from_bytes(head[28:36], "little")
+    if not stated_bytes or header.data_start + stated_bytes > path.stat().st_size:
+        warn_unclosed(path)
+    return not stated_bytes

@@ -1,18 +1,13 @@
-"""RTSP and HTTP audio. The one module that imports PyAV."""
+"""RTSP and HTTP audio."""
 
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
-
-from earmark.arrays import Floats
+from earmark.audio.ffmpeg import Decoder
 from earmark.audio.ring import CaptureBuffer
-from earmark.audio.source import POLL_S, STALL_S, Block, check_format
+from earmark.audio.source import POLL_S, STALL_S, Block
 from earmark.errors import AudioError, SettingError
-from earmark.extras import needs_extra
 from earmark.uptime import uptime_s
 
 SCHEMES = ("rtsp", "rtsps", "http", "https")
@@ -40,69 +35,25 @@ class StreamSource:
         if url.partition("://")[0] not in SCHEMES:
             fix = f"Use {', '.join(f'{scheme}://' for scheme in SCHEMES)}, a file, - or mic."
             raise SettingError(f"Earmark cannot listen to {self.name}", fix)
-        with needs_extra("streams", "A network stream"):
-            import av
-        self._av = av
-        with self._errors():
-            self._container = av.open(url, options=_OPTIONS, timeout=(_OPEN_TIMEOUT_S, STALL_S))
-        try:
-            self._describe()
-        except AudioError:
-            self._container.close()
-            raise
+        fix, timeouts_s = (
+            "Check its address, its login and the network.",
+            (_OPEN_TIMEOUT_S, STALL_S),
+        )
+        self._decoder = Decoder(
+            url, self.name, "A network stream", fix, options=_OPTIONS, timeout=timeouts_s
+        )
+        self._container, self.rate_hz = self._decoder.container, self._decoder.rate_hz
+        # A served file has a size and an end. It is read once, at the detector's pace.
+        self.live = (self._container.size or 0) <= 0 or self._container.duration is None
         self._closing = threading.Event()
         self._reader: threading.Thread | None = None
         self._failure: AudioError | None = None
 
-    def _describe(self) -> None:
-        audio = self._container.streams.audio
-        if not audio or not audio[0].codec_context or not audio[0].rate:
-            raise AudioError(f"{self.name} has no audio", "Turn it on in the camera's settings.")
-        self._stream: Any = audio[0]
-        self.rate_hz: int = self._stream.rate
-        check_format(self.name, self.rate_hz, self._stream.channels)
-        # A served file has a size and an end. It is read once, at the detector's pace.
-        self.live = (self._container.size or 0) <= 0 or self._container.duration is None
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except self._av.FFmpegError as error:
-            # The error's own text holds the whole address.
-            timed_out = isinstance(error, self._av.error.ExitError | TimeoutError)
-            raise AudioError(
-                f"Cannot read {self.name}: {'it sends nothing' if timed_out else error.strerror}",
-                "Check its address, its login and the network.",
-            ) from None
-
-    def _decode(self) -> Iterator[Floats]:
-        channels = self._stream.channels
-        resampler = self._av.AudioResampler("flt", self._stream.layout, self.rate_hz)
-        with self._errors():
-            for packet in self._container.demux():
-                if self._closing.is_set():
-                    return
-                for frame in self._frames_of(packet):
-                    try:
-                        converted = resampler.resample(frame)
-                    except ValueError:
-                        cause = f"{self.name} changed its format"
-                        raise AudioError(cause, "Give it one fixed format.") from None
-                    for piece in converted:
-                        yield np.asarray(piece.to_ndarray(), np.float32).reshape(-1, channels)
-
-    def _frames_of(self, packet: Any) -> list[Any]:
-        try:
-            return list(packet.decode()) if packet.stream.index == self._stream.index else []
-        except self._av.error.InvalidDataError:
-            return []  # one damaged packet does not end a stream
-
     def blocks(self) -> Iterator[Block]:
         if not self.live:
-            yield from map(Block, self._decode())
+            yield from map(Block, self._decoder.decode(self._closing.is_set))
             return
-        buffer = CaptureBuffer(self.rate_hz, self._stream.channels, _BUFFER_S)
+        buffer = CaptureBuffer(self.rate_hz, self._decoder.channels, _BUFFER_S)
         self._reader = threading.Thread(target=self._fill, args=[buffer], daemon=True)
         self._reader.start()
         while True:
@@ -118,7 +69,7 @@ class StreamSource:
         # FFmpeg crashes if another thread closes the container during a read.
         with self._container:
             try:
-                for frames in self._decode():
+                for frames in self._decoder.decode(self._closing.is_set):
                     buffer.write(frames)
                 raise AudioError(f"The stream {self.name} ended", "Check the camera or server.")
             except AudioError as error:

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -11,6 +12,16 @@ from earmark.config.schema import Accelerator, Config
 Command = Callable[..., None]
 
 
+class Between(click.FloatRange):
+    """Click's own range lets NaN through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail("give a number", param, ctx)
+        return number
+
+
 def split_names(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...]:
     names = tuple(dict.fromkeys(filter(None, map(str.strip, (text or "").split(",")))))
     if text is not None and not names:
@@ -18,7 +29,7 @@ def split_names(ctx: click.Context, param: click.Parameter, text: str | None) ->
     return names
 
 
-def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -27,18 +38,18 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
     return decorate
 
 
-model_options = _together(
+model_options = together(
     click.option(
         "--model",
         "models",
         multiple=True,
         metavar="NAME|FILE",
-        help="A shipped model, or a .tflite with its card. May be repeated.  [default: general]",
+        help="A shipped model, or a file with its card. May be repeated.  [default: general]",
     ),
     click.option("--classes", metavar="A,B", callback=split_names, help="Report only these."),
     click.option("--accelerator", type=click.Choice(get_args(Accelerator)), help="[default: auto]"),
 )
-device_options = _together(
+device_options = together(
     click.option("--config", metavar="FILE|PROFILE", help="TOML settings. Flags override them."),
     click.option(
         "--input",

@@ -50,18 +50,27 @@ def read_table(path: Path, required: Sequence[str]) -> list[tuple[int, dict[str,
     lines = io.StringIO(read_text(path)).readlines()
     for skipped in range(min(_TITLE_LINES, len(lines))):
         for delimiter in ",\t;|":
-            reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=True)
             try:
-                header = ["_".join(cell.lower().split()) for cell in next(reader)]
+                first = split_rows(lines[: skipped + 1], skipped, delimiter)
+                header = [column_name(cell) for _, cells in first for cell in cells]
                 if set(required) <= set(header):
-                    rows = [(skipped + reader.line_num, cells) for cells in reader]
-                    return _name_cells(path, header, rows)
+                    return name_cells(path, header, split_rows(lines, skipped + 1, delimiter))
             except csv.Error as error:
                 raise DataError(f"{path} is not a table: {error}", "Check its quotes.") from error
     raise DataError(f"{path} has no header", f"Name the columns {', '.join(required)} in row 1.")
 
 
-def _name_cells(
+def column_name(cell: str) -> str:
+    return "_".join(cell.lower().split())
+
+
+def split_rows(lines: list[str], skipped: int, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The cells of each row after the first `skipped` lines, with its line number."""
+    reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=True)
+    return [(skipped + reader.line_num, cells) for cells in reader]
+
+
+def name_cells(
     path: Path, header: list[str], rows: list[tuple[int, list[str]]]
 ) -> list[tuple[int, dict[str, str]]]:
     if repeated := [name for name in header if name and header.count(name) > 1]:

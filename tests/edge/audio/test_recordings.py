@@ -3,6 +3,7 @@ import os
 import struct
 import threading
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -80,7 +81,14 @@ def test_a_wav_with_a_wrong_length_is_read_whole(tmp_path, length):
 
 @pytest.mark.parametrize(
     ("name", "rate_hz", "channels"),
-    [("é b.WAV", 48_000, 2), ("a.flac", 44_100, 1), ("a.ogg", 22_050, 1), ("a.mp3", 32_000, 2)],
+    [
+        ("é b.WAV", 48_000, 2),
+        ("a.flac", 44_100, 1),
+        ("a.ogg", 22_050, 1),
+        ("a.mp3", 32_000, 2),
+        ("a.rf64", 384_000, 1),
+        ("b.wav", 11_025, 12),
+    ],
 )
 def test_other_formats_give_the_same_events(tmp_path, scene, name, rate_hz, channels):
     samples = soxr.resample(scene, 16_000, rate_hz)[:, None].repeat(channels, axis=1)
@@ -88,6 +96,37 @@ def test_other_formats_give_the_same_events(tmp_path, scene, name, rate_hz, chan
         for piece in np.array_split(samples, 20):
             file.write(piece)
     assert_same_events(earmark.detect_file(tmp_path / name))
+
+
+@pytest.mark.parametrize("codec", ["aac", "alac"])
+def test_m4a_gives_the_same_events(tmp_path, scene, codec):
+    with av.open(tmp_path / "a.M4A", "w", "ipod") as file:
+        stream = file.add_stream(codec, 48_000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(
+            soxr.resample(scene, 16_000, 48_000)[None], "flt", "mono"
+        )
+        frame.sample_rate = 48_000
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    assert_same_events(earmark.detect_file(tmp_path / "a.M4A"))
+    (tmp_path / "cut.m4a").write_bytes((tmp_path / "a.M4A").read_bytes()[:20_000])
+    with pytest.raises(AudioError, match="never closed"):
+        earmark.detect_file(tmp_path / "cut.m4a")
+
+
+@pytest.mark.parametrize(
+    ("kind", "length_at"), [("FLAC", None), ("FLAC", 22), ("RF64", 28), ("WAV", None)]
+)
+def test_a_file_that_was_cut_off_is_read_with_a_warning(tmp_path, scene, caplog, kind, length_at):
+    path = tmp_path / "cut"
+    soundfile.write(path, scene, 16_000, "PCM_16", format=kind)
+    content = bytearray(path.read_bytes())
+    if length_at:
+        content[length_at : length_at + 4] = bytes(4)
+    path.write_bytes(content[:-1_001])
+    heard = read_all(open_recording(path), 16_000)
+    assert len(heard) > len(scene) - 8_200
+    np.testing.assert_allclose(heard, scene[: len(heard)], atol=1e-4)
+    assert "not closed properly" in caplog.text
 
 
 def test_folders_are_searched_without_hidden_files(tmp_path):

@@ -1,0 +1,1 @@
+"""The one implementation of every score: training, `earmark evaluate` and the benchmarks use it."""
