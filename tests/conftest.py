@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import shutil
 import subprocess
 
 import hypothesis
@@ -54,6 +55,26 @@ def broker(tmp_path):
 def subscriber(broker):
     with Subscriber(broker.port) as listening:
         yield listening
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def page(browser):
+    """Any script error, blocked load or dialog fails the test."""
+    page, faults = browser.new_page(viewport={"width": 1_100, "height": 800}), []
+    page.on("pageerror", faults.append)
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+    yield page
+    page.close()
+    assert faults == []
 
 
 @pytest.fixture

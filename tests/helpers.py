@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from earmark.delivery.clock import ClockReading
 from earmark.delivery.messages import Notice
@@ -30,6 +31,13 @@ def earmark(*arguments, environment=None, **options):
         timeout=600,
         **options,
     )
+
+
+def invoke(command, *arguments):
+    """In this process, which saves loading TensorFlow again."""
+    result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
 
 
 def assert_refused(result, status, *words):
@@ -83,6 +91,25 @@ def copy_model(folder, name="general", change=None):
         change(card)
     path.with_suffix(".json").write_text(json.dumps(card))
     return path
+
+
+def chirps(seed, rate_hz, pitch_hz, label, length_s=8):
+    """Two warbles in noise, and their events."""
+    rng, times_s = np.random.default_rng(seed), np.arange(length_s * rate_hz) / rate_hz
+    samples, events = rng.normal(0, 0.01, len(times_s)), []
+    for onset_s in (rng.uniform(0.5, 1.5), rng.uniform(4.5, 6)):
+        events.append(Event(label, onset_s, onset_s + rng.uniform(0.8, 1.4)))
+        during = (times_s > onset_s) & (times_s < events[-1].offset_s)
+        phases = 2 * np.pi * pitch_hz * (times_s + 0.001 * np.sin(40 * times_s))
+        samples += 0.1 * during * np.sin(phases)
+    return samples.astype(np.float32), events
+
+
+def song_then_talk(speech):
+    """40 s of music, a pause, and 30 s of speech."""
+    parts = [tune(40), np.zeros(4 * RATE_HZ), np.resize(speech, 30 * RATE_HZ)]
+    samples = np.concatenate(parts)
+    return (samples + np.random.default_rng(0).normal(0, 5e-4, len(samples))).astype(np.float32)
 
 
 def tune(length_s):

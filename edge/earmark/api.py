@@ -18,9 +18,17 @@ def load_detector(
     classes: Collection[str] = (),
     accelerator: str = "auto",
 ) -> Detector:
-    """A streaming detector for a shipped model's name, or a .tflite with its card beside it."""
+    """A streaming detector for a shipped model's name, or a file with its card beside it."""
+    return _load(model, classes, accelerator, whole_files=False)
+
+
+def _load(
+    model: str | os.PathLike[str], classes: Collection[str], accelerator: str, whole_files: bool
+) -> Detector:
     classes = [classes] if isinstance(classes, str) else classes
-    return load_detectors([load_model(os.fspath(model))], classes, accelerator)[0]
+    return load_detectors([load_model(os.fspath(model))], classes, accelerator, None, whole_files)[
+        0
+    ]
 
 
 def detect_file(
@@ -31,5 +39,5 @@ def detect_file(
     accelerator: str = "auto",
 ) -> list[Event]:
     """The events in an audio file, by onset."""
-    detector = load_detector(model, classes=classes, accelerator=accelerator)
+    detector = _load(model, classes, accelerator, whole_files=True)
     return find_events(open_recording(Path(path)), [detector])

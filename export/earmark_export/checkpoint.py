@@ -1,25 +1,17 @@
 """A trained float network, with all that export and further training need. No pickles."""
 
-import io
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
 
-from earmark.errors import ModelError
+from earmark.archive import read_archive, write_archive
 from earmark.events import Event
-from earmark.files import write_atomically
 from earmark.inference.card import ClassRule, Provenance
 from earmark_export.data.examples import Examples
 from earmark_export.networks.spec import NetworkSpec
 
-CHECKPOINT_VERSION = 1
 SHIPPED = Path(__file__).parent / "checkpoints"
 _WEIGHT = "weight/"
 
@@ -39,31 +31,6 @@ class _Header(msgspec.Struct):
     rules: tuple[ClassRule, ...]
     provenance: Provenance
     calibration_events: list[list[Event]]
-
-
-def write_archive(path: Path, header: object, arrays: Mapping[str, np.ndarray]) -> None:
-    buffer = io.BytesIO()
-    contents: dict[str, Any] = {
-        "format_version": np.array(CHECKPOINT_VERSION),
-        "header": np.frombuffer(msgspec.json.encode(header), np.uint8),
-        **arrays,
-    }
-    np.savez(buffer, **contents)
-    write_atomically(path, buffer.getvalue())
-
-
-@contextmanager
-def read_archive(path: Path, fix: str) -> Iterator[tuple[bytes, Mapping[str, np.ndarray]]]:
-    """The JSON header and the arrays. A fault in reading either becomes a ModelError."""
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            if (version := int(archive["format_version"])) != CHECKPOINT_VERSION:
-                raise ModelError(f"{path} has checkpoint format {version}", "Upgrade Earmark.")
-            yield archive["header"].tobytes(), archive
-    except OSError as error:
-        raise ModelError(f"Cannot read {path}: {error.strerror}", fix) from error
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, msgspec.DecodeError) as error:
-        raise ModelError(f"{path} is damaged or is not a checkpoint", fix) from error
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
-from earmark.errors import DataError
 from earmark.events import Event
 from earmark_export.data.activity import active_spans
-from earmark_export.data.catalogue import ClipEntry, find_clips, hold_out
+from earmark_export.data.catalogue import find_clips
+from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.loudness import LoudnessSynthesizer, _label, _Part
 from earmark_export.data.mixer import Mixer
 from earmark_export.data.scenes import Synthesizer
+from earmark_export.data.split import data_warnings, hold_out
 from earmark_export.data.targets import delay_targets, encode_events, weighted_one_hot
 
 
@@ -69,8 +70,8 @@ def test_a_group_stays_on_one_side(tmp_path):
     entries = [ClipEntry(tmp_path, label, f"g{n % 20}") for n in range(99) for label in "ab"]
     training, validation = ({entry.group for entry in side} for side in hold_out(entries))
     assert (len(training), len(validation), training & validation) == (17, 3, set())
-    with pytest.raises(DataError, match="'a' has too few"):
-        hold_out(entries[:4])
+    assert hold_out(entries[:4]) == (entries[:4], entries[:4])
+    assert "None can be held out" in data_warnings(entries[:4])[0]
 
 
 def test_test_rows_are_never_read(tmp_path):

@@ -3,80 +3,105 @@ import logging
 import numpy as np
 import onnx
 import pytest
-from click.testing import CliRunner
+import soundfile
+from msgspec.structs import replace
 
 import earmark as api
 from earmark.demo.sounds import to_wav
 from earmark.errors import ModelError
+from earmark.formats.tables import FORMATS, Recording
 from earmark.inference.store import load_model
-from earmark_export import commands
 from earmark_export.checkpoint import load_checkpoint
+from earmark_export.commands.export import export
+from earmark_export.commands.train import train
 from earmark_export.data.catalogue import find_clips
 from earmark_export.edgetpu.check import find_offenders
 from earmark_export.networks.spec import BODY_BLOCKS, PAPER_WIDTHS
+from earmark_export.networks.weights import build_network
+from earmark_export.scoring.segments import count_segments
 from earmark_export.training import loop
-from earmark_export.training.job import Start, train_network
+from earmark_export.training.design import design_network
+from earmark_export.training.job import train_network
+from earmark_export.training.presets import PRESETS
 from earmark_export.training.settings import Settings
-from helpers import assert_refused, assert_same_events, earmark, tune
+from helpers import assert_refused, assert_same_events, chirps, earmark, invoke, tune
 
-SMALL = {"scenes_per_epoch": 8, "validation_scenes": 4, "batch_scenes": 4}
-
-
-def invoke(command, *arguments):
-    result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
+SMALL = {"scenes_per_epoch": 8, "validation_scenes": 1, "batch_scenes": 4, "optimizer": "adam"}
 
 
-def test_a_new_class_is_learned_and_the_model_runs(clip_folder, tmp_path, scene_wav):
-    options = (
-        "--epochs",
-        1,
-        "--head-epochs",
-        2,
-        "--scenes-per-epoch",
-        48,
-        "--validation-scenes",
-        16,
-        "--batch-scenes",
-        4,
-    )
-    report = invoke(
-        commands.train, clip_folder, "-o", tmp_path / "mine", "--learning-rate", 0.002, *options
-    )
+def fit(folder, path, settings, **start):
+    entries = find_clips(folder)
+    return train_network(entries, path, settings, design_network(entries, settings.arch, **start))[
+        0
+    ]
+
+
+def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, scene_wav):
+    sizes = "--epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
+    report = invoke(train, clip_folder, "-o", tmp_path / "mine", "--keep-classes", *sizes.split())
     assert "The loss of segment f1 to int8 is" in report
-    card = load_model(tmp_path / "mine").card
-    assert (card.name, card.labels) == ("mine", ("music", "speech", "whoop"))
+    card, general = load_model(tmp_path / "mine").card, load_model("general").card
+    assert card.classes[:12] == general.classes
+    assert (card.name, card.labels[12:]) == ("mine", ("whoop",))
     assert "YAMNet" in card.provenance.starting_weights
     assert load_checkpoint(tmp_path / "mine.npz").rules == card.classes
-    events = api.detect_file(scene_wav, tmp_path / "mine", classes=["whoop"])
-    assert any(event.onset_s < 4 < event.offset_s for event in events)
+    events = api.detect_file(scene_wav, tmp_path / "mine")
+    assert any(e.label == "whoop" and e.onset_s < 4 < e.offset_s for e in events)
+    assert_same_events([e for e in events if e.label != "whoop"], api.detect_file(scene_wav), 0.1)
+    assert find_offenders(load_model(tmp_path / "mine").content) == []
 
 
-@pytest.mark.parametrize("arch", ["yoho-paper", "tcn"])
-def test_the_other_architectures_train_export_and_run(clip_folder, tmp_path, arch):
-    options = (
-        "--epochs",
-        1,
-        "--scenes-per-epoch",
-        2,
-        "--validation-scenes",
-        1,
-        "--batch-scenes",
-        2,
-    )
-    invoke(commands.train, clip_folder, "-o", tmp_path / "m", "--arch", arch, *options)
+def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
+    rate_hz, name = 96_000, "<b>bat $1$"
+    for number in range(8):
+        samples, events = chirps(number, rate_hz, 30_000, name)
+        soundfile.write(tmp_path / f"{number}.wav", samples, rate_hz)
+        (tmp_path / f"{number}.txt").write_text(
+            FORMATS["audacity"].rows(Recording("", events, (0, 0)))
+        )
+    sizes = "--epochs 2 --scenes-per-epoch 16 --validation-scenes 2 --batch-scenes 2"
+    invoke(train, tmp_path, "-o", tmp_path / "out" / "bat", *sizes.split())
+    front_end = load_model(tmp_path / "out" / "bat").card.front_end
+    assert front_end.low_hz < 30_000 < front_end.high_hz
+    samples, events = chirps(99, rate_hz, 30_000, name)
+    soundfile.write(tmp_path / "new.wav", samples, rate_hz)
+    found = api.detect_file(tmp_path / "new.wav", tmp_path / "out" / "bat")
+    assert count_segments(events, found).f1 > 0.75
+    page = (tmp_path / "out" / "bat.html").read_text()
+    assert page.count("<svg") == 3
+    assert "too few examples" in page
+    assert "&lt;b&gt;bat $1$" in page
+    assert name not in page
+
+
+@pytest.mark.parametrize("kind", ["--preset=tut", "--arch=tcn"])
+def test_the_other_architectures_train_export_and_run(clip_folder, tmp_path, kind):
+    sizes = "--epochs 1 --scenes-per-epoch 2 --validation-scenes 1 --batch-scenes 2"
+    invoke(train, clip_folder, "-o", tmp_path / "m", kind, *sizes.split())
     (tmp_path / "a.wav").write_bytes(to_wav(tune(9)))
-    assert all(
-        0 <= e.onset_s < e.offset_s <= 9
-        for e in api.detect_file(tmp_path / "a.wav", tmp_path / "m")
-    )
+    events = api.detect_file(tmp_path / "a.wav", tmp_path / "m")
+    assert all(0 <= e.onset_s < e.offset_s <= 9 for e in events)
     assert find_offenders(load_model(tmp_path / "m").content) == []
 
 
+@pytest.mark.parametrize(
+    ("preset", "shapes"),
+    [
+        ("music-speech", ((801, 64), (26, 9))),
+        ("tut", ((257, 40), (9, 9))),
+        ("urban-sed", ((1_001, 40), (32, 9))),
+    ],
+)
+def test_the_presets_have_the_papers_shapes(clip_folder, preset, shapes):
+    spec = design_network(find_clips(clip_folder), "yoho-paper", preset=PRESETS[preset]).spec
+    network = build_network(spec, spec.scene_frames)
+    assert (network.input_shape[1:3], network.output_shape[1:]) == shapes
+    assert bool(network.losses) == (preset != "music-speech")
+
+
 def test_a_resumed_run_ends_where_an_unbroken_one_does(clip_folder, tmp_path, monkeypatch):
-    settings, entries = Settings(arch="cnn-tcn", epochs=2, **SMALL), find_clips(clip_folder)
-    train_network(entries, tmp_path / "whole.npz", settings, Start())
+    settings = Settings(arch="cnn-tcn", epochs=2, **SMALL)
+    fit(clip_folder, tmp_path / "whole.npz", settings)
     run_epoch = loop.Trainer._run_epoch
 
     def interrupted(trainer, epoch):
@@ -86,8 +111,8 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(clip_folder, tmp_path, mo
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(loop.Trainer, "_run_epoch", interrupted)
-        train_network(entries, tmp_path / "broken.npz", settings, Start())
-    train_network(entries, tmp_path / "broken.npz", settings, Start(resume=True))
+        fit(clip_folder, tmp_path / "broken.npz", settings)
+    fit(clip_folder, tmp_path / "broken.npz", replace(settings, resume=True))
     whole, broken = (np.load(tmp_path / f"{name}.resume") for name in ("whole", "broken"))
     for key in (key for key in whole if key.startswith("variable")):
         np.testing.assert_allclose(broken[key], whole[key], atol=1e-4)
@@ -96,7 +121,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(clip_folder, tmp_path, mo
 def test_it_stops_when_nothing_improves(clip_folder, tmp_path, caplog):
     settings = Settings(arch="tcn", epochs=50, patience_epochs=2, learning_rate=1e-12, **SMALL)
     with caplog.at_level(logging.INFO):
-        train_network(find_clips(clip_folder), tmp_path / "m.npz", settings, Start())
+        fit(clip_folder, tmp_path / "m.npz", settings)
     assert caplog.text.count("held-out balanced accuracy") == 3
 
 
@@ -119,10 +144,8 @@ def write_yamnet_lookalike(path):
 
 def test_every_layer_trains_under_a_teacher(clip_folder, tmp_path):
     write_yamnet_lookalike(tmp_path / "teacher.onnx")
-    start = Start("general", yamnet=tmp_path / "teacher.onnx")
-    trained = train_network(
-        find_clips(clip_folder), tmp_path / "m.npz", Settings(epochs=1, **SMALL), start
-    )
+    start = {"start": "general", "yamnet": tmp_path / "teacher.onnx"}
+    trained = fit(clip_folder, tmp_path / "m.npz", Settings(epochs=1, **SMALL), **start)
     before = load_checkpoint("general").weights
     kernels = [name for name in before if name.endswith("kernel")]
     assert len(kernels) > 40
@@ -133,17 +156,15 @@ def test_every_layer_trains_under_a_teacher(clip_folder, tmp_path):
 def test_the_body_can_start_from_a_teacher(clip_folder, tmp_path):
     write_yamnet_lookalike(tmp_path / "teacher.onnx")
     settings = Settings(epochs=1, learning_rate=1e-9, **SMALL)
-    start = Start(yamnet=tmp_path / "teacher.onnx")
-    stem = train_network(find_clips(clip_folder), tmp_path / "m.npz", settings, start).weights[
-        "stem/kernel"
-    ]
+    trained = fit(clip_folder, tmp_path / "m.npz", settings, yamnet=tmp_path / "teacher.onnx")
+    stem = trained.weights["stem/kernel"]
     theirs = onnx.numpy_helper.to_array(onnx.load(tmp_path / "teacher.onnx").graph.initializer[0])
     gains = stem.reshape(9, 32).T / theirs.reshape(32, 9)
     np.testing.assert_allclose(gains, gains[:, :1].repeat(9, axis=1), rtol=0.02)
 
 
 def test_the_shipped_checkpoint_exports_to_the_shipped_behaviour(tmp_path, scene_wav):
-    invoke(commands.export, "general", "-o", tmp_path / "again")
+    invoke(export, "general", "-o", tmp_path / "again")
     assert load_model(tmp_path / "again").card.classes == load_model("general").card.classes
     assert_same_events(
         api.detect_file(scene_wav, tmp_path / "again"), api.detect_file(scene_wav), 0.05
@@ -156,6 +177,8 @@ def test_bad_input_is_refused(tmp_path, clip_folder):
         "train", clip_folder, "-o", tmp_path / "m", "--arch", "tcn", "--classes", "whoop"
     )
     assert_refused(result, 1, "labelled music")
+    result = earmark("train", clip_folder, "-o", tmp_path / "m", "--keep-classes", "--band=0-20000")
+    assert_refused(result, 2, "cannot change")
     (tmp_path / "bad.npz").write_text("not a checkpoint")
     with pytest.raises(ModelError, match="damaged"):
         load_checkpoint(tmp_path / "bad.npz")

@@ -11,7 +11,9 @@ import numpy as np
 from bench.datasets import Labelled, corpus_rows, read_scenes
 from bench.systems import System, Verdict
 from bench.yamnet_peer import LABELS, RATE_HZ
-from earmark_export.scoring import class_f1, count_events, count_segments, mean_f1
+from earmark_export.scoring.counts import class_f1, mean_f1
+from earmark_export.scoring.matching import count_events
+from earmark_export.scoring.segments import count_segments
 
 
 @dataclass(frozen=True)

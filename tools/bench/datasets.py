@@ -1,6 +1,5 @@
 """Reads the benchmark's scenes and the corpus."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +7,7 @@ from earmark.arrays import Floats
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource, find_audio
 from earmark.events import Event
+from earmark.formats.labels import read_labels
 from earmark.formats.text import read_table
 
 
@@ -23,12 +23,8 @@ class Labelled:
 def read_scenes(
     folder: Path, table: str = "labels.tsv", label: str = "event_label"
 ) -> list[Labelled]:
-    by_name = defaultdict(list)
-    for _, row in read_table(folder / table, ("filename", "onset", "offset", label)):
-        by_name[row["filename"]].append(
-            Event(row[label], float(row["onset"]), float(row["offset"]))
-        )
-    return [Labelled(path, by_name[path.name]) for path in find_audio(folder)]
+    by_name = read_labels(folder / table, label)
+    return [Labelled(path, by_name.get(path.name, [])) for path in find_audio(folder)]
 
 
 def corpus_rows(corpus: Path, folders: tuple[str, ...], split: str) -> list[dict[str, str]]:

@@ -13,7 +13,7 @@ import earmark
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
 from earmark.pipeline import Pipeline
-from earmark_export.scoring import loudness_scores
+from earmark_export.scoring.segments import frame_scores
 
 _RATE_HZ = 16_000
 
@@ -34,7 +34,7 @@ def main(scenes: Path, model: str) -> None:
         )
     spent_s, lengths_s = time.process_time() - began_s, [len(x) / _RATE_HZ for x in audio]
 
-    scores = loudness_scores([x.events for x in labelled], found, detector.labels, lengths_s)
+    scores = frame_scores([x.events for x in labelled], found, lengths_s)
     targets = {"balanced_accuracy": Target(low=0.85), "ratio_of_segments": Target(0.8, 1.3)}
     rows = [(key.replace("_", " "), value, 3, targets.get(key)) for key, value in scores.items()]
     print_figures([*rows, ("times real time", sum(lengths_s) / spent_s, 0, Target(low=100))])

@@ -28,7 +28,12 @@ def main(scenes: Path) -> None:
         replays = replay_float(checkpoint, model.card, features), replay_int8(model, features)
         reference = [scene.events for scene in labelled]
         (what, exact), (_, int8) = (
-            next(iter(measure(replay, model.card, reference).items())) for replay in replays
+            next(
+                iter(
+                    measure(model.card, reference, r.events(model.card.classes), r.scene_s).items()
+                )
+            )
+            for r in replays
         )
         verdict = Target(high=0.01).verdict(exact - int8)
         cells = (f"{exact:.3f}", f"{int8:.3f}", f"{exact - int8:.3f}", verdict)

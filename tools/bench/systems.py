@@ -15,10 +15,10 @@ from earmark.detectors.scorer import Scorer
 from earmark.events import Event
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
-from earmark_export.data.catalogue import ClipEntry
+from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.scenes import Synthesizer
-from earmark_export.scoring import class_merit
+from earmark_export.scoring.merit import class_merit
 
 _TUNING_SCENES, _TUNING_S = 150, 25.6
 _THRESHOLDS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

@@ -46,6 +46,29 @@ class Yamnet:
         return np.stack([self.step(step) for step in padded.reshape(-1, STEP_SAMPLES)])
 
 
+class Embedder:
+    """The 1,024 values that YAMNet's classifier reads."""
+
+    def __init__(self, path: Path) -> None:
+        with native_output_hidden():
+            self._interpreter = Interpreter(str(path), experimental_preserve_all_tensors=True)
+            self._interpreter.allocate_tensors()
+        (self._input,) = self._interpreter.get_input_details()
+        tensors = self._interpreter.get_tensor_details()
+        self._embedding = next(t for t in tensors if list(t["shape"]) == [1, 1, 1, 1_024])
+
+    def seconds(self, samples: Floats) -> Floats:
+        """A row for each second. A last part of one shares its window with the second before."""
+        size, rows = int(self._input["shape"][0]), []
+        samples = np.pad(samples, (0, max(0, size - len(samples))))
+        for start in range(0, len(samples) - RATE_HZ // 50, RATE_HZ):
+            start = min(start + (RATE_HZ - size) // 2, len(samples) - size)
+            self._interpreter.set_tensor(self._input["index"], samples[start : start + size])
+            self._interpreter.invoke()
+            rows.append(self._interpreter.get_tensor(self._embedding["index"]).ravel())
+        return np.array(rows, np.float32)
+
+
 def find_events(scores: Floats, thresholds: Sequence[float], length_s: float) -> list[Event]:
     """A window's score goes to its middle step. Gaps are joined as in the reference."""
     events = []

@@ -25,12 +25,13 @@ for model in "$@"; do
     case $model in
     general)
         earmark train "$work/clips" -o "$work/$model" --resume --yamnet "$yamnet" --epochs 18 \
-            --head-epochs 13 --learning-rate 0.0015 --validation-scenes 400 --patience-epochs 40 \
+            --head-epochs 13 --scenes-per-epoch 1200 --optimizer adam --learning-rate 0.0015 \
+            --validation-scenes 400 --patience-epochs 40 \
             --description "Twelve everyday, warning and wildlife sounds"
         ;;
     music-loudness)
         earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 8 \
-            --learning-rate 0.002 --validation-scenes 120 \
+            --scenes-per-epoch 1200 --learning-rate 0.002 --validation-scenes 120 \
             --description "Whether music is in the foreground or the background"
         ;;
     *)

@@ -17,9 +17,15 @@ def models(names: tuple[str, ...], as_json: bool) -> None:
             continue
         click.echo(f"{card.name}: {card.description}".removesuffix(": "))
         click.echo(f"  classes: {', '.join(card.labels)}")
+        kind = card.detector if card.detector == "plca" else f"{card.detector}, int8"
+        delay = (
+            "once it is over"
+            if card.detector == "sefire"
+            else f"{card.max_delay_s:.1f} s after the audio"
+        )
         click.echo(
-            f"  {card.detector}, int8, {len(model.content) / 1e6:.1f} MB, "
-            f"{card.front_end.sample_rate_hz} Hz, final {card.max_delay_s:.1f} s after the audio"
+            f"  {kind}, {len(model.content) / 1e6:.1f} MB, "
+            f"{card.front_end.sample_rate_hz} Hz, final {delay}"
         )
         click.echo(f"  starting weights: {card.provenance.starting_weights}")
         click.echo(f"  file: {model.path}")

@@ -1,9 +1,14 @@
 """What the pipeline asks of a detector."""
 
+from collections.abc import Collection
 from typing import Protocol
 
+import numpy as np
+
 from earmark.arrays import Floats
+from earmark.errors import AudioError
 from earmark.events import EventUpdate
+from earmark.inference.card import ClassRule, ModelCard
 
 
 class Detector(Protocol):
@@ -21,3 +26,18 @@ class Detector(Protocol):
 
     def scores(self) -> dict[str, float]:
         """Each label's latest score, from 0 to 1."""
+
+
+def chosen_rules(card: ModelCard, classes: Collection[str]) -> dict[int, ClassRule]:
+    """By output column. No classes means all."""
+    return {i: rule for i, rule in enumerate(card.classes) if not classes or rule.label in classes}
+
+
+def check_samples(samples: Floats) -> Floats:
+    samples = np.asarray(samples)
+    if samples.ndim != 1 or samples.dtype.kind != "f" or not np.isfinite(samples).all():
+        raise AudioError(
+            "A detector takes a flat array of finite floats",
+            "Mix the channels to mono, and divide integer samples by their full scale.",
+        )
+    return samples

@@ -1,5 +1,6 @@
 """From models and settings to detectors."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 
 import msgspec
@@ -14,9 +15,29 @@ from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.store import Model
 from earmark.names import check_known
 
+_log = logging.getLogger(__name__)
 
-def build_detector(model: Model, classes: Collection[str], accelerator: str) -> Detector:
-    return NeuralDetector(model.card, open_network(model, accelerator), classes)
+
+def build_detector(
+    model: Model, classes: Collection[str], accelerator: str, whole_files: bool = False
+) -> Detector:
+    """With `whole_files`, a detector may wait for later audio as long as that helps it."""
+    card = model.card
+    if card.detector == "plca":
+        from earmark.detectors.plca import PlcaDetector
+        from earmark.plca.model import PlcaModel
+
+        if accelerator not in ("auto", "cpu"):
+            _log.warning("%s has no network, so it runs on the CPU", card.name)
+        return PlcaDetector(card, PlcaModel.unpack(model), classes, smooth=whole_files)
+    if card.detector == "sefire":
+        from earmark.detectors.sefire import SegmentDetector
+
+        if not whole_files:
+            cause = f"{card.name} divides whole recordings, so it cannot listen as they come"
+            raise SettingError(cause, "Use it with `earmark segment` or `earmark detect`.")
+        return SegmentDetector(card, open_network(model, accelerator), classes)
+    return NeuralDetector(card, open_network(model, accelerator), classes)
 
 
 def load_detectors(
@@ -24,6 +45,7 @@ def load_detectors(
     classes: Collection[str] = (),
     accelerator: str = "auto",
     rules: Mapping[str, RuleConfig] | None = None,
+    whole_files: bool = False,
 ) -> list[Detector]:
     """One for each model that has any of `classes`. No classes means all."""
     rules, names = rules or {}, [model.card.name for model in models]
@@ -35,7 +57,9 @@ def load_detectors(
     labels = [label for model in models for label in model.card.labels]
     check_known([*classes, *rules], labels, f"a class of {' or '.join(names)}")
     return [
-        build_detector(Model(_with_rules(m.card, rules), m.content, m.path), classes, accelerator)
+        build_detector(
+            Model(_with_rules(m.card, rules), m.content, m.path), classes, accelerator, whole_files
+        )
         for m in models
         if not classes or set(classes) & set(m.card.labels)
     ]
@@ -56,7 +80,7 @@ def _with_rules(card: ModelCard, changes: Mapping[str, RuleConfig]) -> ModelCard
 def _changed(card: ModelCard, rule: ClassRule, change: RuleConfig | None) -> ClassRule:
     given = msgspec.structs.asdict(change) if change else {}
     given = {key: value for key, value in given.items() if value is not None}
-    if card.detector != "yoho" and any(key.endswith("threshold") for key in given):
+    if card.detector not in ("yoho", "plca") and any(key.endswith("threshold") for key in given):
         raise SettingError(
             f"{rule.label} has no thresholds, since {card.name} reports its likeliest class",
             "Set only min_duration_s and min_gap_s for it.",

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from earmark.arrays import Floats, Int8s
+from earmark.detectors.base import check_samples, chosen_rules
 from earmark.detectors.majority import MajorityVote
 from earmark.detectors.postprocess import PostProcessor, Timing
 from earmark.detectors.scorer import Scorer
-from earmark.errors import AudioError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import Network
@@ -37,11 +37,7 @@ def new_decoder(card: ModelCard, rules: dict[int, ClassRule], levels: Quantizati
 class NeuralDetector:
     def __init__(self, card: ModelCard, network: Network, classes: Collection[str] = ()) -> None:
         self._card = card
-        self._rules = {
-            column: rule
-            for column, rule in enumerate(card.classes)
-            if not classes or rule.label in classes
-        }
+        self._rules = chosen_rules(card, classes)
         self.name = card.name
         self.labels = tuple(rule.label for rule in self._rules.values())
         self.sample_rate_hz = card.front_end.sample_rate_hz
@@ -54,13 +50,7 @@ class NeuralDetector:
         return new_decoder(self._card, self._rules, self._scorer.network.ports.output_quantization)
 
     def push(self, samples: Floats) -> list[EventUpdate]:
-        samples = np.asarray(samples)
-        if samples.ndim != 1 or samples.dtype.kind != "f" or not np.isfinite(samples).all():
-            raise AudioError(
-                "A detector takes a flat array of finite floats",
-                "Mix the channels to mono, and divide integer samples by their full scale.",
-            )
-        scores = self._scorer.push(samples)
+        scores = self._scorer.push(check_samples(samples))
         return self._decoder.push(scores) if len(scores) else []
 
     def finish(self) -> list[EventUpdate]:

@@ -11,6 +11,7 @@ from earmark.features.log_mel import FrontEnd
 from earmark.formats.text import read_text
 
 CARD_VERSION = 1
+PLCA_SUFFIX = ".plca"
 
 _Threshold = Annotated[float, Meta(gt=0, lt=1)]
 _Seconds = Annotated[float, Meta(ge=0, le=600)]
@@ -39,8 +40,8 @@ class Layout(Struct, frozen=True, forbid_unknown_fields=True):
     step_frames: Annotated[int, Meta(ge=1, le=1_000)]
     steps_per_call: Annotated[int, Meta(ge=1, le=1_000)]
     lags_steps: Annotated[tuple[Annotated[int, Meta(ge=0, le=1_000)], ...], Meta(min_length=1)]
-    features_input: int
-    scores_output: int
+    features_input: int = 0
+    scores_output: int = 0
     # (input, output) positions of each tensor that is fed back.
     states: tuple[tuple[int, int], ...] = ()
     # Calls on silence that fill the states before a stream begins.
@@ -71,7 +72,7 @@ class ModelCard(Struct, frozen=True, kw_only=True):
     format_version: int = CARD_VERSION
     name: _Name
     description: str = ""
-    detector: Literal["yoho", "cnn-tcn"] = "yoho"
+    detector: Literal["yoho", "cnn-tcn", "plca", "sefire"] = "yoho"
     sha256: str
     compiled_from_sha256: str | None = None
     front_end: FrontEnd
@@ -97,7 +98,7 @@ class ModelCard(Struct, frozen=True, kw_only=True):
         """Of the network's output for one step."""
         if self.detector == "yoho":
             return (len(self.layout.lags_steps), len(self.classes), 3)
-        return (len(self.classes) + 1,)
+        return (len(self.classes) + (self.detector == "cnn-tcn"),)
 
     @property
     def max_delay_s(self) -> float:
@@ -116,7 +117,9 @@ class _Versioned(Struct):
 
 
 def card_path(model_path: Path) -> Path:
-    return model_path.with_suffix(".json")
+    """A PLCA model's keeps the suffix, so that a network of the same name keeps its own card."""
+    is_plca = model_path.suffix == PLCA_SUFFIX
+    return model_path.with_suffix(f"{PLCA_SUFFIX}.json" if is_plca else ".json")
 
 
 def read_card(path: Path) -> ModelCard:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from earmark.errors import ModelError
 from earmark.files import write_atomically
-from earmark.inference.card import ModelCard, card_path, read_card
+from earmark.inference.card import PLCA_SUFFIX, ModelCard, card_path, read_card
 from earmark.names import suggest
 
 SHIPPED = Path(__file__).parent.parent / "models"
@@ -25,32 +25,42 @@ def shipped_names() -> list[str]:
 
 
 def load_model(name_or_path: str | Path) -> Model:
-    name = str(name_or_path)
-    candidates = [Path(name), Path(f"{name}.tflite")]
-    if name in shipped_names():
-        candidates = [SHIPPED / f"{name}.tflite"]
     try:
-        path = next((path for path in candidates if path.is_file()), None)
-        if path is None:
-            fix = f"{suggest(Path(name).name, shipped_names())} Or give the path of a .tflite file."
-            raise ModelError(f"There is no model {name!r}", fix)
+        path = _find(str(name_or_path))
         with path.open("rb") as file:
             content = file.read(min(path.stat().st_size, MAX_MODEL_BYTES) + 1)
     except OSError as error:
-        raise ModelError(f"Cannot read {name}: {error.strerror}", "Check the path.") from error
-    if content[4:8] != b"TFL3" or len(content) > MAX_MODEL_BYTES:
+        cause = f"Cannot read {name_or_path}: {error.strerror}"
+        raise ModelError(cause, "Check the path.") from error
+    is_plca = path.suffix == PLCA_SUFFIX and content.startswith(b"PK")
+    if not (is_plca or content[4:8] == b"TFL3") or len(content) > MAX_MODEL_BYTES:
         raise ModelError(
-            f"{path} is damaged, or is not a .tflite model of at most {MAX_MODEL_BYTES >> 20} MB",
+            f"{path} is damaged, or is not a .tflite or .plca model of at most "
+            f"{MAX_MODEL_BYTES >> 20} MB",
             "Copy or export it again.",
         )
     card = read_card(card_path(path))
     # LiteRT would run a model with flipped bits without complaint, or crash on it.
-    if hashlib.sha256(content).hexdigest() != card.sha256:
+    if hashlib.sha256(content).hexdigest() != card.sha256 or is_plca != (card.detector == "plca"):
         raise ModelError(
             f"The model {path} is damaged, or is not the one that its card describes",
             "Copy or export both files again.",
         )
     return Model(card, content, path.absolute())
+
+
+def _find(name: str) -> Path:
+    if name in shipped_names():
+        return SHIPPED / f"{name}.tflite"
+    if Path(name).is_file():
+        return Path(name)
+    found = [path for suffix in (".tflite", PLCA_SUFFIX) if (path := Path(name + suffix)).is_file()]
+    if len(found) > 1:
+        raise ModelError(f"{name!r} could mean {found[0]} or {found[1]}", "Give the suffix too.")
+    if not found:
+        fix = f"{suggest(Path(name).name, shipped_names())} Or give the path of a model's file."
+        raise ModelError(f"There is no model {name!r}", fix)
+    return found[0]
 
 
 def write_model(model: Model, path: Path) -> None:

@@ -1,7 +1,7 @@
 """What happens to sound on its way in: rooms, microphones, noise and converters."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from earmark.arrays import Floats
 
@@ -20,8 +20,17 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def _fast_size(length: int) -> int:
+    """The least size from `length` on that is a power of two times a small smooth number."""
+    return min(factor << ((length - 1) // factor).bit_length() for factor in (2, 6, 10, 18, 30, 50))
+
+
+def high_pass(samples: Floats, rate_hz: int, cutoff_hz: float) -> Floats:
+    return _shape(samples, np.array([0.5, 0.9]) * cutoff_hz, np.array([-60, 0]), rate_hz)
+
+
 def _shape(samples: Floats, knots_hz: np.ndarray, knots_db: np.ndarray, rate_hz: int) -> Floats:
-    size = fft.next_fast_len(len(samples), real=True)
+    size = _fast_size(len(samples))
     response = np.interp(fft.rfftfreq(size, 1 / rate_hz), knots_hz, 10 ** (knots_db / 20))
     shaped = fft.irfft(fft.rfft(samples, size) * response.astype(np.float32), size)
     return np.asarray(shaped[: len(samples)], dtype=np.float32)
@@ -53,7 +62,7 @@ def reverberate(rng: Rng, samples: Floats, rate_hz: int) -> Floats:
     response[rng.integers(rate_hz // 400, rate_hz // 20, 6)] += rng.normal(0, 5, 6)
     response *= gain(rng.uniform(-16, 5)) / np.sqrt(np.square(response).sum())
     response[0] = 1
-    size = fft.next_fast_len(len(samples) + len(response), real=True)
+    size = _fast_size(len(samples) + len(response))
     spectrum = fft.rfft(samples, size) * fft.rfft(response.astype(np.float32), size)
     return np.asarray(fft.irfft(spectrum, size)[: len(samples)], dtype=np.float32)
 

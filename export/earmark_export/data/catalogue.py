@@ -1,48 +1,45 @@
-"""Finds the clips in a training folder, and holds some recordings out for validation."""
+"""Works out what a training folder holds, and lists it."""
 
-import math
-import zlib
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from earmark.audio.file import find_audio
 from earmark.errors import DataError
-from earmark.formats.text import read_table
+from earmark.formats.labels import TABLE_SUFFIXES, with_one_spelling
+from earmark.names import check_known
+from earmark_export.data.entries import (
+    BACKGROUND,
+    MUSIC,
+    OTHER,
+    RECORDING,
+    SPEECH,
+    ClipEntry,
+    class_names,
+)
+from earmark_export.data.manifest import MANIFEST, read_manifest
+from earmark_export.data.recordings import find_recordings
 
-MANIFEST = "clips.csv"
-OTHER = "other"
-BACKGROUND = "none"
-MUSIC, SPEECH = "music", "speech"
-VALIDATION_SHARE = 0.15
+MAX_CLASSES = 200
 
-_LAYOUT = f"Give a folder with a {MANIFEST}, or with one folder of clips for each class."
-_FLAGS = {"": True, "yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
-_SPLITS = {"": True, "train": True, "test": False}
-
-
-@dataclass(frozen=True)
-class ClipEntry:
-    """One row of `clips.csv`; docs/training.md explains the columns."""
-
-    path: Path
-    label: str
-    group: str
-    source_label: str = ""
-    weight: float | None = None
-    validate: bool = True
-    licence: str = ""
-    credit: str = ""
+_LAYOUT = (
+    "Give a folder of recordings with label tables, one with a folder of clips for each class, "
+    f"or one with a {MANIFEST}."
+)
 
 
-def find_clips(folder: Path) -> list[ClipEntry]:
-    """The training clips. Rows of the test split are left out here, so nothing can see them."""
-    if not folder.is_dir():
-        raise DataError(f"{folder} is not a folder", _LAYOUT)
-    if (folder / MANIFEST).exists():
-        entries = _read_manifest(folder / MANIFEST)
-    else:
-        relative = [path.relative_to(folder) for path in find_audio(folder)]
+def find_clips(data: Path, label_column: str | None = None) -> list[ClipEntry]:
+    """The training audio. The test split is left out here, so that nothing can see it."""
+    is_table = data.suffix.lower() in TABLE_SUFFIXES and data.is_file()
+    if not (is_table or data.is_dir()):
+        raise DataError(f"{data} is not a folder or a label table", _LAYOUT)
+    folder = data.parent if is_table else data
+    manifest = read_manifest(folder)
+    entries = find_recordings(folder, manifest, data if is_table else None, label_column)
+    entries = entries or manifest.training
+    if not entries:
+        paths = (path for path in find_audio(folder) if path not in manifest.test_paths)
+        relative = [path.relative_to(folder) for path in paths]
         entries = [
             ClipEntry(folder / path, path.parts[0], group=str(path))
             for path in relative
@@ -50,80 +47,47 @@ def find_clips(folder: Path) -> list[ClipEntry]:
         ]
     entries = _one_spelling_each(entries)
     if not class_names(entries):
-        raise DataError(f"{folder} holds no training clips of any class", _LAYOUT)
+        raise DataError(f"{data} holds no training clips of any class", _LAYOUT)
     return entries
+
+
+def find_backgrounds(folder: Path) -> list[ClipEntry]:
+    paths = find_audio(folder) if folder.is_dir() else []
+    if not paths:
+        raise DataError(f"{folder} holds no audio files", "Give a folder of backgrounds.")
+    skipped = read_manifest(folder).test_paths
+    return [ClipEntry(path, BACKGROUND, group=str(path)) for path in paths if path not in skipped]
 
 
 def _one_spelling_each(entries: list[ClipEntry]) -> list[ClipEntry]:
-    """`Dog` and `dog` are one class, spelled as it first was."""
     spellings = {label: label for label in (OTHER, BACKGROUND, MUSIC, SPEECH)}
-    return [replace(e, label=spellings.setdefault(e.label.casefold(), e.label)) for e in entries]
-
-
-def class_names(entries: list[ClipEntry]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(e.label for e in entries if e.label not in (OTHER, BACKGROUND)))
-
-
-def _read_manifest(manifest: Path) -> list[ClipEntry]:
-    entries = []
-    for line, row in read_table(manifest, required=("path", "label")):
-        where = f"Line {line} of {manifest}"
-        if not _choose(row, "split", _SPLITS, where):
-            continue
-        if not row["path"] or not row["label"]:
-            raise DataError(f"{where} has no path or no label", "Fill it in, or remove the row.")
-        entries.append(
-            ClipEntry(
-                manifest.parent / row["path"].replace("\\", "/"),
-                row["label"],
-                group=row.get("group") or row["path"],
-                source_label=row.get("source_label", ""),
-                weight=_weight(row.get("weight", ""), where),
-                validate=_choose(row, "validate", _FLAGS, where),
-                licence=row.get("licence", ""),
-                credit=row.get("credit", ""),
-            )
+    return [
+        replace(
+            entry,
+            label=spellings.setdefault(entry.label.casefold(), entry.label),
+            events=tuple(
+                e for e in with_one_spelling(entry.events, spellings) if _is_class(e.label)
+            ),
         )
-    return entries
+        for entry in entries
+    ]
 
 
-def _choose(row: dict[str, str], column: str, choices: dict[str, bool], where: str) -> bool:
-    try:
-        return choices[row.get(column, "").lower()]
-    except KeyError:
-        known = ", ".join(filter(None, choices))
-        raise DataError(f"{where} has the {column} {row[column]!r}", f"Use {known}.") from None
+def _is_class(label: str) -> bool:
+    return label not in (OTHER, BACKGROUND)
 
 
-def _weight(text: str, where: str) -> float | None:
-    if not text:
-        return None
-    try:
-        weight = float(text.replace(",", "."))
-    except ValueError:
-        weight = math.nan
-    if not 0 < weight < math.inf:
-        raise DataError(f"{where} has the weight {text!r}", "Use a number above 0, such as 1.5.")
-    return weight
-
-
-def hold_out(entries: list[ClipEntry]) -> tuple[list[ClipEntry], list[ClipEntry]]:
-    """Split into training and validation, each source in proportion, no group on both sides."""
-    by_source: dict[tuple[str, str], set[str]] = defaultdict(set)
-    for entry in entries:
-        if entry.validate:
-            by_source[entry.label, entry.source_label].add(entry.group)
-    held: set[str] = set()
-    for groups in by_source.values():
-        if len(groups) >= 3:
-            ranked = sorted(groups, key=lambda group: (zlib.crc32(group.encode()), group))
-            held.update(ranked[: max(1, round(VALIDATION_SHARE * len(groups)))])
-    training = [entry for entry in entries if entry.group not in held]
-    validation = [entry for entry in entries if entry.group in held and entry.validate]
-    for label in class_names(entries):
-        if not all(any(e.label == label for e in side) for side in (training, validation)):
-            raise DataError(
-                f"The class {label!r} has too few recordings to both train and validate on",
-                "Give each class at least three recordings (groups) of its own.",
-            )
-    return training, validation
+def only_classes(entries: list[ClipEntry], classes: Sequence[str], data: Path) -> list[ClipEntry]:
+    """Other classes' clips are dropped. In a recording, they remain as sounds to ignore."""
+    check_known(classes, class_names(entries), f"a class in {data}")
+    if len(classes or class_names(entries)) > MAX_CLASSES:
+        raise DataError(f"{data} has over {MAX_CLASSES} classes", "Choose some with --classes.")
+    if not classes:
+        return entries
+    order = (*classes, OTHER, BACKGROUND, RECORDING)
+    chosen = (
+        replace(entry, events=tuple(e for e in entry.events if e.label in classes))
+        for entry in entries
+        if entry.label in order
+    )
+    return sorted(chosen, key=lambda entry: order.index(entry.label))

@@ -12,8 +12,10 @@ from earmark.events import Event
 from earmark.features.log_mel import log_mel
 from earmark.features.normalize import normalizer
 from earmark.inference.card import DataCredit
+from earmark_export.data.entries import has_recordings
 from earmark_export.data.library import Clip, Library
 from earmark_export.data.loudness import LoudnessSynthesizer
+from earmark_export.data.remix import Playlist, Remix
 from earmark_export.data.scenes import SceneMaker, Synthesizer
 from earmark_export.networks.spec import NetworkSpec
 
@@ -52,8 +54,11 @@ def make_examples(
         return Examples(features, list(pool.map(make, range(count))))
 
 
-def scene_maker(clips: Sequence[Clip], spec: NetworkSpec) -> SceneMaker:
-    library = Library(clips, spec.front_end.sample_rate_hz)
+def scene_maker(clips: Sequence[Clip], spec: NetworkSpec, as_recorded: bool = False) -> SceneMaker:
+    rate_hz = spec.front_end.sample_rate_hz
+    if has_recordings(clip.entry for clip in clips):
+        return (Playlist if as_recorded else Remix)(clips, rate_hz)
+    library = Library(clips, rate_hz)
     return LoudnessSynthesizer(library) if spec.is_tcn else Synthesizer(library, spec.classes)
 
 

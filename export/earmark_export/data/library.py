@@ -1,39 +1,64 @@
 """Clips in memory, and a balanced way to draw them."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
+import soxr
 
 from earmark.arrays import Floats
-from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
+from earmark.audio.convert import read_all, to_mono
+from earmark.audio.inputs import open_recording
+from earmark.audio.spans import cut_spans
 from earmark.errors import DataError
-from earmark_export.data.catalogue import ClipEntry
+from earmark_export.data.acoustics import high_pass
+from earmark_export.data.entries import ClipEntry
 
-MAX_HOURS = 100
+MAX_SAMPLES = 100 * 3_600 * 16_000
+_RAISED_HZ = 200
 
 
 @dataclass(frozen=True)
 class Clip:
     entry: ClipEntry
     samples: np.ndarray  # float16 at a peak of 1, to halve the memory
+    peak: float = 1.0  # as recorded
 
 
-def load_clips(entries: Iterable[ClipEntry], rate_hz: int) -> list[Clip]:
+def load_clips(entries: Iterable[ClipEntry], rate_hz: int, low_hz: float = 0) -> list[Clip]:
+    """Sound far below a raised `low_hz` is removed, or it would set the levels and the onsets."""
     clips = []
     total_samples = 0
-    for entry in entries:
-        samples = read_all(FileSource(entry.path), rate_hz)
+    for entry, samples in _read(entries, rate_hz):
         if len(samples) < rate_hz // 50 or np.ptp(samples) == 0:
+            if entry.span_s and not entry.events:
+                continue
             raise DataError(f"{entry.path} is silent or under 20 ms long", "Remove that clip.")
         total_samples += len(samples)
-        if total_samples > MAX_HOURS * 3600 * rate_hz:
-            raise DataError(f"The clips last over {MAX_HOURS} hours", "Train on fewer of them.")
+        if total_samples > MAX_SAMPLES:
+            cause = f"The clips last over {MAX_SAMPLES / rate_hz / 3600:.0f} hours"
+            raise DataError(cause, "Train on fewer of them, or lower --sample-rate.")
         samples -= samples.mean()
-        clips.append(Clip(entry, (samples / np.abs(samples).max()).astype(np.float16)))
+        if low_hz > _RAISED_HZ:
+            samples = high_pass(samples, rate_hz, low_hz)
+        peak = float(np.abs(samples).max())
+        clips.append(Clip(entry, (samples / peak).astype(np.float16), peak))
     return clips
+
+
+def _read(entries: Iterable[ClipEntry], rate_hz: int) -> Iterator[tuple[ClipEntry, Floats]]:
+    for path, together in groupby(entries, lambda entry: entry.path):
+        pieces = list(together)
+        source = open_recording(path)
+        if spans_s := [entry.span_s for entry in pieces if entry.span_s]:
+            for index, frames in cut_spans(source, spans_s):
+                samples = to_mono(frames, source.name)
+                yield pieces[index], soxr.resample(samples, source.rate_hz, rate_hz, "MQ")
+        else:
+            samples = read_all(source, rate_hz)
+            yield from ((entry, samples.copy()) for entry in pieces)
 
 
 class Library:

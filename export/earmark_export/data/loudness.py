@@ -9,7 +9,7 @@ import numpy as np
 from earmark.events import Event
 from earmark_export.data import radio
 from earmark_export.data.activity import Span
-from earmark_export.data.catalogue import BACKGROUND, MUSIC, SPEECH
+from earmark_export.data.entries import BACKGROUND, MUSIC, SPEECH
 from earmark_export.data.library import Library
 from earmark_export.data.mixer import Mixer
 from earmark_export.data.scenes import Scene, add_background, add_room, record

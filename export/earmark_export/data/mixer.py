@@ -9,7 +9,7 @@ from earmark.arrays import Floats
 from earmark.events import Event
 from earmark_export.data.acoustics import Rng, colour, gain, log_uniform
 from earmark_export.data.activity import Span, active_spans, join_spans
-from earmark_export.data.catalogue import BACKGROUND, OTHER
+from earmark_export.data.entries import BACKGROUND, OTHER
 from earmark_export.data.library import Library, draw_excerpt
 
 

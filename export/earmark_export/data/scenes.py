@@ -9,11 +9,12 @@ import numpy as np
 from earmark.arrays import Floats
 from earmark.events import Event
 from earmark_export.data import acoustics, radio
-from earmark_export.data.catalogue import BACKGROUND, OTHER
+from earmark_export.data.entries import BACKGROUND, OTHER
 from earmark_export.data.library import Library
 from earmark_export.data.mixer import Mixer
 
 _SECONDS_PER_SOUND = 4.0
+_NARROW_RATE_HZ = 16_000
 # Wildlife is mostly far away, so it has to be learned down into the noise.
 _DISTANT = {"bird": -14.0, "insect": -6.0, "frog": -4.0}
 
@@ -149,6 +150,7 @@ def record(mixer: Mixer, faint: bool = False) -> Floats:
     rng, samples = mixer.rng, mixer.track
     if rng.random() < 0.3:
         samples = acoustics.colour(rng, samples, mixer.rate_hz, 3)
-    if rng.random() < 0.15:
+    # A higher rate is chosen for sounds that a band limit would remove, leaving only their labels.
+    if rng.random() < 0.15 and mixer.rate_hz <= _NARROW_RATE_HZ:
         samples = acoustics.band_limit(rng, samples, mixer.rate_hz)
     return acoustics.digitize(rng, samples, faint)

@@ -2,26 +2,22 @@
 
 import dataclasses
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.inference.card import ModelCard, card_path
+from earmark.inference.card import ClassRule, ModelCard, card_path
 from earmark.inference.store import Model, write_model
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
 from earmark_export.int8.quantize import quantize
-from earmark_export.int8.replay import Replay, replay_float, replay_int8
+from earmark_export.int8.replay import replay_float, replay_int8
 from earmark_export.int8.tuning import tune_rules
-from earmark_export.scoring import (
-    Recordings,
-    class_f1,
-    count_events,
-    count_segments,
-    false_alarms_per_hour,
-    loudness_scores,
-    mean_f1,
-)
+from earmark_export.scoring.counts import Recordings, class_f1, mean_f1
+from earmark_export.scoring.matching import count_events
+from earmark_export.scoring.merit import false_alarms_per_hour
+from earmark_export.scoring.segments import count_segments, frame_scores
 
 _log = logging.getLogger(__name__)
 
@@ -35,26 +31,40 @@ class Export:
     checkpoint: Checkpoint  # with the rules that the card has
     model: Model
     report: str
+    compared: tuple[Recordings, Recordings]  # the scenes' events, and those that int8 found
+    scene_s: float
 
 
 def export_model(
-    checkpoint: Checkpoint, output: Path, description: str = "", held_out: Examples | None = None
+    checkpoint: Checkpoint,
+    output: Path,
+    description: str = "",
+    held_out: Examples | None = None,
+    as_recorded: bool = False,
 ) -> Export:
-    """Rules are tuned on `held_out` if it is given. Otherwise the checkpoint's stand."""
+    """The last head's rules are tuned on `held_out` if it is given. The others stand."""
     scenes = held_out or checkpoint.calibration
+    judged = checkpoint.spec.heads[-1] if held_out else checkpoint.spec.classes
     _log.info("Quantizing")
     model = quantize(checkpoint, output.stem)
     int8 = replay_int8(model, scenes.features)
     if held_out:
         _log.info("Tuning the rules on held-out recordings")
-        rules = tune_rules(int8, scenes.events, checkpoint.spec.classes)
+        rules = checkpoint.rules[: -len(judged)] + tune_rules(
+            int8, scenes.events, judged, as_recorded
+        )
         checkpoint = dataclasses.replace(checkpoint, rules=rules)
     card = replace(model.card, description=description, classes=checkpoint.rules)
 
     scenes = scenes.first(_COMPARED_SCENES[card.detector])
     int8 = dataclasses.replace(int8, scores=int8.scores[: len(scenes.events)])
-    by_int8 = measure(int8, card, scenes.events)
-    by_float = measure(replay_float(checkpoint, card, scenes.features), card, scenes.events)
+    found, found_by_float = (
+        [[e for e in events if e.label in judged] for events in replay.events(card.classes)]
+        for replay in (int8, replay_float(checkpoint, card, scenes.features))
+    )
+    by_int8, by_float = (
+        measure(card, scenes.events, each, int8.scene_s) for each in (found, found_by_float)
+    )
     source = "held_out" if held_out else "calibration"
     scores = {
         f"{source}_{name}_{precision}": round(value, 4)
@@ -65,31 +75,32 @@ def export_model(
     write_model(model, output)
 
     heard = "held-out recordings" if held_out else "training recordings, a rough guide"
-    lines = _rule_table(int8, card, scenes.events) if card.detector == "yoho" else []
+    shown = card.classes[-len(judged) :]
+    lines = _rule_table(shown, scenes.events, found) if card.detector == "yoho" else []
     lines += [f"On {len(scenes.events)} scenes of {heard}:", *_comparison(by_float, by_int8)]
     lines.append(f"Wrote {output} ({len(model.content) / 1e6:.1f} MB) and {card_path(output)}")
-    return Export(checkpoint, model, "\n".join(lines))
+    return Export(checkpoint, model, "\n".join(lines), (scenes.events, found), int8.scene_s)
 
 
-def measure(replay: Replay, card: ModelCard, reference: Recordings) -> dict[str, float]:
+def measure(
+    card: ModelCard, reference: Recordings, found: Recordings, scene_s: float
+) -> dict[str, float]:
     """The first measure is the one that matters most."""
-    found = replay.events(card.classes)
     if card.detector != "yoho":
-        return loudness_scores(reference, found, card.labels, [replay.scene_s] * len(found))
+        return frame_scores(reference, found, [scene_s] * len(found))
     return {
         "segment_f1": mean_f1(count_segments, reference, found),
         "event_f1": mean_f1(count_events, reference, found),
-        "false_alarms_per_hour": false_alarms_per_hour(reference, found, replay.scene_s),
+        "false_alarms_per_hour": false_alarms_per_hour(reference, found, scene_s),
     }
 
 
-def _rule_table(replay: Replay, card: ModelCard, reference: Recordings) -> list[str]:
-    found = replay.events(card.classes)
+def _rule_table(rules: Sequence[ClassRule], reference: Recordings, found: Recordings) -> list[str]:
     rows = [
         f"{rule.label:<24}{rule.threshold:>10.2f}{rule.hold_threshold:>10.2f}"
         f"{rule.early_threshold:>10.2f}"
         f"{class_f1(count_segments, reference, found, rule.label):>12.3f}"
-        for rule in card.classes
+        for rule in rules
     ]
     return [f"{'class':<24}{'threshold':>10}{'hold':>10}{'early':>10}{'segment F1':>12}", *rows, ""]
 

@@ -5,7 +5,7 @@ import hashlib
 import io
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import keras
 import numpy as np
@@ -18,6 +18,31 @@ from earmark.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
 from earmark_export.networks.weights import restore_network
+
+converter_for = tf.lite.TFLiteConverter.from_saved_model
+
+
+@contextlib.contextmanager
+def quietly_saved(network: keras.Model, function: object) -> Iterator[str]:
+    """The folder of a SavedModel. The converter's chatter is hidden as long as it exists."""
+    module = tf.Module()
+    module.weights = [variable.value for variable in network.variables]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        native_output_hidden(),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        tf.saved_model.save(module, folder, signatures=function)
+        yield folder
+
+
+def to_int8(converter: tf.lite.TFLiteConverter, feeds: Callable[[], Iterator[object]]) -> bytes:
+    converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    converter.representative_dataset = feeds
+    converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
+    converter.inference_input_type = converter.inference_output_type = tf.int8
+    return bytes(converter.convert())
 
 
 def quantize(checkpoint: Checkpoint, name: str) -> Model:
@@ -35,22 +60,9 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         outputs = keras.tree.flatten(device_network([feed[key] for key in inputs]))
         return {f"output_{index:02}": tensor for index, tensor in enumerate(outputs)}
 
-    module = tf.Module()
-    module.weights = [variable.value for variable in network.variables]
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        native_output_hidden(),
-        contextlib.redirect_stdout(io.StringIO()),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        tf.saved_model.save(module, folder, signatures=call.get_concrete_function(**signature))
-        float_content = tf.lite.TFLiteConverter.from_saved_model(folder).convert()
-        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
-        converter.optimizations = [tf.lite.Optimize.DEFAULT]
-        converter.representative_dataset = lambda: _feeds(checkpoint, float_content)
-        converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
-        converter.inference_input_type = converter.inference_output_type = tf.int8
-        content: bytes = converter.convert()
+    with quietly_saved(network, call.get_concrete_function(**signature)) as folder:
+        float_content = converter_for(folder).convert()
+        content = to_int8(converter_for(folder), lambda: _feeds(checkpoint, float_content))
         sources, results = _positions(content)
 
     card = ModelCard(

@@ -7,13 +7,17 @@ import numpy as np
 from msgspec.structs import replace
 
 from earmark.inference.card import ClassRule
+from earmark_export.data.activity import JOIN_GAP_S
 from earmark_export.int8.replay import Replay
-from earmark_export.scoring import FALSE_ALARM_COST, Merit, Recordings, class_merit, loudness_scores
+from earmark_export.scoring.counts import Recordings
+from earmark_export.scoring.merit import FALSE_ALARM_COST, Merit, class_merit
+from earmark_export.scoring.segments import frame_scores
 
 _THRESHOLDS = (0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96)
 # Any lower, and the faint score that precedes a loud onset would date the event too early.
 _HOLD_THRESHOLDS = (0.25, 0.35, 0.45, 0.55)
 _EARLY_THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.86, 0.92, 0.96, 1.0)
+_GAPS_S = (0.8, 0.3, 0.1)
 _HOLDS_S = (0.0, 0.25, 0.5, 1.0)
 # False alarms are made dearer until the average class has no more than this many an hour.
 _FALSE_ALARM_BUDGET = 4.0
@@ -25,30 +29,44 @@ _Worth = Callable[[ClassRule], float]
 
 
 def tune_rules(
-    replay: Replay, reference: Recordings, labels: Sequence[str]
+    replay: Replay, reference: Recordings, labels: Sequence[str], as_recorded: bool
 ) -> tuple[ClassRule, ...]:
+    """`as_recorded` scenes show how rare a class is, so their precision prices a false alarm."""
     if replay.card.detector != "yoho":
         return _tune_holds(replay, reference, labels)
 
     @cache
     def merit(rule: ClassRule) -> Merit:
-        found = replay.events_of(labels.index(rule.label), rule)
+        found = replay.events_of(replay.card.labels.index(rule.label), rule)
         return class_merit(reference, found, rule.label, replay.scene_s)
 
+    first = [_first_rule(label, reference) for label in labels]
+    if as_recorded:
+        return _tune_at(first, merit, 0, _GAPS_S)
     for factor in _COST_FACTORS:
-        rules = _tune_at(labels, merit, factor * FALSE_ALARM_COST)
+        rules = _tune_at(first, merit, factor * FALSE_ALARM_COST, [JOIN_GAP_S])
         if np.mean([merit(rule).false_alarms_per_hour for rule in rules]) <= _FALSE_ALARM_BUDGET:
             break
     return rules
 
 
+def _first_rule(label: str, reference: Recordings) -> ClassRule:
+    """A chirp or a click may be shorter than the usual shortest event."""
+    rule = ClassRule(label, hold_threshold=0.25, early_threshold=1)
+    lengths_s = [e.offset_s - e.onset_s for events in reference for e in events if e.label == label]
+    brief_s = round(float(np.quantile(lengths_s or [1], 0.25)) / 3, 3)
+    return replace(rule, min_duration_s=min(rule.min_duration_s, brief_s))
+
+
 def _tune_at(
-    labels: Sequence[str], merit: Callable[[ClassRule], Merit], false_alarm_cost: float
+    rules: list[ClassRule],
+    merit: Callable[[ClassRule], Merit],
+    false_alarm_cost: float,
+    gaps_s: Sequence[float],
 ) -> tuple[ClassRule, ...]:
     def worth(rule: ClassRule) -> float:
         return merit(rule).at(false_alarm_cost)
 
-    rules = [ClassRule(label, hold_threshold=0.25, early_threshold=1) for label in labels]
     rules = _tune(rules, worth, _THRESHOLDS, lambda rule, value: replace(rule, threshold=value))
     rules = _tune(
         rules,
@@ -56,6 +74,7 @@ def _tune_at(
         _HOLD_THRESHOLDS,
         lambda rule, value: replace(rule, hold_threshold=min(value, rule.threshold)),
     )
+    rules = _tune(rules, worth, gaps_s, lambda rule, value: replace(rule, min_gap_s=value))
     return tuple(_with_early_start(rule, worth) for rule in rules)
 
 
@@ -66,7 +85,7 @@ def _tune_holds(
 
     def miscount(rules: Sequence[ClassRule]) -> float:
         lengths_s = [replay.scene_s] * len(reference)
-        scores = loudness_scores(reference, replay.events(rules), labels, lengths_s)
+        scores = frame_scores(reference, replay.events(rules), lengths_s)
         return abs(scores["ratio_of_segments"] - 1)
 
     candidates = (

@@ -1,5 +1,6 @@
 """The shape of a network, apart from TensorFlow."""
 
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import msgspec
@@ -47,6 +48,9 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     widths: tuple[int, ...]  # YOHO's blocks, or a TCN's three sizes
     lags_steps: tuple[int, ...]
     front_end: FrontEnd
+    window_frames: int | None = None  # of the paper's YOHO, if not 8 s
+    regularized: bool = False  # with the YOHO paper's L2 and spatial dropout
+    kept_counts: tuple[int, ...] = ()  # how many classes each earlier, frozen head has
 
     @classmethod
     def default(cls, arch: Arch, classes: tuple[str, ...]) -> "NetworkSpec":
@@ -56,6 +60,12 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if arch == "yoho-paper":
             return cls(arch, classes, PAPER_WIDTHS, (0,), FrontEnd())
         return cls(arch, classes, STREAMING_WIDTHS, (0, 1, 3), FrontEnd())
+
+    @property
+    def heads(self) -> list[tuple[str, ...]]:
+        """Each head's classes. Only the last is still trained and tuned."""
+        edges = [0, *accumulate(self.kept_counts), len(self.classes)]
+        return [self.classes[start:stop] for start, stop in pairwise(edges)]
 
     @property
     def is_tcn(self) -> bool:
@@ -81,7 +91,9 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def scene_frames(self) -> int:
         """A training example's length: 10 s for a TCN; else 8 s, a frame more in the paper."""
-        return TCN_WINDOW_FRAMES if self.is_tcn else SCENE_STEPS * STEP_FRAMES + (not self.causal)
+        if self.is_tcn:
+            return TCN_WINDOW_FRAMES
+        return self.window_frames or SCENE_STEPS * STEP_FRAMES + (not self.causal)
 
     @property
     def call_frames(self) -> int:

@@ -11,6 +11,8 @@ from earmark_export.networks.cnn_tcn import build_cnn_tcn
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yoho import build_yoho
 
+_ABSENT_LOGITS = (-3.0, -1.0, 1.0)
+
 
 def build_network(spec: NetworkSpec, frames: int, carry_state: bool = False) -> keras.Model:
     """With `carry_state` it also takes and returns its history. The weights are the same."""
@@ -29,12 +31,12 @@ def get_weights(network: keras.Model) -> dict[str, np.ndarray]:
 
 
 def set_weights(network: keras.Model, spec: NetworkSpec, checkpoint: Checkpoint) -> None:
-    """Copy a checkpoint in. Classes that it lacks keep the outputs that they have."""
+    """Copy a checkpoint in. A class that it lacks starts out absent."""
     for name, variable in _named(network):
         try:
             value = checkpoint.weights[name].astype(np.float32)
-            if name.startswith("output"):
-                value = _match_classes(value, checkpoint.spec, variable.numpy(), spec)
+            if name.startswith("output") and not spec.is_tcn:
+                value = _match_classes(value, checkpoint.spec.heads[0], spec.heads[0], name)
             variable.assign(value)
         except (KeyError, ValueError) as error:
             raise ModelError(
@@ -44,14 +46,16 @@ def set_weights(network: keras.Model, spec: NetworkSpec, checkpoint: Checkpoint)
 
 
 def _match_classes(
-    old: np.ndarray, old_spec: NetworkSpec, new: np.ndarray, new_spec: NetworkSpec
+    old: np.ndarray, old_classes: tuple[str, ...], classes: tuple[str, ...], name: str
 ) -> np.ndarray:
-    old = old.reshape(*old.shape[:-1], -1, len(old_spec.classes), 3)
-    matched = new.reshape(*new.shape[:-1], -1, len(new_spec.classes), 3).copy()
-    for index, label in enumerate(new_spec.classes):
-        if label in old_spec.classes:
-            matched[..., index, :] = old[..., old_spec.classes.index(label), :]
-    return matched.reshape(new.shape)
+    by_class = old.reshape(*old.shape[:-1], -1, len(old_classes), 3)
+    matched = np.zeros((*by_class.shape[:-2], len(classes), 3), np.float32)
+    if name == "output/bias":
+        matched[...] = _ABSENT_LOGITS
+    for index, label in enumerate(classes):
+        if label in old_classes:
+            matched[..., index, :] = by_class[..., old_classes.index(label), :]
+    return matched.reshape(*old.shape[:-1], -1)
 
 
 def restore_network(checkpoint: Checkpoint, frames: int, carry_state: bool = False) -> keras.Model:

@@ -5,6 +5,8 @@ the three are presence, start and end. The causal form is trained on whole scene
 with its history as inputs and outputs; the weights are the same.
 """
 
+from collections.abc import Sequence
+
 import keras
 from keras import layers
 
@@ -17,14 +19,21 @@ TAG_STEPS = 6
 SKIP_BLOCK = 5
 # The layers that all later ones read from.
 BODY_OUTPUTS = (f"block{BODY_BLOCKS}_pointwise_out", "timing_narrow_out")
+SHARED_LAYERS = ("stem", "timing_narrow", *(f"block{n}_" for n in range(1, BODY_BLOCKS + 1)))
 _HIDDEN_WIDTH = 160
+_STEM_L2, _L2, _DROPOUT = 0.001, 0.01, 0.1  # the paper's section 3.2
+
+
+def head_prefix(number: int) -> str:
+    return f"added{number}_" if number else ""
 
 
 class _Layers:
     """Makes convolutions that are centred in time, causal, or causal with carried state."""
 
-    def __init__(self, causal: bool, history: History) -> None:
-        self._causal = causal
+    def __init__(self, spec: NetworkSpec, history: History, prefix: str = "") -> None:
+        self._causal, self._regularized = spec.causal, spec.regularized
+        self.prefix = prefix
         self._history = history
 
     def conv(
@@ -37,6 +46,7 @@ class _Layers:
         linear: bool = False,
     ) -> Tensor:
         """A convolution and its activation. With no width it is depthwise."""
+        name = self.prefix + name
         if self._causal:
             bands = (0, 0) if kernel[1] == 1 else (kernel[1] - stride - 1, 1)
             x = self._history.pad(x, name, kernel[0] - stride, bands)
@@ -50,6 +60,10 @@ class _Layers:
             x = layers.DepthwiseConv2D(kernel, depthwise_initializer=_newest_tap, **options)(x)
         else:
             initializer = "zeros" if linear else "he_normal"
+            if self._regularized:
+                options["kernel_regularizer"] = keras.regularizers.L2(
+                    _STEM_L2 if name == "stem" else _L2
+                )
             x = layers.Conv2D(width, kernel, kernel_initializer=initializer, **options)(x)
         if linear:
             return x
@@ -57,7 +71,15 @@ class _Layers:
             # Batch norm is folded into the starting weights. The cap keeps int8 steps fine.
             return layers.Activation("relu6", name=f"{name}_out")(x)
         norm = layers.BatchNormalization(scale=False, epsilon=1e-4, momentum=0.9, name=f"{name}_bn")
-        return layers.ReLU()(norm(x))
+        x = layers.ReLU()(norm(x))
+        dropped = self._regularized and name.endswith("pointwise")
+        return layers.SpatialDropout2D(_DROPOUT)(x) if dropped else x
+
+    def blocks(self, x: Tensor, widths: Sequence[int], first: int, last: int) -> Tensor:
+        for block in range(first, last + 1):
+            x = self.conv(x, f"block{block}_depthwise", None, (3, 3), STRIDES[block - 1])
+            x = self.conv(x, f"block{block}_pointwise", widths[block - 1])
+        return x
 
 
 def _add(x: Tensor, y: Tensor) -> Tensor:
@@ -74,39 +96,46 @@ def _newest_tap(shape: tuple[int, ...], dtype: str | None = None) -> Tensor:
 
 def build_yoho(spec: NetworkSpec, frames: int, carry_state: bool) -> keras.Model:
     history = History(carry_state)
-    make = _Layers(spec.causal, history)
+    make = _Layers(spec, history)
     features = keras.Input((frames, spec.front_end.bands, 1), batch_size=1 if carry_state else None)
 
     x = make.conv(features, "stem", STEM_WIDTH, (3, 3), stride=2)
-    outputs = {}
-    for block, (width, stride) in enumerate(zip(spec.widths, STRIDES, strict=True), start=1):
-        x = make.conv(x, f"block{block}_depthwise", None, (3, 3), stride)
-        x = outputs[block] = make.conv(x, f"block{block}_pointwise", width)
-        if spec.causal and block == BODY_BLOCKS:
-            x = layers.SpatialDropout2D(0.25)(x)
-
+    early = make.blocks(x, spec.widths, 1, SKIP_BLOCK)
+    body = make.blocks(early, spec.widths, SKIP_BLOCK + 1, BODY_BLOCKS)
     if not spec.causal:
+        x = make.blocks(body, spec.widths, BODY_BLOCKS + 1, len(STRIDES))
         x = layers.Reshape((x.shape[1], -1))(x)
         return keras.Model(features, layers.Conv1D(3 * len(spec.classes), 1, name="output")(x))
-    logits = _causal_head(make, spec, outputs[SKIP_BLOCK], outputs[BODY_BLOCKS], x)
-    return history.model(features, logits)
+
+    early, steps = make.conv(early, "timing_narrow", 24), body.shape[1]
+    heads = [
+        _causal_head(_Layers(spec, history, head_prefix(number)), spec, len(classes), early, body)
+        for number, classes in enumerate(spec.heads)
+    ]
+    logits = heads[0]
+    if len(heads) > 1:
+        by_lag = (layers.Reshape((steps, len(spec.lags_steps), -1))(head) for head in heads)
+        logits = layers.Concatenate()(list(by_lag))
+    return history.model(features, layers.Reshape((steps, -1))(logits))
 
 
 def _causal_head(
-    make: _Layers, spec: NetworkSpec, early: Tensor, body: Tensor, tail: Tensor
+    make: _Layers, spec: NetworkSpec, classes: int, early: Tensor, body: Tensor
 ) -> Tensor:
     """Joins three views of each step, and predicts it once for each lag."""
-    steps = tail.shape[1]
-    outputs = len(spec.lags_steps) * len(spec.classes) * 3
+    steps, outputs = body.shape[1], len(spec.lags_steps) * classes * 3
+    tail = layers.SpatialDropout2D(0.25)(body)
+    tail = make.blocks(tail, spec.widths, BODY_BLOCKS + 1, len(STRIDES))
 
     # What it is: tags start as rows of YAMNet's classifier, which has heard far more than we have.
-    embedding = layers.AveragePooling2D((1, body.shape[2]), name=EMBEDDING_LAYER)(body)
+    embedding = layers.AveragePooling2D((1, body.shape[2]), name=make.prefix + EMBEDDING_LAYER)(
+        body
+    )
     tags = make.conv(embedding, "tags", TAGS, linear=True)
     tags = make.conv(tags, "tags_smooth", None, (3, 1))
 
     # When it is: an early block still has four rows a step, and less delay than the body.
-    timing = make.conv(early, "timing_narrow", 24)
-    timing = make.conv(layers.Reshape((steps, 1, -1))(timing), "timing", 96)
+    timing = make.conv(layers.Reshape((steps, 1, -1))(early), "timing", 96)
 
     # Whole paths are dropped so that the head cannot lean on memorised clips alone.
     tail = layers.Dropout(0.2, noise_shape=(None, 1, 1, 1))(layers.Reshape((steps, 1, -1))(tail))
@@ -120,4 +149,4 @@ def _causal_head(
 
     from_hidden = make.conv(x, "output", outputs, linear=True)
     from_tags = make.conv(tags, "output_tags", outputs, (TAG_STEPS, 1), linear=True)
-    return layers.Reshape((steps, outputs))(_add(from_hidden, from_tags))
+    return _add(from_hidden, from_tags)

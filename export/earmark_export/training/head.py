@@ -14,6 +14,8 @@ import tensorflow as tf
 from earmark.arrays import Floats
 from earmark_export.networks.yoho import BODY_OUTPUTS
 from earmark_export.training.losses import streaming_loss
+from earmark_export.training.muon import OPTIMIZERS
+from earmark_export.training.settings import Optimizer
 
 PASSES = 6
 _KEPT_SCENES = 12_000  # 1.7 GB
@@ -21,11 +23,11 @@ _BODY_BATCH_SCENES = 4
 
 
 class HeadStepper:
-    def __init__(self, network: keras.Model) -> None:
+    def __init__(self, network: keras.Model, kind: Optimizer) -> None:
         junction = [network.get_layer(name).output for name in BODY_OUTPUTS]
         self._body = tf.function(keras.Model(network.input, junction), reduce_retracing=True)
         self._head = keras.Model(junction, network.output)
-        self._optimizer = keras.optimizers.Adam(beta_2=0.99, weight_decay=0.05, global_clipnorm=5.0)
+        self._optimizer = OPTIMIZERS[kind](beta_2=0.99, weight_decay=0.05, global_clipnorm=5.0)
         self._optimizer.build(self._head.trainable_variables)
         self._step = tf.function(self._apply)
         self._scenes: deque[tuple[np.ndarray, ...]] = deque(maxlen=_KEPT_SCENES)

@@ -10,15 +10,15 @@ import msgspec
 import numpy as np
 from tqdm import tqdm
 
+from earmark.archive import read_archive, write_archive
 from earmark.errors import ModelError
-from earmark_export.checkpoint import read_archive, write_archive
 from earmark_export.data.examples import Examples, make_examples
 from earmark_export.data.scenes import SceneMaker
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yamnet import Yamnet
 from earmark_export.training import head
 from earmark_export.training.augment import spec_augment
-from earmark_export.training.settings import Settings
+from earmark_export.training.settings import Epoch, Settings
 from earmark_export.training.stepper import Stepper
 from earmark_export.training.validation import class_scores, predictor, scene_targets
 
@@ -36,6 +36,7 @@ class Progress(msgspec.Struct):
     epochs_done: int = 0
     best_epoch: int = 0
     best_score: float = -1.0
+    history: list[Epoch] = []
 
 
 class Trainer:
@@ -46,13 +47,16 @@ class Trainer:
         settings: Settings,
         synthesizer: SceneMaker,
         teacher: Yamnet | None,
+        rivals: np.ndarray | None = None,
     ) -> None:
+        """`rivals` are scenes that hold none of the classes, for the head's epochs."""
+        self._rivals = rivals
         self._spec = spec
         self._settings = settings
         self._synthesizer = synthesizer
         self._teacher = teacher
-        self._stepper = Stepper(network, spec, teacher)
-        self._head = head.HeadStepper(network) if settings.head_epochs else None
+        self._stepper = Stepper(network, spec, teacher, settings.optimizer)
+        self._head = head.HeadStepper(network, settings.optimizer) if settings.head_epochs else None
         self._predict = predictor(network, spec)
         self.progress = Progress(spec)
 
@@ -91,6 +95,7 @@ class Trainer:
                 *(progress.epochs_done, detection, taught, measure, score),
                 ", ".join(f"{label} {value:.2f}" for label, value in scores.items()),
             )
+            progress.history.append(Epoch(float(detection), score))
             if score > progress.best_score:
                 progress.best_epoch, progress.best_score = progress.epochs_done, score
                 keep_best()
@@ -118,6 +123,9 @@ class Trainer:
         targets, count = scene_targets(examples, self._spec), len(examples.events)
         if self._head and epoch >= settings.epochs:
             self._head.store(spec_augment(rng, examples.features), targets)
+            if self._rivals is not None:
+                rivals = spec_augment(rng, self._rivals[: 1 + count // 16])
+                self._head.store(rivals, np.zeros_like(targets[: len(rivals)]))
             size = 2 * settings.batch_scenes
             steps = head.PASSES * count // size
             rates = self._rates(epoch - settings.epochs, settings.head_epochs, steps, "Head epoch")
@@ -140,7 +148,8 @@ class Trainer:
         batches = order.reshape(-1, size)
         rates, both_losses = self._rates(epoch, settings.epochs, len(batches), "Epoch"), []
         for batch, rate in zip(batches, rates, strict=True):
-            masked = spec_augment(rng, features[batch])
+            masked = features[batch].astype(np.float32)
+            masked = spec_augment(rng, masked) if settings.spec_augment else masked
             batch_taught = None if taught is None else taught[batch]
             both_losses.append(self._stepper.step(masked, targets[batch], batch_taught, rate))
         return np.asarray(np.mean(both_losses, axis=0))

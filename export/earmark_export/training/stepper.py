@@ -11,6 +11,8 @@ from earmark_export.networks.spec import BODY_BLOCKS, NetworkSpec
 from earmark_export.networks.yamnet import Yamnet
 from earmark_export.networks.yoho import EMBEDDING_LAYER, SKIP_BLOCK
 from earmark_export.training import losses
+from earmark_export.training.muon import OPTIMIZERS
+from earmark_export.training.settings import Optimizer
 
 _EARLY_LAYERS = ("stem", *(f"block{block}_" for block in range(1, SKIP_BLOCK + 1)))
 _BODY_LAYERS = ("tags", *(f"block{block}_" for block in range(SKIP_BLOCK + 1, BODY_BLOCKS + 1)))
@@ -27,33 +29,37 @@ class _Group:
     rate: float
 
     @classmethod
-    def of(cls, variables: list[keras.Variable], rate: float, weight_decay: float) -> "_Group":
-        optimizer = keras.optimizers.Adam(beta_2=0.99, weight_decay=weight_decay or None)
+    def of(
+        cls, kind: Optimizer, variables: list[keras.Variable], rate: float, weight_decay: float
+    ) -> "_Group":
+        optimizer = OPTIMIZERS[kind](beta_2=0.99, weight_decay=weight_decay or None)
         optimizer.build(variables)
         return cls(variables, optimizer, rate)
 
 
-def _split_into_groups(network: keras.Model, spec: NetworkSpec) -> list[_Group]:
+def _split_into_groups(network: keras.Model, spec: NetworkSpec, kind: Optimizer) -> list[_Group]:
     """From the output back to the input."""
     variables = network.trainable_variables
     if not spec.causal:
-        return [_Group.of(variables, 1, 0.02)]
+        return [_Group.of(kind, variables, 1, 0.02)]
     head = [v for v in variables if not v.path.startswith(_EARLY_LAYERS + _BODY_LAYERS)]
     return [
-        _Group.of(head, 1, 0.02),
-        _Group.of([v for v in variables if v.path.startswith(_BODY_LAYERS)], _BODY_RATE, 0),
-        _Group.of([v for v in variables if v.path.startswith(_EARLY_LAYERS)], _BODY_RATE, 0),
+        _Group.of(kind, head, 1, 0.02),
+        _Group.of(kind, [v for v in variables if v.path.startswith(_BODY_LAYERS)], _BODY_RATE, 0),
+        _Group.of(kind, [v for v in variables if v.path.startswith(_EARLY_LAYERS)], _BODY_RATE, 0),
     ]
 
 
 class Stepper:
-    def __init__(self, network: keras.Model, spec: NetworkSpec, teacher: Yamnet | None) -> None:
+    def __init__(
+        self, network: keras.Model, spec: NetworkSpec, teacher: Yamnet | None, kind: Optimizer
+    ) -> None:
         self._spec = spec
         self._teacher = teacher
         self._network = network
         extra = [network.get_layer(EMBEDDING_LAYER).output] if teacher else []
         self._model = keras.Model(network.input, [network.output, *extra, network.output])
-        self._groups = _split_into_groups(network, spec)
+        self._groups = _split_into_groups(network, spec, kind)
         self._step = tf.function(self._apply)
 
     def step(
@@ -81,7 +87,7 @@ class Stepper:
             distillation = tf.constant(0.0)
             if self._teacher:
                 distillation = losses.distillation_loss(self._teacher, taught, embedding)
-            loss = detection + distillation
+            loss = detection + distillation + sum(self._model.losses)
         max_norm = 1.0 if self._spec.is_tcn else 10.0
         groups = self._groups if every_layer else self._groups[:2]
         gradients = tape.gradient(loss, [group.variables for group in groups])

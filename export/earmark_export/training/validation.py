@@ -15,7 +15,6 @@ from earmark_export.data.targets import (
     weighted_one_hot,
 )
 from earmark_export.networks.spec import NetworkSpec
-from earmark_export.scoring import class_recalls
 
 
 def scene_targets(examples: Examples, spec: NetworkSpec) -> Floats:
@@ -50,7 +49,8 @@ def class_scores(
     if not spec.is_tcn:
         precisions = average_precisions(targets, scores)
         return "average precision", dict(zip(spec.classes, precisions, strict=True))
-    recalls = class_recalls(targets.argmax(-1), scores.argmax(-1))
+    expected, found = targets.argmax(-1), scores.argmax(-1)
+    recalls = {c: float((found[expected == c] == c).mean()) for c in np.unique(expected).tolist()}
     labels = (*spec.classes, "none")
     return "balanced accuracy", {labels[column]: recall for column, recall in recalls.items()}
 

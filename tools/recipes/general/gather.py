@@ -21,7 +21,9 @@ from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.formats.text import read_table
 from earmark_export.data.acoustics import Rng
 from earmark_export.data.activity import active_spans
-from earmark_export.data.catalogue import BACKGROUND, MANIFEST, OTHER, ClipEntry, hold_out
+from earmark_export.data.entries import BACKGROUND, OTHER, ClipEntry
+from earmark_export.data.manifest import MANIFEST
+from earmark_export.data.split import hold_out
 from earmark_export.networks.audioset import CLASS_TAGS
 from recipes.general import debian, signals, singing, tunes, wildlife
 from recipes.general.tones import RATE_HZ, Wave

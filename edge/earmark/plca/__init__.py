@@ -1,0 +1,1 @@
+"""PLCA with LDS tracking (Benetos, Lafay, Lagrange and Plumbley, 2017). Equations are theirs."""

@@ -1,0 +1,77 @@
+"""`earmark learn`."""
+
+from pathlib import Path
+
+import click
+
+from earmark.errors import DataError
+from earmark.inference.card import PLCA_SUFFIX, card_path
+from earmark.inference.store import write_model
+from earmark.plca.model import Inference
+from earmark_export.commands import options
+from earmark_export.data.band import front_end_for, front_end_hearing
+from earmark_export.data.entries import class_names
+from earmark_export.plca.job import (
+    INSIDE_EM,
+    MAX_CLASSES,
+    PAPER_FRONT_END,
+    SCENES,
+    Learner,
+    erb_front_end,
+)
+
+_ADVISED_EXAMPLES = 5
+
+
+@click.command(context_settings={"show_default": True})
+@options.data_options
+@options.output_option(PLCA_SUFFIX, "The .plca to write. Its card goes beside it.")
+@options.description_option
+@options.band_options
+@click.option(
+    "--lds",
+    type=click.Choice(["after", "inside"]),
+    default="after",
+    help="Whether the LDS only cleans the EM's result, or steers the EM too.",
+)
+@click.option("--velocities/--no-velocities", default=True, help="In the LDS's state.")
+@click.option("--scenes", type=click.IntRange(4, 1_000), default=SCENES, help="To practise on.")
+@click.option("--seed", type=click.IntRange(0, 2**31), default=0, help="Seeds the scenes.")
+def learn(
+    data: Path,
+    classes: tuple[str, ...],
+    backgrounds: Path | None,
+    label_column: str | None,
+    output: Path,
+    description: str,
+    sample_rate: int | None,
+    band: tuple[float, float] | None,
+    lds: str,
+    velocities: bool,
+    scenes: int,
+    seed: int,
+) -> None:
+    """Learn sounds from a handful of examples, with no neural network.
+
+    DATA holds a folder of clips for each class, or recordings with label tables.
+    """
+    entries = options.read_data(data, classes, backgrounds, label_column)
+    if len(class_names(entries)) > MAX_CLASSES:
+        cause = f"{data} has over {MAX_CLASSES} classes"
+        raise DataError(cause, "Choose some with --classes, or use `earmark train`.")
+    options.warn_about(entries, _ADVISED_EXAMPLES)
+    asked = sample_rate or band
+    heard = front_end_for(sample_rate, band) if asked else front_end_hearing(entries)
+    front_end = PAPER_FRONT_END
+    if asked or heard.high_hz > front_end.high_hz:
+        front_end = erb_front_end(heard.sample_rate_hz, heard.low_hz, heard.high_hz)
+    inference = INSIDE_EM if lds == "inside" else Inference()
+    learner = Learner(entries, front_end, scenes, seed)
+    model = learner.fit(output.stem[:200], description, velocities, inference)
+    write_model(model, output)
+    click.echo(f"{'class':<24}{'threshold':>10}")
+    for rule in model.card.classes:
+        click.echo(f"{rule.label:<24}{rule.threshold:>10.3f}")
+    f1 = model.card.scores["cross_validated_frame_f1"]
+    click.echo(f"\nFrame F1 is {f1:.3f} on cross-validated scenes, which also set the thresholds.")
+    click.echo(f"Wrote {output} ({len(model.content) / 1e6:.1f} MB) and {card_path(output)}")

@@ -1,0 +1,55 @@
+"""Settles which network is to be trained and what it starts from, before TensorFlow loads."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from earmark.errors import SettingError
+from earmark.features.log_mel import FrontEnd
+from earmark_export.checkpoint import Checkpoint, load_checkpoint
+from earmark_export.data.band import front_end_hearing
+from earmark_export.data.entries import ClipEntry, class_names
+from earmark_export.networks.spec import Arch, NetworkSpec
+from earmark_export.training.presets import Preset
+
+
+@dataclass(frozen=True)
+class Design:
+    """The weights come from the parent if there is one, else from YAMNet, else from chance."""
+
+    spec: NetworkSpec
+    parent: Checkpoint | None = None
+    parent_credit: str = ""
+    yamnet: Path | None = None  # also the teacher
+    keep: bool = False  # the parent's classes, beside the spec's
+
+
+def design_network(
+    entries: list[ClipEntry],
+    arch: Arch = "yoho",
+    start: str | None = None,
+    yamnet: Path | None = None,
+    keep: bool = False,
+    front_end: FrontEnd | None = None,
+    preset: Preset | None = None,
+) -> Design:
+    spec = NetworkSpec.default(arch, class_names(entries))
+    parent = load_checkpoint(start) if start else None
+    if parent and parent.spec.arch == arch:
+        spec = replace(parent.spec, classes=spec.classes, kept_counts=())
+    if preset:
+        front_end = preset.front_end
+        spec = replace(spec, window_frames=preset.window_frames, regularized=preset.regularized)
+    if front_end and front_end != spec.front_end and (keep or yamnet or spec.is_tcn):
+        fixed_by = "--keep-classes" if keep else "--yamnet" if yamnet else f"--arch {arch}"
+        raise SettingError(
+            f"With {fixed_by}, the sample rate and the band cannot change",
+            "Train a model of its own. A device runs several: repeat --model.",
+        )
+    if not (front_end or keep or yamnet or spec.is_tcn) and spec.front_end == FrontEnd():
+        front_end = front_end_hearing(entries)
+    credit = f"The checkpoint {Path(start).name}, which started from" if start else ""
+    return Design(
+        replace(spec, front_end=front_end or spec.front_end), parent, credit, yamnet, keep
+    )
