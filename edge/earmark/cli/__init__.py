@@ -12,7 +12,7 @@ from earmark.errors import EarmarkError, SettingError
 from earmark.native_log import hide_native_output_for_good, unhidden_stderr
 from earmark.version import VERSION
 
-_OWN_COMMANDS = ("run", "detect", "demo", "check", "devices", "models", "bench")
+_OWN_COMMANDS = ("run", "detect", "segment", "demo", "check", "devices", "models", "bench")
 _PLUGIN_GROUP = "earmark.commands"
 
 
@@ -40,7 +40,7 @@ class _LazyGroup(click.Group):
 def earmark(verbose: bool) -> None:
     """Finds what was heard, and exactly when it began and ended."""
     logging.basicConfig(format="%(message)s", level=logging.WARNING, stream=unhidden_stderr())
-    for package in ("earmark", "earmark_export"):
+    for package in ("earmark", "earmark_export", "earmark_host"):
         logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import soundfile
 
-from earmark.demo.sounds import to_wav
 from helpers import (
     SCRIPT_PHASES,
     assert_refused,
@@ -31,7 +30,6 @@ def test_detect_prints_a_dcase_table_from_a_file_or_a_pipe(scene_wav):
 def test_one_bad_file_does_not_stop_or_taint_a_folder(tmp_path, scene_wav, scene):
     soundfile.write(tmp_path / "a.wav", np.append(scene[:70_000], np.nan), 16_000, "FLOAT")
     shutil.copy(scene_wav, tmp_path / "b.wav")
-    (tmp_path / "c.wav").write_bytes(to_wav(scene[:3]))
     result = earmark("detect", tmp_path, "-o", tmp_path / "out/events.tsv")
     assert_refused(result, 1, "a.wav", "NaN")
     assert_same_events(table_events((tmp_path / "out/events.tsv").read_text()))
@@ -71,7 +69,7 @@ def test_each_failure_is_one_clear_message(tmp_path, scene_wav, command):
 
 def test_models_lists_the_shipped_ones():
     listed = earmark("models").stdout
-    assert re.findall(r"(?m)^[\w-]+", listed) == ["general", "music-loudness"]
+    assert re.findall(r"(?m)^[\w-]+", listed) == ["field", "general", "music-loudness"]
     assert "speech, music, siren, horn, alarm, glass_break, baby_cry, dog, bird, frog" in listed
     assert json.loads(earmark("models", "general", "--json").stdout)["format_version"] == 1
 

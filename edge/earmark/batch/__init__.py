@@ -1,0 +1,1 @@
+"""Many recordings at once: in this process, in several, or on a Dask cluster."""

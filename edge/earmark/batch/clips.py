@@ -1,0 +1,56 @@
+"""Cuts each event out of its recording, into a folder for each class."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import soundfile
+
+from earmark.audio.inputs import open_recording
+from earmark.audio.spans import stream_spans
+from earmark.errors import DeliveryError
+from earmark.events import Event
+from earmark.files import replacing
+
+MARGIN_S = 0.25
+_MAX_NAME_BYTES = 120
+
+
+def safe_name(text: str) -> str:
+    """The text if any system would take it as a file's name; else a unique stand-in."""
+    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. -]|[. ]$', "_", text)
+    safe = safe.encode(errors="replace")[-_MAX_NAME_BYTES:].decode(errors="ignore")
+    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+    return safe if safe == text else f"{safe}-{digest}"
+
+
+def cut_clips(path: Path, name: str, events: Sequence[Event], folder: Path) -> None:
+    """At the recording's own rate and channels, as 24-bit WAV."""
+    source = open_recording(path)
+    spans_s = [(max(0, e.onset_s - MARGIN_S), e.offset_s + MARGIN_S) for e in events]
+    writing: dict[int, tuple[ExitStack, soundfile.SoundFile]] = {}
+    with ExitStack() as unfinished:
+        try:
+            for index, frames, is_last in stream_spans(source, spans_s):
+                if index not in writing:
+                    event, own = events[index], unfinished.enter_context(ExitStack())
+                    target = (
+                        folder
+                        / safe_name(event.label)
+                        / f"{safe_name(name)}_{event.onset_s:.3f}.wav"
+                    )
+                    partial = bytes(own.enter_context(replacing(target)))
+                    shape = (source.rate_hz, frames.shape[1])
+                    file = soundfile.SoundFile(partial, "w", *shape, "PCM_24", format="WAV")
+                    writing[index] = own, own.enter_context(file)
+                writing[index][1].write(frames.clip(-1, 1))
+                if is_last:
+                    writing.pop(index)[0].close()
+        except (
+            soundfile.LibsndfileError,
+            AssertionError,
+        ) as error:  # its way to report a short write
+            cause = f"Cannot write clips in {folder}"
+            raise DeliveryError(cause, "Check its permissions and the free space.") from error

@@ -1,0 +1,137 @@
+"""What is done to one recording. It runs in any process, so it is given all that it needs."""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from msgspec import Struct
+
+from earmark.audio.file import FileSource
+from earmark.audio.inputs import open_recording
+from earmark.audio.source import Block, Source
+from earmark.audio.start_time import start_time
+from earmark.detectors.base import Detector
+from earmark.detectors.loading import load_detectors
+from earmark.errors import AudioError
+from earmark.events import Event
+from earmark.inference.store import Model
+from earmark.names import printable
+from earmark.pipeline import find_events
+from earmark.version import VERSION
+
+SHORTEST_S = 0.02
+
+_this_thread = threading.local()
+_loading = threading.Lock()  # hiding native output swaps a descriptor that all threads share
+
+
+@dataclass(frozen=True)
+class Job:
+    models: tuple[Model, ...]
+    classes: tuple[str, ...] = ()
+    accelerator: str = "auto"
+    sensitivity: float | None = None
+    clips: Path | None = None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with anything that can change a result."""
+        cards = [model.card.to_json() for model in self.models]
+        settings = (VERSION, cards, self.classes, self.sensitivity, self.clips)
+        return hashlib.sha256(repr(settings).encode(errors="replace")).hexdigest()
+
+    def detectors(self) -> list[Detector]:
+        """Loaded once in each thread."""
+        if getattr(_this_thread, "key", None) != (key := (self.fingerprint, self.accelerator)):
+            with _loading:
+                loaded = load_detectors(
+                    self.models, self.classes, self.accelerator, whole_files=True
+                )
+            for detector in loaded:
+                if self.sensitivity is not None and hasattr(detector, "sensitivity"):
+                    detector.sensitivity = self.sensitivity
+            _this_thread.key, _this_thread.detectors = key, loaded
+        return list(_this_thread.detectors)
+
+
+@dataclass(frozen=True)
+class Item:
+    path: Path
+    name: str  # in tables
+
+
+class Outcome(Struct, frozen=True):
+    """The journal stores this."""
+
+    events: list[Event] = []
+    length_s: float = 0.0
+    start: str | None = None  # ISO 8601
+    warnings: list[str] = []
+    error: str | None = None
+
+
+class _Watched:
+    """Counts a source's frames as they pass."""
+
+    live = False
+
+    def __init__(self, source: Source, advance: Callable[[float], object] | None) -> None:
+        self._source, self._advance = source, advance
+        self.name, self.rate_hz, self.frames = source.name, source.rate_hz, 0
+
+    def blocks(self) -> Iterator[Block]:
+        total = self._source.stated_frames if isinstance(self._source, FileSource) else 0
+        for block in self._source.blocks():
+            self.frames += len(block.frames)
+            if self._advance and total:
+                self._advance(len(block.frames) / total)
+            yield block
+
+    def close(self) -> None:
+        self._source.close()
+
+
+def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = None) -> Outcome:
+    """`advance` is told each further share of the recording that is done."""
+    detectors = job.detectors()
+    try:
+        with held_warnings() as warnings:
+            source = _Watched(open_recording(item.path), advance)
+            events = find_events(source, detectors)
+            if source.frames < SHORTEST_S * source.rate_hz:
+                cause = f"{source.name} is only {source.frames} samples long"
+                raise AudioError(cause, "Copy or record it again.")
+            if job.clips and events:
+                from earmark.batch.clips import cut_clips
+
+                cut_clips(item.path, item.name, events, job.clips)
+    except AudioError as error:
+        return Outcome(error=printable(str(error)))
+    start = start_time(item.path)
+    notes = list(dict.fromkeys(map(printable, warnings)))
+    return Outcome(
+        events, source.frames / source.rate_hz, start.isoformat() if start else None, notes
+    )
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Keeps this thread's warnings about audio, for whoever is at the terminal."""
+    held, thread = [], threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            held.append(record.getMessage())
+        return record.thread != thread
+
+    logger = logging.getLogger("earmark.audio")
+    logger.addFilter(keep)
+    try:
+        yield held
+    finally:
+        logger.removeFilter(keep)

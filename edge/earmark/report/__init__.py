@@ -1,0 +1,1 @@
+"""`--report`: one page, which works offline, to look at, listen to and correct what was found."""

@@ -1,0 +1,89 @@
+"""Puts the page together, within a budget that keeps it quick for a whole card."""
+
+import base64
+import hashlib
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import quote
+
+import msgspec
+
+from earmark.batch.runner import Workers
+from earmark.batch.work import Item, Outcome
+from earmark.files import write_atomically
+from earmark.names import printable
+from earmark.report.preview import Preview, Request, make_preview
+
+AUDIO_BUDGET_S = 1_800
+_LONGEST_EXCERPT_S, _MARGIN_S = 10.0, 0.75
+_COLUMN_BUDGET, _COLUMN_LIMITS = 400_000, (16, 3_000)
+
+Found = Sequence[tuple[Item, Outcome]]
+
+
+def write_report(
+    path: Path,
+    found: Found,
+    errors: Sequence[str],
+    labels: Sequence[str],
+    high_hz: float,
+    workers: Workers,
+) -> None:
+    columns = min(max(_COLUMN_BUDGET // len(found), _COLUMN_LIMITS[0]), _COLUMN_LIMITS[1])
+    requests = [
+        Request(item.path.absolute(), outcome.length_s, columns, spans_s, high_hz)
+        for (item, outcome), spans_s in zip(found, choose_excerpts(found), strict=True)
+    ]
+    previews = dict(workers.map(make_preview, requests))
+    recordings = [
+        {
+            "name": printable(item.name),
+            # For what the budget left out, as long as the page stays where it is written.
+            "link": quote(os.fsencode(os.path.relpath(item.path.resolve(), path.resolve().parent))),
+            "length": outcome.length_s,
+            "start": outcome.start,
+            "events": [
+                (e.label, round(e.onset_s, 3), round(e.offset_s, 3), round(e.score, 3))
+                for e in outcome.events
+            ],
+            "preview": previews[index] or Preview(),
+        }
+        for index, (item, outcome) in enumerate(found)
+    ]
+    data = msgspec.json.encode({"labels": labels, "errors": errors, "recordings": recordings})
+    # No name can then close the script that holds it.
+    write_atomically(path, _fill(data.replace(b"<", b"\\u003c")))
+
+
+def choose_excerpts(found: Found) -> list[list[tuple[float, float]]]:
+    """Everything if it fits. Else the openings of the events, the classes' best ones in turn."""
+    if sum(outcome.length_s for _, outcome in found) <= AUDIO_BUDGET_S:
+        return [[(0, outcome.length_s)] for _, outcome in found]
+    events = [
+        (event, index) for index, (_, outcome) in enumerate(found) for event in outcome.events
+    ]
+    ranks: dict[str, int] = {}
+    ranked = []
+    for event, index in sorted(events, key=lambda pair: -pair[0].score):
+        ranks[event.label] = ranks.get(event.label, 0) + 1
+        start_s = max(0, event.onset_s - _MARGIN_S)
+        stop_s = min(event.offset_s + _MARGIN_S, start_s + _LONGEST_EXCERPT_S)
+        ranked.append((ranks[event.label], index, start_s, stop_s))
+    chosen, left_s = [list[tuple[float, float]]() for _ in found], float(AUDIO_BUDGET_S)
+    for _, index, start_s, stop_s in sorted(ranked):
+        if (left_s := left_s - (stop_s - start_s)) < 0:
+            break
+        chosen[index].append((start_s, stop_s))
+    return chosen
+
+
+def _fill(data: bytes) -> bytes:
+    def asset(name: str) -> bytes:
+        return (files("earmark.report") / "assets" / name).read_bytes()
+
+    script = b"\n".join(map(asset, ("data.js", "timeline.js", "player.js", "page.js")))
+    digest = base64.b64encode(hashlib.sha256(script).digest())
+    page = asset("page.html").replace(b"@STYLE@", asset("page.css")).replace(b"@DIGEST@", digest)
+    return page.replace(b"@SCRIPT@", script).replace(b"@DATA@", data)
