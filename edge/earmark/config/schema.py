@@ -8,6 +8,7 @@ from earmark.audio.source import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
 
 CONFIG_VERSION = 1
 MAX_MODELS = 8
+MAX_SENT_CLIP_KB = 4_000
 
 Accelerator = Literal["auto", "cpu", "gpu", "edgetpu"]
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
@@ -60,10 +61,14 @@ class ClipsConfig(Section, frozen=True):
     max_length_s: Annotated[float, Meta(ge=1, le=120)] = 20.0
     max_total_mb: Annotated[float, Meta(gt=0, le=1e7)] = 1_000.0
     max_age_days: Annotated[float, Meta(gt=0, le=36_500)] = 30.0
+    send: tuple[str, ...] = ()
+    send_max_kb: Annotated[int, Meta(ge=20, le=MAX_SENT_CLIP_KB)] = 500
 
     def __post_init__(self) -> None:
         if self.pre_roll_s >= self.max_length_s:
             raise ValueError("max_length_s must be longer than pre_roll_s")
+        if self.send and not (self.enabled and set(self.send) <= set(self.classes or self.send)):
+            raise ValueError("send needs enabled = true, and only classes that get clips")
 
 
 class HoursConfig(Section, frozen=True):

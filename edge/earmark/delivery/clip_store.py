@@ -64,7 +64,7 @@ class ClipStore:
             f"{onset[:19].replace('-', '').replace(':', '')}Z_{slug(notice.label)}_{notice.id}.flac"
         )
         try:
-            content = _encode(audio)
+            content = encode_flac(audio)
             if not self.make_room(len(content)):
                 raise DeliveryError("There is no room for a clip", "Free some of the disk.")
             write_atomically(self._folder / name, content)
@@ -112,7 +112,7 @@ class ClipStore:
             (self._folder / clip.name).unlink()
 
 
-def _encode(audio: ClipAudio) -> bytes:
+def encode_flac(audio: ClipAudio) -> bytes:
     import soundfile
 
     buffer = io.BytesIO()

@@ -46,7 +46,8 @@ class Courier:
 
     @property
     def clips_lost(self) -> int:
-        return self._clips_dropped + (self._clips.lost if self._clips else 0)
+        unsaved = self._clips_dropped + (self._clips.lost if self._clips else 0)
+        return unsaved + self.sink.backlog.clips_lost
 
     def start(self, health: Callable[[], HealthMessage]) -> None:
         self._thread = threading.Thread(
@@ -88,9 +89,17 @@ class Courier:
         while not (self._failure or give_up()):
             self._wake.set()
             time.sleep(0.01)
-            if self._waiting or self._rounds < fresh_round or self.sink.backlog.depth != depth:
-                depth, progress_at_s = self.sink.backlog.depth, uptime_s()
-            elif not self._undelivered or uptime_s() - progress_at_s > patience_s:
+            backlog = self.sink.backlog
+            if (
+                self._waiting
+                or self._rounds < fresh_round
+                or backlog.depth + backlog.clips_owed != depth
+            ):
+                depth, progress_at_s = backlog.depth + backlog.clips_owed, uptime_s()
+            elif (
+                not (self._undelivered or backlog.clips_owed)
+                or uptime_s() - progress_at_s > patience_s
+            ):
                 return
 
     def close(self) -> DeliveryError | None:

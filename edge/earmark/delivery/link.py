@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from earmark.backoff import Backoff
 from earmark.delivery.broker import Broker
-from earmark.delivery.messages import topic
-from earmark.delivery.mqtt import Connection, Dialler
+from earmark.delivery.mqtt import Connection, Dialler, Intake
 from earmark.errors import DeliveryError
 from earmark.uptime import uptime_s
 
@@ -18,10 +17,18 @@ _STEADY_S = 3.0
 
 
 class Link:
-    def __init__(self, broker: Broker, device: str, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        client_id: str,
+        will_topic: str | None,
+        wake: Callable[[], None],
+        intake: Intake | None = None,
+    ) -> None:
+        self._meanwhile = "Events are queued meanwhile." if will_topic else "Trying again."
         self._broker = broker
         self._wake = wake
-        self._dialler = Dialler(broker, f"earmark-{device}", topic(device, "status"), wake)
+        self._dialler = Dialler(broker, client_id, will_topic, wake, intake)
         self._stopping = threading.Event()
         self.connection: Connection | None = None
         self.error: DeliveryError | None = None
@@ -34,7 +41,7 @@ class Link:
                 connection = self._dialler.connect()
             except DeliveryError as error:
                 if str(error) != str(self.error) and not self._stopping.is_set():
-                    _log.warning("%s Events are queued meanwhile.", error)
+                    _log.warning("%s %s", error, self._meanwhile)
                 self.error = error
             else:
                 if self._hold(connection) > _STEADY_S:
@@ -54,7 +61,7 @@ class Link:
         connection.closed.wait()
         self.connection = None
         if not self._stopping.is_set():
-            _log.warning("Lost the broker %s. Events are queued meanwhile.", self._broker)
+            _log.warning("Lost the broker %s. %s", self._broker, self._meanwhile)
         return uptime_s() - began_s
 
     def close(self, cleanly: bool) -> None:

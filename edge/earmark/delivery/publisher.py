@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections import OrderedDict
+from collections.abc import Sequence
 
 import msgspec
 
@@ -12,8 +13,9 @@ from earmark.delivery.clock import read_clock
 from earmark.delivery.home_assistant import HomeAssistant
 from earmark.delivery.link import Link
 from earmark.delivery.messages import OFFLINE, ONLINE, HealthMessage, Notice, topic
-from earmark.delivery.mqtt import Connection, topic_refusal
+from earmark.delivery.mqtt import Connection, Intake, topic_refusal
 from earmark.delivery.outbox import Outbox
+from earmark.delivery.riders import Rider
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.errors import DeliveryError
 from earmark.uptime import uptime_s
@@ -26,6 +28,7 @@ _ACKNOWLEDGEMENT_TIMEOUT_S = 30.0
 # While an event is open, how often the disk learns that it still is.
 _EXTEND_EVERY_S = 10.0
 _FAREWELL_S = 2.0
+_MAX_INCOMING_BYTES = 2**18
 
 
 class Publisher(Sink):
@@ -36,7 +39,9 @@ class Publisher(Sink):
         outbox: Outbox,
         wake: threading.Event,
         home_assistant: HomeAssistant | None = None,
+        riders: Sequence[Rider] = (),
     ) -> None:
+        self._riders = riders
         self._broker = broker
         self._device = device
         self._outbox = outbox
@@ -51,10 +56,18 @@ class Publisher(Sink):
         self._sent_through = 0
         self._refusals: dict[str, DeliveryError] = {}
         self._paused_until_s = self._extended_at_s = self._progress_at_s = 0.0
-        self._link = Link(broker, device, wake.set)
+        self._link = Link(
+            broker,
+            f"earmark-{device}",
+            topic(device, "status"),
+            wake.set,
+            Intake(max_packet_bytes=_MAX_INCOMING_BYTES),
+        )
 
     def put(self, notice: Notice) -> None:
         self._outbox.put(notice)
+        for rider in self._riders:
+            rider.hear(notice)
         if self._home_assistant:
             self._home_assistant.hear(notice)
             self._retain(self._home_assistant.states())
@@ -76,6 +89,9 @@ class Publisher(Sink):
             self._rewind()
             self._retained_in_flight.clear()
             self._retain(self._retained)
+            for rider in self._riders:
+                if self._connection:
+                    rider.connected(self._connection)
         if now_s - self._extended_at_s >= _EXTEND_EVERY_S:
             self._extended_at_s = now_s
             outbox.extend_open_events(heard_uptime_s)
@@ -84,9 +100,18 @@ class Publisher(Sink):
         outbox.save()
         if self._connection and now_s >= self._paused_until_s:
             self._send(self._connection)
-        problems = filter(None, (outbox.problem, *self._refusals.values()))
+        riders = self._riders
+        for rider in riders:
+            if self._connection:
+                rider.work(self._connection, events_waiting=outbox.depth > 0)
+        problems = (outbox.problem, *self._refusals.values(), *(rider.problem for rider in riders))
         self.backlog = Backlog(
-            outbox.depth, outbox.lost, tuple(map(str, problems)), bool(outbox.problem)
+            outbox.depth,
+            outbox.lost,
+            tuple(map(str, filter(None, problems))),
+            bool(outbox.problem),
+            sum(rider.owed for rider in riders),
+            sum(rider.lost for rider in riders),
         )
 
     def _rewind(self) -> None:
@@ -122,6 +147,9 @@ class Publisher(Sink):
                 if refusal:
                     self._rewind()
                     self._paused_until_s = uptime_s() + _RETRY_REFUSED_S
+            else:
+                for rider in self._riders:
+                    rider.answered(message_id, refusal)
         while self._in_flight and next(iter(self._in_flight.values()))[1]:
             self._outbox.acknowledge(self._in_flight.popitem(last=False)[1][0])
 

@@ -16,6 +16,8 @@ class Backlog:
     lost: int = 0
     problems: tuple[str, ...] = ()
     disk_is_full: bool = False
+    clips_owed: int = 0
+    clips_lost: int = 0
 
 
 class Sink:

@@ -17,8 +17,12 @@ class StateDirInUseError(DeliveryError):
 def default_state_dir(device: str) -> Path:
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
         return Path(from_systemd.partition(":")[0])
+    return user_state_dir() / slug(device)
+
+
+def user_state_dir() -> Path:
     base = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
-    return Path(base) / "earmark" / slug(device)
+    return Path(base) / "earmark"
 
 
 @contextmanager

@@ -62,6 +62,7 @@ def plan_detectors(config: Config) -> tuple[list[Detector], tuple[str, ...]]:
     labels = [label for detector in detectors for label in detector.labels]
     check_known(config.alerts.classes, labels, "listened for, so it cannot be in alerts.classes")
     check_known(config.clips.classes, labels, "listened for, so it cannot be in clips.classes")
+    check_known(config.clips.send, labels, "listened for, so it cannot be in clips.send")
     unused = tuple(label for model in models for label in model.card.labels if label not in labels)
     return detectors, unused
 

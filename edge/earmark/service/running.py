@@ -62,13 +62,15 @@ def _sink(plan: Plan, wake: threading.Event) -> Sink:
     from earmark.delivery.home_assistant import HomeAssistant
     from earmark.delivery.outbox import Outbox
     from earmark.delivery.publisher import Publisher
+    from earmark.delivery.upload import Uploader
 
     config, discovery = plan.config, None
     if config.home_assistant.enabled:
         prefix = config.home_assistant.discovery_prefix
         discovery = HomeAssistant(prefix, plan.device, plan.labels, plan.unused_labels)
     outbox = Outbox(plan.state_dir, config.broker.outbox_messages)
-    return Publisher(plan.broker, plan.device, outbox, wake, discovery)
+    riders = [Uploader(plan.device, plan.state_dir, config.clips)] if config.clips.send else []
+    return Publisher(plan.broker, plan.device, outbox, wake, discovery, riders)
 
 
 def _watch(plan: Plan, outlets: Outlets, meter: bool, stack: contextlib.ExitStack) -> None:

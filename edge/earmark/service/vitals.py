@@ -13,6 +13,7 @@ from earmark.delivery.clock import read_clock
 from earmark.delivery.courier import Courier
 from earmark.delivery.messages import HealthMessage, State, timestamp
 from earmark.detectors.base import Detector
+from earmark.names import printable
 from earmark.uptime import uptime_s
 from earmark.version import VERSION
 
@@ -78,8 +79,8 @@ class Vitals:
             version=VERSION,
             state=state,
             healthy=hearing and not problems,
-            problems=[_printable(problem) for problem in problems],
-            input=_printable(self._input),
+            problems=[printable(problem) for problem in problems],
+            input=printable(self._input),
             input_level_dbfs=self.meter.level_dbfs if hearing else None,
             silence_s=round(self.meter.silence_s + max(0, uptime_s() - self._heard_at_s - 1), 1),
             overruns=self._overruns,
@@ -92,8 +93,3 @@ class Vitals:
             model=self._models,
             accelerator=self._accelerators,
         )
-
-
-def _printable(text: str) -> str:
-    """A file's name may hold bytes that are not UTF-8, which JSON cannot."""
-    return text.encode(errors="replace").decode()

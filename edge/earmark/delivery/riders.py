@@ -1,0 +1,28 @@
+"""Other traffic that shares the events' connection. The courier's thread calls every method."""
+
+from earmark.delivery.messages import Notice
+from earmark.delivery.mqtt import Connection
+
+
+class Rider:
+    """Every method is optional."""
+
+    lost = 0
+    problem: str | None = None
+
+    @property
+    def owed(self) -> int:
+        """Messages that should go out before the device exits."""
+        return 0
+
+    def hear(self, notice: Notice) -> None:
+        """Take a start or an end, as it is queued."""
+
+    def connected(self, connection: Connection) -> None:
+        """What was in flight on the connection before is lost."""
+
+    def work(self, connection: Connection, events_waiting: bool) -> None:
+        """Do what is due."""
+
+    def answered(self, message_id: int, refusal: str | None) -> None:
+        """Take an acknowledgement, which may be another rider's."""

@@ -1,0 +1,88 @@
+"""Separation and activity detection on soundtracks with known stems."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+
+from bench.datasets import corpus_rows
+from bench.report import Target, print_figures, print_table
+from earmark_export.data.entries import ClipEntry
+from earmark_host.commands.engines import load_separator
+from earmark_host.separation.sdr import improvement_db
+from earmark_host.separation.spec import STEMS
+from earmark_host.separation.weights import SHIPPED
+from earmark_host.training.chunks import draw_levelled
+from earmark_host.training.soundtracks import Recipe, Soundtrack, StemFolders
+
+RATE_HZ = 16_000
+_ACTIVITY_TRACKS = 10
+
+
+def recipe_of_test_clips(corpus: Path) -> Recipe:
+    rows = corpus_rows(corpus, ("music", "speech", "sounds", "backgrounds"), "test")
+    entries = [
+        ClipEntry(corpus / r["path"], r["label"], r["group"], r["source_label"]) for r in rows
+    ]
+    return Recipe(entries, RATE_HZ)
+
+
+def measure(
+    path: Path, scenes: Sequence[Soundtrack], tracks: Sequence[Soundtrack]
+) -> tuple[list[float], float, list[float]]:
+    """Each stem's improvement, the speed, and the activity detector's scores if there is one."""
+    separator = load_separator(path)
+    from earmark_host.activity.detector import active_events
+    from earmark_host.training.activity import activity_scores, joined
+
+    separator.whole(scenes[0].stems.sum(axis=0)[:RATE_HZ], RATE_HZ)
+    began_s = time.perf_counter()
+    estimates = [separator.whole(scene.stems.sum(axis=0), RATE_HZ) for scene in scenes]
+    speed = sum(x.shape[1] for x in estimates) / RATE_HZ / (time.perf_counter() - began_s)
+    gains_db = [improvement_db(s.stems, x) for s, x in zip(scenes, estimates, strict=True)]
+    scores = {}
+    if detector := separator.detector:
+        apart = (separator.whole(track.stems.sum(axis=0), RATE_HZ) for track in tracks)
+        found = [active_events(detector.probabilities(stems, RATE_HZ), np.inf) for stems in apart]
+        scores = activity_scores([joined(track.events) for track in tracks], found)
+    return np.mean(gains_db, axis=0).tolist(), speed, list(scores.values())
+
+
+@click.command()
+@click.argument("corpus", type=Path)
+@click.argument("scenes", type=Path)
+@click.argument("others", metavar="[WEIGHTS]...", nargs=-1, type=Path)
+def main(corpus: Path, scenes: Path, others: tuple[Path, ...]) -> None:
+    """WEIGHTS are shown beside the shipped ones."""
+    folders = sorted(path for path in (scenes / "stems").iterdir() if path.is_dir())
+    fixed = list(map(StemFolders(folders, RATE_HZ).read, folders))
+    recipe = recipe_of_test_clips(corpus)
+    tracks = [draw_levelled(recipe, (0, number), RATE_HZ) for number in range(_ACTIVITY_TRACKS)]
+    results = {path: measure(path, fixed, tracks) for path in (SHIPPED, *others)}
+    print_table(
+        ["weights", *STEMS, "mean", "times real time", "activity segment F1", "activity event F1"],
+        [
+            [
+                path.stem,
+                *(f"{db:.2f}" for db in (*gains_db, np.mean(gains_db))),
+                f"{speed:.0f}",
+                *([f"{f1:.3f}" for f1 in scores] or ["", ""]),
+            ]
+            for path, (gains_db, speed, scores) in results.items()
+        ],
+    )
+    gains_db, speed, _ = results[SHIPPED]
+    print_figures(
+        [
+            ("mean SI-SDR improvement, dB", float(np.mean(gains_db)), 2, Target(low=6)),
+            ("the worst stem's, dB", min(gains_db), 2, Target(low=4)),
+            ("times real time", speed, 0, Target(low=20)),
+            ("MB", SHIPPED.stat().st_size / 1e6, 1, Target(high=15)),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()

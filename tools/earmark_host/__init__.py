@@ -1,0 +1,1 @@
+"""The companion host: separation, transcription and fleets. It has no public Python API."""

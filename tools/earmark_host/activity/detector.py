@@ -1,0 +1,77 @@
+"""The activity detector, with the separator's stems integrated early, in the middle, or late."""
+
+from typing import Self
+
+import numpy as np
+import soxr
+import tensorflow as tf
+from scipy.ndimage import median_filter
+
+from earmark.arrays import Floats
+from earmark.errors import ModelError
+from earmark.events import Event
+from earmark.features.log_mel import FrontEnd, log_mel
+from earmark_host.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
+from earmark_host.separation.spec import STEMS
+from earmark_host.separation.weights import Weights
+
+FRONT_END = FrontEnd(16_000, 1_024, 256, 1_024, BANDS, 30, 7_800, 0.01)
+STEP_SAMPLES = STEP_FRAMES * FRONT_END.hop_samples
+STEP_S = STEP_SAMPLES / FRONT_END.sample_rate_hz
+_MEDIAN_STEPS = 5
+
+
+def views_of(stems: Floats, rate_hz: int) -> Floats:
+    """(frames, bands, views) in whole steps, from stems at the separator's working level."""
+    if rate_hz != FRONT_END.sample_rate_hz:
+        stems = soxr.resample(stems.T, rate_hz, FRONT_END.sample_rate_hz).T
+    stems = np.pad(stems, ((0, 0), (0, STEP_SAMPLES - stems.shape[1] % STEP_SAMPLES)))
+    return np.stack(
+        [log_mel(x, FRONT_END) for x in (stems.sum(axis=0), *stems)], axis=-1
+    ) / np.float32(3)
+
+
+class ActivityDetector:
+    step_s = STEP_S
+
+    def __init__(self, integration: str, on_gpu: bool = False) -> None:
+        self.integration = integration
+        self.network = network = Crnn(integration, on_gpu)
+        signature = [tf.TensorSpec((None, None, BANDS, None))]
+        self._forward = tf.function(lambda x: tf.sigmoid(network(x)), signature, autograph=False)
+
+    @classmethod
+    def of(cls, weights: Weights, on_gpu: bool = False) -> Self:
+        detector = cls(weights.card.integration or "mixture", on_gpu)
+        try:
+            for name, variable in detector.network.variables.items():
+                variable.assign(weights.activity[name].astype(np.float32))
+        except (KeyError, ValueError) as error:
+            raise ModelError(
+                "The activity detector's weights are damaged", "Train it again."
+            ) from error
+        return detector
+
+    def probabilities(self, stems: Floats, rate_hz: int) -> Floats:
+        """(steps, stems)."""
+        return self.from_views(views_of(stems, rate_hz))
+
+    def from_views(self, views: Floats) -> Floats:
+        if self.integration != "late":
+            return np.asarray(self._forward(views[None])[0])
+        each = np.asarray(self._forward(np.stack(np.split(views, VIEWS, axis=-1))))
+        return np.asarray((each[0] + each[1:].mean(axis=0)) / 2)  # equation 9
+
+
+def active_events(probabilities: Floats, length_s: float) -> list[Event]:
+    """By onset. The paper's median filter and threshold."""
+    events = []
+    for stem, own in zip(STEMS, probabilities.T, strict=True):
+        active = median_filter(own, _MEDIAN_STEPS, mode="nearest") > 0.5
+        for start, stop in (
+            np.flatnonzero(np.diff(active, prepend=0, append=0)).reshape(-1, 2).tolist()
+        ):
+            if start * STEP_S < length_s:
+                span_s = start * STEP_S, min(stop * STEP_S, length_s)
+                events.append(Event(stem, *span_s, float(own[start:stop].mean())))
+    return sorted(events, key=lambda event: event.onset_s)

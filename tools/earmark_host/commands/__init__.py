@@ -1,0 +1,1 @@
+"""The host's subcommands. TensorFlow loads only once one needs it."""

@@ -1,0 +1,46 @@
+"""`earmark serve`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from earmark.cli.options import Between
+from earmark.service.stop import Stop
+from earmark_host.commands.engines import engine_options, load_engines
+from earmark_host.consumer import broker_from, broker_options, consumer_options, session_name
+from earmark_host.serving.server import Server
+from earmark_host.serving.store import StemStore
+
+
+@click.command(context_settings={"show_default": True})
+@broker_options
+@click.option(
+    "-o",
+    "--output",
+    metavar="DIR",
+    default="stems",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where the stems are kept.",
+)
+@click.option(
+    "--max-total-mb", type=Between(0, 1e9), default=5_000, help="The oldest stems go first."
+)
+@consumer_options("hosts")
+@engine_options
+def serve(
+    output: Path,
+    max_total_mb: float,
+    name: str | None,
+    share: str,
+    broker: str | None,
+    config: str | None,
+    **engines: Any,
+) -> None:
+    """Separate and transcribe the clips that devices send, and publish the results."""
+    address, stop = broker_from(broker, config), Stop()
+    store = StemStore(output, max_total_mb * 1e6)
+    with session_name("host", str(output.resolve()), name) as own_name:
+        server = Server(store, *load_engines(**engines))
+        with stop.on_signals():
+            server.run(address, own_name, share, stop)

@@ -1,0 +1,44 @@
+"""`earmark transcribe`."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from earmark.audio.file import SUFFIXES
+from earmark.audio.inputs import open_recording
+from earmark.errors import SettingError
+from earmark.files import write_atomically
+from earmark_host.commands.engines import engine_options, load_engines
+from earmark_host.separation.stem_files import check_source, write_stems
+from earmark_host.transcription.timeline import to_webvtt
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("--format", "format_name", type=click.Choice(["json", "vtt"]), help="[default: json]")
+@click.option("-o", "--output", type=Path, help="A .json or .vtt file, or a folder for both.")
+@engine_options
+def transcribe(file: Path, format_name: str | None, output: Path | None, **engines: Any) -> None:
+    """Write a timeline of FILE's words, music and sounds."""
+    if output and output.suffix.lower() in SUFFIXES:
+        raise SettingError(f"The timeline would replace {output}", "Give -o a .json or .vtt file.")
+    source = open_recording(file)
+    blocks = check_source(source)
+    separator, transcriber = load_engines(**engines)
+    with tempfile.TemporaryDirectory(prefix="earmark-") as folder:
+        write_stems(separator, source, blocks, Path(folder))
+        timeline = transcriber.timeline(Path(folder))
+    texts = {
+        "json": msgspec.json.format(msgspec.json.encode(timeline), indent=1) + b"\n",
+        "vtt": to_webvtt(timeline).encode(),
+    }
+    if not output:
+        click.echo(texts[format_name or "json"], nl=False)
+    elif not output.is_dir() and (kind := format_name or output.suffix.lower()[1:]) in texts:
+        write_atomically(output, texts[kind])
+    else:
+        for kind in [format_name] if format_name else texts:
+            write_atomically(output / f"{file.stem}.{kind}", texts[kind])

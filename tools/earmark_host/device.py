@@ -1,0 +1,28 @@
+"""Loads TensorFlow, and chooses between a GPU and the CPU."""
+
+import logging
+from functools import cache
+
+from earmark.native_log import native_output_hidden
+from earmark_export.tensorflow_import import import_tensorflow
+
+_log = logging.getLogger(__name__)
+
+
+@cache
+def start_tensorflow() -> bool:
+    """Whether there is a GPU. Call it before importing any network."""
+    import_tensorflow("host", "The companion host", "pyloudnorm")
+    import tensorflow as tf
+
+    with native_output_hidden():
+        gpus = tf.config.list_physical_devices("GPU")
+    for gpu in gpus:
+        # Else TensorFlow takes all of the desktop's video memory at once.
+        tf.config.experimental.set_memory_growth(gpu, True)
+    if gpus:
+        name = tf.config.experimental.get_device_details(gpus[0]).get("device_name", gpus[0].name)
+        _log.info("Running on the GPU (%s)", name)
+    else:
+        _log.info("Running on the CPU: TensorFlow finds no GPU")
+    return bool(gpus)

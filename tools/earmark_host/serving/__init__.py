@@ -1,0 +1,1 @@
+"""`earmark serve`: clips in, stems and timelines out."""

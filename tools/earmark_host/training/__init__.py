@@ -1,0 +1,1 @@
+"""Trains the separator and the activity detector."""

@@ -1,0 +1,85 @@
+"""Trains the activity detector, with the separator frozen."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from earmark.arrays import Floats
+from earmark.events import Event
+from earmark_export.data.targets import encode_events
+from earmark_export.scoring.counts import Recordings, mean_f1
+from earmark_export.scoring.matching import count_events
+from earmark_export.scoring.segments import count_segments
+from earmark_export.training.settings import Schedule
+from earmark_export.training.steps import fit_steps
+from earmark_host.activity.detector import STEP_S, ActivityDetector, active_events, views_of
+from earmark_host.activity.network import STEP_FRAMES
+from earmark_host.separation.spec import STEMS
+from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled
+from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
+
+_CHUNK_STEPS = 48
+_REUSE = 8  # separating a soundtrack costs far more than learning from it
+_COLLAR_S = 0.75
+
+
+def activity_scores(reference: Recordings, found: Recordings) -> dict[str, float]:
+    """The two measures of the paper's Table V, averaged over the stems."""
+    return {
+        "activity_segment_f1": mean_f1(count_segments, reference, found),
+        "activity_event_f1": mean_f1(partial(count_events, collar_s=_COLLAR_S), reference, found),
+    }
+
+
+def joined(events: list[Event]) -> list[Event]:
+    """One stem's excerpts as a detector can tell them: those that touch, or nearly, are one."""
+    steps = round(max((event.offset_s for event in events), default=0) / STEP_S) + 1
+    return active_events(_targets(events, steps), steps * STEP_S)
+
+
+def _targets(events: list[Event], steps: int) -> Floats:
+    encoded = encode_events(events, STEMS, steps, STEP_S)
+    return np.asarray(encoded[..., 2] - encoded[..., 1] > 0.5, dtype=np.float32)
+
+
+def fit_activity(
+    detector: ActivityDetector,
+    separate: Callable[[Floats], Floats],
+    sources: tuple[Soundtracks, Soundtracks],
+    rate_hz: int,
+    schedule: Schedule,
+    state_path: Path,
+    validation_tracks: int,
+) -> dict[str, float]:
+    def hear(
+        source: Soundtracks, stream: int, number: int, apart: bool
+    ) -> tuple[Floats, list[Event]]:
+        track = draw_levelled(source, (stream, number), rate_hz)
+        stems = separate(track.stems.sum(axis=0)[None])[0] if apart else track.stems
+        return views_of(stems, rate_hz), track.events
+
+    def make(number: int) -> Tracks:
+        # The other two learn from the mixture's view alone, which needs no separating.
+        apart = detector.integration in ("early", "middle")
+        views, events = hear(sources[0], 1 + schedule.seed, number, apart)
+        return [(views, STEP_FRAMES), (_targets(events, len(views) // STEP_FRAMES), 1)]
+
+    def loss_of(views: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
+        logits = detector.network(views, training=True)
+        return tf.reduce_mean(
+            tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)
+        )  # equation 7
+
+    held_out = [hear(sources[1], 0, number, True) for number in range(validation_tracks)]
+
+    def scores() -> dict[str, float]:
+        found = [active_events(detector.from_views(views), np.inf) for views, _ in held_out]
+        return activity_scores([joined(events) for _, events in held_out], found)
+
+    renew_steps = _REUSE * LENGTH_S / (_CHUNK_STEPS * STEP_S * schedule.batch)
+    batches = partial(chunk_batches, make, _CHUNK_STEPS, schedule.batch, renew_steps)
+    variables = list(detector.network.variables.values())
+    return fit_steps(variables, loss_of, batches, schedule, state_path, scores)

@@ -1,0 +1,49 @@
+"""Cuts training batches from a pool of soundtracks that is renewed as training goes on."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark_export.data.acoustics import gain
+from earmark_host.separation.loudness import WORKING_LUFS, gain_to
+from earmark_host.training.soundtracks import Soundtrack, Soundtracks
+
+_POOL = 32
+_LEVEL_SPREAD_DB = 5.0
+
+# Arrays with time first, each with how many of its rows make one unit of time.
+Tracks = list[tuple[np.ndarray, int]]
+
+
+def draw_levelled(source: Soundtracks, seed: tuple[int, ...], rate_hz: int) -> Soundtrack:
+    """At about the level that the separator works at. A short file's is less sure, so it varies."""
+    track = source.draw(seed)
+    spread_db = np.random.default_rng(seed).uniform(-_LEVEL_SPREAD_DB, _LEVEL_SPREAD_DB)
+    factor = gain_to(WORKING_LUFS, track.stems.sum(axis=0), rate_hz) * gain(spread_db)
+    stems: Floats = track.stems * np.float32(factor)
+    return Soundtrack(stems, track.events)
+
+
+def chunk_batches(
+    make: Callable[[int], Tracks], units: int, size: int, renew_steps: float, first_step: int
+) -> Iterator[list[np.ndarray]]:
+    """Batches of `size` chunks, `units` long. `make` turns a number into aligned tracks."""
+    made = int(first_step / renew_steps)
+    pool: deque[Tracks] = deque(maxlen=_POOL)
+    for step in count(first_step):
+        rng = np.random.default_rng(step)
+        # The pool starts small, so that a short run does not wait for it.
+        while made < step / renew_steps + min(_POOL, 2 + step - first_step):
+            pool.append(make(made))
+            made += 1
+        chunks = [_cut(rng, pool[index], units) for index in rng.integers(len(pool), size=size)]
+        yield [np.stack(part).astype(np.float32) for part in zip(*chunks, strict=True)]
+
+
+def _cut(rng: np.random.Generator, tracks: Tracks, units: int) -> list[np.ndarray]:
+    start = rng.integers(max(1, 1 + min(len(x) // rows for x, rows in tracks) - units))
+    parts = [(x[start * rows : (start + units) * rows], units * rows) for x, rows in tracks]
+    return [np.pad(x, [(0, wanted - len(x))] + [(0, 0)] * (x.ndim - 1)) for x, wanted in parts]

@@ -1,0 +1,31 @@
+"""Separation losses in decibels, over (batch, stems, samples)."""
+
+import tensorflow as tf
+
+# A chunk often lacks a stem, so an error this far below the mixture counts as none.
+_FLOOR_SHARE = 0.05
+
+
+def _power(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_mean(tf.square(x), axis=-1)
+
+
+def _decibels(error_power: tf.Tensor, stems: tf.Tensor) -> tf.Tensor:
+    floor = _FLOOR_SHARE * _power(tf.reduce_sum(stems, axis=1, keepdims=True)) + 1e-6
+    ratio = (error_power + floor) / (_power(stems) + floor)
+    return tf.reduce_mean(10 * tf.math.log(ratio) / tf.math.log(10.0))
+
+
+def snr_loss(stems: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
+    return _decibels(_power(estimates - stems), stems)
+
+
+def si_sdr_loss(stems: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
+    """SI-SDR is the cotangent of the angle between the two, so the estimate's level is free."""
+    target_power, estimate_power = _power(stems), _power(estimates) + 1e-12
+    along = tf.square(tf.reduce_mean(stems * estimates, axis=-1)) / estimate_power
+    across = tf.nn.relu(target_power - along)
+    return _decibels(across * target_power / (along + _FLOOR_SHARE * target_power + 1e-12), stems)
+
+
+LOSSES = {"snr": snr_loss, "si-sdr": si_sdr_loss}

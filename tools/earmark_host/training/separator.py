@@ -1,0 +1,64 @@
+"""Trains MRX or MRX-C."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from earmark.arrays import Floats
+from earmark_export.training.settings import Schedule
+from earmark_export.training.steps import fit_steps
+from earmark_host.separation.network import Mrx
+from earmark_host.separation.sdr import improvement_db
+from earmark_host.separation.spec import STEMS
+from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled
+from earmark_host.training.losses import LOSSES
+from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
+
+_REUSE = 1.6  # how often each second of a soundtrack is drawn, on average
+
+Condition = Callable[[Floats], Floats]  # from a mixture to (frames, stems)
+
+
+def fit_separator(
+    network: Mrx,
+    sources: tuple[Soundtracks, Soundtracks],
+    schedule: Schedule,
+    state_path: Path,
+    loss: str,
+    chunk_s: float,
+    validation_tracks: int,
+    condition: Condition | None = None,
+) -> dict[str, float]:
+    """Returns each stem's SI-SDR improvement on held-out soundtracks."""
+    rate_hz, hop = network.spec.sample_rate_hz, network.spec.hop_samples
+
+    def make(source: Soundtracks, stream: int, number: int) -> Tracks:
+        stems = draw_levelled(source, (stream, number), rate_hz).stems
+        return [(stems.T, hop), *([(condition(stems.sum(axis=0)), 1)] if condition else [])]
+
+    def loss_of(chunks: tf.Tensor, activity: tf.Tensor | None = None) -> tf.Tensor:
+        # One sample short, a chunk has as many frames as hops.
+        stems = tf.transpose(chunks[:, :-1], (0, 2, 1))
+        return LOSSES[loss](stems, network(tf.reduce_sum(stems, axis=1), activity, training=True))
+
+    held_out = [make(sources[1], 0, number) for number in range(validation_tracks)]
+    separate = tf.function(network, autograph=False, reduce_retracing=True)
+
+    def validate() -> dict[str, float]:
+        gains_db = []
+        for (stems, _), *conditions in held_out:
+            estimates = separate(stems.sum(axis=1)[None], *(x[None] for x, _ in conditions))
+            gains_db.append(improvement_db(stems.T, estimates[0].numpy()))
+        means_db = np.mean(gains_db, axis=0).tolist()
+        return {f"{stem}_si_sdr_gain_db": db for stem, db in zip(STEMS, means_db, strict=True)}
+
+    renew_steps = _REUSE * LENGTH_S / (chunk_s * schedule.batch)
+    training = partial(make, sources[0], 1 + schedule.seed)
+    batches = partial(
+        chunk_batches, training, round(chunk_s * rate_hz / hop), schedule.batch, renew_steps
+    )
+    variables = [variable for _, variable in network.named()]
+    return fit_steps(variables, loss_of, batches, schedule, state_path, validate)

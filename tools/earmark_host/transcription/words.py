@@ -1,0 +1,74 @@
+"""Speech recognisers. Each takes mono samples at 16 kHz."""
+
+import re
+from typing import Protocol
+
+import numpy as np
+
+from earmark.arrays import Floats
+from earmark.errors import ModelError
+from earmark.extras import needs_extra
+from earmark_host.transcription.timeline import Word
+
+RATE_HZ = 16_000
+_SPHINX_FRAME_S = 0.01
+
+
+class Recogniser(Protocol):
+    name: str
+
+    def words(self, samples: Floats) -> list[Word]: ...
+
+
+class Sphinx:
+    name = "pocketsphinx"
+
+    def __init__(self) -> None:
+        with needs_extra("host", "Transcription"):
+            from pocketsphinx import Decoder
+        self._decoder = Decoder(samprate=RATE_HZ, loglevel="FATAL")
+
+    def words(self, samples: Floats) -> list[Word]:
+        peak = np.abs(samples).max(initial=0)
+        if len(samples) < RATE_HZ // 10 or not peak:
+            return []
+        # It would otherwise carry its noise estimate from one clip to the next.
+        self._decoder.reinit_feat()
+        self._decoder.start_utt()
+        self._decoder.process_raw(
+            (samples * (20_000 / peak)).astype("<i2").tobytes(), full_utt=True
+        )
+        self._decoder.end_utt()
+        return [
+            # A second pronunciation is marked as in `the(2)`.
+            Word(
+                re.sub(r"\(\d+\)$", "", w.word),
+                w.start_frame * _SPHINX_FRAME_S,
+                (w.end_frame + 1) * _SPHINX_FRAME_S,
+            )
+            for w in self._decoder.seg() or []
+            if w.word[0] not in "<[("
+        ]
+
+
+class Whisper:
+    def __init__(self, model: str) -> None:
+        with needs_extra("whisper", "--whisper"):
+            from faster_whisper import WhisperModel
+        self.name = f"faster-whisper {model}"
+        try:
+            self._model = WhisperModel(model)
+        except Exception as error:  # from three libraries, with no common class
+            raise ModelError(
+                f"Cannot load the Whisper model {model!r}: {str(error).partition(chr(10))[0]}",
+                "Give a size such as `small`, which is downloaded, or a model's folder.",
+            ) from error
+
+    def words(self, samples: Floats) -> list[Word]:
+        levelled = samples / max(float(np.abs(samples).max(initial=0)), 1e-6)
+        segments, _ = self._model.transcribe(levelled, word_timestamps=True)
+        return [
+            Word(w.word.strip(), float(w.start), float(w.end))
+            for s in segments
+            for w in s.words or []
+        ]
