@@ -2,7 +2,7 @@
 PYTHON ?= python3
 SOURCES := edge export tools tests
 TEST_PACKAGES := python3-venv python3-dev gcc libc6-dev git openssl portaudio19-dev mosquitto \
-	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng chromium libvulkan1 systemd
+	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng flite chromium libvulkan1 systemd postgresql
 
 .PHONY: demo test lint bench models
 

@@ -2,15 +2,19 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import shutil
 import subprocess
 
 import hypothesis
+import numpy as np
 import pytest
+from playwright.sync_api import sync_playwright
 
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.demo.sounds import RATE_HZ, make_scene, to_wav
+from earmark.events import Event
+from helpers import tune
+from rig.browser import launch_chromium
 from rig.microphone import VirtualMicrophone
 from rig.mosquitto import Mosquitto, Subscriber
 
@@ -45,6 +49,24 @@ def speech(tmp_path_factory):
     return 0.5 * read_all(FileSource(path), RATE_HZ)
 
 
+@pytest.fixture(scope="session")
+def clip_folder(tmp_path_factory, speech):
+    """A folder of clips for each class, four recordings each."""
+    folder, rng = tmp_path_factory.mktemp("clips"), np.random.default_rng(0)
+    sounds = {
+        "speech": speech,
+        "music": tune(6),
+        "whoop": make_scene([Event("siren", 0, 3)], 3),
+        "other": rng.normal(0, 0.1, 8_000) * np.hanning(8_000),
+        "none": rng.normal(0, 0.1, 48_000),
+    }
+    for label, samples in sounds.items():
+        (folder / label).mkdir()
+        for number in range(4):
+            (folder / label / f"{number}.wav").write_bytes(to_wav(samples[number * 500 :]))
+    return folder
+
+
 @pytest.fixture
 def broker(tmp_path):
     with Mosquitto(tmp_path) as running:
@@ -59,10 +81,8 @@ def subscriber(broker):
 
 @pytest.fixture(scope="module")
 def browser():
-    from playwright.sync_api import sync_playwright
-
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        yield launch_chromium(playwright)
 
 
 @pytest.fixture

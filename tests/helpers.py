@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
@@ -13,9 +14,12 @@ from click.testing import CliRunner
 
 from earmark.delivery.clock import ClockReading
 from earmark.delivery.messages import Notice
+from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import RATE_HZ, SCRIPT
 from earmark.events import Event
 from earmark.inference.store import SHIPPED
+from earmark_host.fleet.database import Database
+from earmark_host.fleet.intake import Batch
 from rig.device import EARMARK
 
 ROOT = Path(__file__).parents[1]
@@ -78,6 +82,14 @@ def phases(messages):
 
 
 SCRIPT_PHASES = [(event.label, phase) for event in SCRIPT for phase in ("start", "end")]
+
+
+def store(url, *messages):
+    """Into a fleet database. Each message is its topic below `earmark/`, and its payload."""
+    with closing(Database(url, writer=True)) as database:
+        Batch(
+            Incoming(f"earmark/{name}", payload, 0, 1, False) for name, payload in messages
+        ).store(database)
 
 
 def notice(name, onset_s=1.0, offset_s=2.0, label="siren", clock=CLOCK):

@@ -73,7 +73,7 @@ class Assembler:
         samples = np.concatenate(pieces)
         hiss = colour(rng, rng.standard_normal(20 * RATE_HZ, dtype=np.float32), RATE_HZ, 6)
         samples += np.resize(hiss / rms(hiss) * gain(rng.uniform(-40, -22)), len(samples))
-        return samples / 30, times_s
+        return samples / np.float32(30), times_s
 
 
 def hear(detector: SegmentDetector, samples: np.ndarray) -> Heard:

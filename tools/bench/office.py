@@ -60,7 +60,8 @@ def mix_scenes(clips: Sequence[Clip]) -> Iterator[Mixture]:
         noise = np.resize(backgrounds[layout % len(backgrounds)].samples, len(mixer.track))
         noise = noise.astype(np.float32) / rms(noise.astype(np.float32))
         for ratio_db in RATIOS_DB:
-            yield Mixture(ratio_db, (mixer.track * gain(ratio_db) + noise) / 100, mixer.events())
+            mixture = (mixer.track * gain(ratio_db) + noise) / 100
+            yield Mixture(ratio_db, mixture.astype(np.float32), mixer.events())
 
 
 def _events(updates: list[EventUpdate]) -> list[Event]:

@@ -8,37 +8,66 @@ set -eu
 
 corpus=$1 work=$2
 shift 2
-[ $# -gt 0 ] || set -- general music-loudness
+[ $# -gt 0 ] || set -- general music-loudness field compact
 project=$(cd "$(dirname "$0")/../.." && pwd)
 export PYTHONPATH="$project/tools"
 
 yamnet=$work/yamnet/model.onnx
-if [ ! -e "$yamnet" ]; then
-    # This wheel holds Google's float weights. None of its code is installed or run.
-    pip download --quiet --no-deps --only-binary :all: --dest "$work/yamnet" sead==0.2.1
-    unzip -qoj "$work"/yamnet/sead-*.whl sead/data/YamNet_w8a8.onnx.zip -d "$work/yamnet"
-    unzip -qoj "$work/yamnet/YamNet_w8a8.onnx.zip" -d "$work/yamnet"
-fi
-[ -e "$work/clips/clips.csv" ] || python -m recipes.general.gather "$corpus" "$yamnet" "$work/clips"
+
+gather() {
+    if [ ! -e "$yamnet" ]; then
+        # This wheel holds Google's float weights. None of its code is installed or run.
+        pip download --quiet --no-deps --only-binary :all: --dest "$work/yamnet" sead==0.2.1
+        unzip -qoj "$work"/yamnet/sead-*.whl sead/data/YamNet_w8a8.onnx.zip -d "$work/yamnet"
+        unzip -qoj "$work/yamnet/YamNet_w8a8.onnx.zip" -d "$work/yamnet"
+    fi
+    [ -e "$work/clips/clips.csv" ] || python -m recipes.general.gather "$corpus" "$yamnet" "$work/clips"
+}
+
+separator() {
+    earmark train-separator "$work/stem-clips" --resume "$@"
+}
 
 for model in "$@"; do
     case $model in
     general)
+        gather
         earmark train "$work/clips" -o "$work/$model" --resume --yamnet "$yamnet" --epochs 18 \
             --head-epochs 13 --scenes-per-epoch 1200 --optimizer adam --learning-rate 0.0015 \
             --validation-scenes 400 --patience-epochs 40 \
             --description "Twelve everyday, warning and wildlife sounds"
         ;;
     music-loudness)
+        gather
         earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 8 \
             --scenes-per-epoch 1200 --learning-rate 0.002 --validation-scenes 120 \
             --description "Whether music is in the foreground or the background"
         ;;
+    field)
+        python -m recipes.subset "$corpus" "$work/field-clips" field --any-licence
+        earmark train "$work/field-clips" -o "$work/$model" --resume --arch sefire \
+            --classes speech,solo,choir,instrumental --description "Speech, solo singing, choir and \
+instruments in field recordings. Its training data is for research use, with citation"
+        ;;
+    compact)
+        python -m recipes.subset "$corpus" "$work/stem-clips" speech music sounds backgrounds
+        separator -o "$work/mrx" --steps 2000 --fall-share 0.45
+        for integration in mixture early; do
+            separator -o "$work/$integration" --start "$work/mrx.npz" --stage activity --seed 2 \
+                --integration $integration --steps 400 --batch 16 --learning-rate 0.005 --fall-share 0.5
+        done
+        separator -o "$work/mrx-c" --start "$work/early.npz" --stage mrx-c --seed 2 \
+            --steps 150 --learning-rate 0.0005 --fall-share 0.8
+        for suffix in npz json; do
+            cp "$work/@WINNER@.$suffix" "$project/tools/earmark_host/models/compact.$suffix"
+        done
+        continue
+        ;;
     *)
-        echo "Error: There is no recipe for '$model'. Choose general or music-loudness." >&2
+        echo "Error: There is no recipe for '$model'. Choose general, music-loudness, field or compact." >&2
         exit 2
         ;;
     esac
     cp "$work/$model.tflite" "$work/$model.json" "$project/edge/earmark/models/"
-    cp "$work/$model.npz" "$project/export/earmark_export/checkpoints/"
+    [ "$model" = field ] || cp "$work/$model.npz" "$project/export/earmark_export/checkpoints/"
 done

@@ -1,4 +1,4 @@
-"""`earmark run` as its own process."""
+"""`earmark run`, or another of its commands, as its own process."""
 
 import contextlib
 import json
@@ -18,11 +18,11 @@ from rig.waiting import wait_for
 EARMARK = (sys.executable, "-m", "earmark")
 
 
-class Device:
+class Program:
     def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
         self.launched_s = time.monotonic()
         self.process = subprocess.Popen(
-            [*EARMARK, "run", *map(str, arguments)],
+            [*EARMARK, *map(str, arguments)],
             env={**os.environ, **(environment or {})},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -31,7 +31,6 @@ class Device:
         )
         self._out: list[bytes] = []
         self._err: list[bytes] = []
-        self._header_sent = False
         self._readers = [
             threading.Thread(target=_collect, args=pair, daemon=True)
             for pair in ((self.process.stdout, self._out), (self.process.stderr, self._err))
@@ -47,19 +46,16 @@ class Device:
     def printed(self) -> list[dict[str, Any]]:
         return [json.loads(line) for line in b"".join(self._out).split(b"\n")[:-1]]
 
-    def wait_for_log(self, text: str, count: int = 1) -> None:
+    def first_line(self) -> str:
+        wait_for(lambda: b"\n" in b"".join(self._out), "its first line")
+        return b"".join(self._out).decode().partition("\n")[0]
+
+    def wait_for_log(self, text: str, count: int = 1, timeout_s: float = 60) -> None:
         try:
-            wait_for(lambda: self.log.count(text) >= count, repr(text))
+            wait_for(lambda: self.log.count(text) >= count, repr(text), timeout_s)
         except TimeoutError as error:
             error.add_note(self.log)
             raise
-
-    def feed(self, samples: Floats, paced: bool = False) -> None:
-        """For `--input -`."""
-        if not self._header_sent:
-            self._header_sent = True
-            player.open_stream(self.process, RATE_HZ)
-        player.play(self.process, [samples], RATE_HZ, paced)
 
     def finish(self, timeout_s: float = 60) -> int:
         """Close its input and wait for its exit status."""
@@ -85,6 +81,19 @@ class Device:
 
     def __exit__(self, *_: object) -> None:
         self.kill()
+
+
+class Device(Program):
+    def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
+        super().__init__("run", *arguments, environment=environment)
+        self._header_sent = False
+
+    def feed(self, samples: Floats, paced: bool = False) -> None:
+        """For `--input -`."""
+        if not self._header_sent:
+            self._header_sent = True
+            player.open_stream(self.process, RATE_HZ)
+        player.play(self.process, [samples], RATE_HZ, paced)
 
 
 def _collect(stream: IO[bytes], chunks: list[bytes]) -> None:

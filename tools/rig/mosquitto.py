@@ -40,6 +40,11 @@ class Mosquitto:
         wait_for(self._is_listening, "Mosquitto", 10)
         return self
 
+    @property
+    def pid(self) -> int:
+        assert self._process
+        return self._process.pid
+
     def _is_listening(self) -> bool:
         with socket.socket() as probe:
             return probe.connect_ex((HOST, self.port)) == 0

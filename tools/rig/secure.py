@@ -10,7 +10,7 @@ from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber
 
 SHIPPED = Path(__file__).parents[2] / "firmware_configs" / "mosquitto"
-USERS = ("van-1", "van-2", "reader")
+USERS = ("van-1", "van-2", "reader", "operator", "collector-1", "host-1")
 
 
 def password_of(user: str) -> str:
@@ -40,6 +40,7 @@ def shipped_broker(folder: Path, by_certificate: bool = False) -> Mosquitto:
     passwords.write_text("".join(f"{user}:{password_of(user)}\n" for user in USERS))
     subprocess.run(["mosquitto_passwd", "-U", passwords], check=True, capture_output=True)
     config = (SHIPPED / "earmark.conf").read_text().replace("/etc/mosquitto/earmark", str(folder))
+    config += f"persistence_location {folder}/\n"
     if by_certificate:
         for setting in ("cafile", "require_certificate", "use_identity_as_username"):
             config = config.replace(f"#{setting}", setting)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -21,11 +22,23 @@ _DEVICE = "demo"
 @click.command()
 @click.argument("file", required=False, type=Path)
 @click.option("--fast", is_flag=True, help="Do not wait for the audio's own pace.")
-def demo(file: Path | None, fast: bool) -> None:
+@click.option("--dashboard", is_flag=True, help="Show the fleet dashboard, with simulated devices.")
+@click.option(
+    "--port", type=click.IntRange(0, 65_535), default=0, help="The dashboard's. Else any free one."
+)
+@click.pass_context
+def demo(ctx: click.Context, file: Path | None, fast: bool, dashboard: bool, port: int) -> None:
     """Play generated sounds, or FILE, to `earmark run`, and show what a subscriber receives.
 
     It starts its own broker on this machine. Nothing is played aloud.
     """
+    if dashboard:
+        if file:
+            raise click.UsageError("The dashboard's devices are simulated, so leave out FILE.")
+        # The host's commands come as entry points, since the device's package imports none of it.
+        root: Any = ctx.find_root().command
+        ctx.invoke(root.get_command(ctx, "fleet").commands["demo"], port=port)
+        return
     if file:
         with closing(open_recording(file)) as source:
             click.echo(f"Playing {file}.", err=True)

@@ -88,6 +88,11 @@ class MetricsConfig(Section, frozen=True):
     host: _Text = "127.0.0.1"
 
 
+class RemoteConfig(Section, frozen=True):
+    public_key: _Text | None = None
+    groups: Annotated[tuple[str, ...], Meta(max_length=20)] = ()
+
+
 class Config(Section, frozen=True):
     format_version: int = CONFIG_VERSION
     device_id: str | None = None
@@ -103,3 +108,4 @@ class Config(Section, frozen=True):
     hours: HoursConfig = HoursConfig()
     alerts: AlertsConfig = AlertsConfig()
     metrics: MetricsConfig = MetricsConfig()
+    remote: RemoteConfig = RemoteConfig()

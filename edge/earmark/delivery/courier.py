@@ -142,7 +142,7 @@ class Courier:
             self._clips.make_room()
         health = read_health()
         self._backlogged = health.outbox_depth > (0 if self._backlogged else _BACKLOG_MESSAGES)
-        news = (health.state, health.problems, health.clock_synced, self._backlogged)
+        news = (health.state, health.problems, health.clock_synced, health.model, self._backlogged)
         if news != self._reported or now_s >= self._report_due_s:
             self._reported, self._report_due_s = news, now_s + self._health_interval_s
             self.sink.report(health)

@@ -21,8 +21,12 @@ class HomeAssistant:
         self._open_ids: dict[str, set[str]] = {label: set() for label in labels}
 
     def hear(self, notice: Notice) -> None:
-        ids = self._open_ids[notice.label]
+        ids = self._open_ids.get(notice.label, set())
         ids.add(notice.id) if notice.is_start else ids.discard(notice.id)
+
+    def relabel(self, labels: Sequence[str]) -> None:
+        self._unused_labels = sorted({*self._unused_labels, *self._open_ids} - set(labels))
+        self._open_ids = {label: self._open_ids.get(label, set()) for label in labels}
 
     def states(self) -> dict[str, bytes]:
         states = {slug(label): "ON" if ids else "OFF" for label, ids in self._open_ids.items()}

@@ -22,10 +22,10 @@ def slug(text: str) -> str:
     return safe if safe == text else f"{safe}-{_digest(text)}"
 
 
-def check_device_id(device: str) -> str:
+def check_device_id(device: str, role: str = "a device id") -> str:
     if not 0 < len(device) <= MAX_ID_LENGTH or not device.isprintable() or set(device) & set("/+#"):
         raise SettingError(
-            f"{device[:80]!r} cannot be a device id, as it is part of every topic",
+            f"{device[:80]!r} cannot be {role}, as it is part of topics",
             f"Use 1 to {MAX_ID_LENGTH} printable characters without /, + or #, such as van-7.",
         )
     return device

@@ -177,7 +177,13 @@ class Connection:
 
     def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
         self.inbox.append(
-            Incoming(message.topic, message.payload, message.mid, message.qos, bool(message.retain))
+            Incoming(
+                message.topic,
+                bytes(message.payload),
+                message.mid,
+                message.qos,
+                bool(message.retain),
+            )
         )
         self._wake()
 
@@ -189,6 +195,7 @@ class Connection:
                 refusals[0],
             )
         self.subscribed.set()
+        self._wake()
 
     def _on_log(self, _client: Any, _data: Any, level: int, text: str) -> None:
         # Under TLS 1.3 a refused certificate shows only here, at the first read or write.

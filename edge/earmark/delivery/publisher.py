@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Sequence
 
 import msgspec
@@ -42,6 +42,7 @@ class Publisher(Sink):
         riders: Sequence[Rider] = (),
     ) -> None:
         self._riders = riders
+        self._new_labels: deque[Sequence[str]] = deque(maxlen=1)
         self._broker = broker
         self._device = device
         self._outbox = outbox
@@ -72,6 +73,9 @@ class Publisher(Sink):
             self._home_assistant.hear(notice)
             self._retain(self._home_assistant.states())
 
+    def relabel(self, labels: Sequence[str]) -> None:
+        self._new_labels.append(labels)
+
     def report(self, health: HealthMessage) -> None:
         self._retain({topic(self._device, "health"): msgspec.json.encode(health)})
 
@@ -92,6 +96,9 @@ class Publisher(Sink):
             for rider in self._riders:
                 if self._connection:
                     rider.connected(self._connection)
+        if self._home_assistant and self._new_labels:
+            self._home_assistant.relabel(self._new_labels.popleft())
+            self._retain(self._home_assistant.discovery() | self._home_assistant.states())
         if now_s - self._extended_at_s >= _EXTEND_EVERY_S:
             self._extended_at_s = now_s
             outbox.extend_open_events(heard_uptime_s)

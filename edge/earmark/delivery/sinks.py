@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -30,6 +31,9 @@ class Sink:
 
     def report(self, health: HealthMessage) -> None:
         """Take the device's latest health."""
+
+    def relabel(self, labels: Sequence[str]) -> None:
+        """The classes have changed. Unlike the rest, any thread may call this."""
 
     def work(self, heard_uptime_s: float) -> None:
         """Do what is due. Audio has been heard up to `heard_uptime_s`."""

@@ -12,7 +12,9 @@ from earmark.detectors.neural import NeuralDetector
 from earmark.errors import SettingError
 from earmark.inference.accelerators import open_network
 from earmark.inference.card import ClassRule, ModelCard
+from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
+from earmark.inference.widen import widened
 from earmark.names import check_known
 
 _log = logging.getLogger(__name__)
@@ -37,7 +39,10 @@ def build_detector(
             cause = f"{card.name} divides whole recordings, so it cannot listen as they come"
             raise SettingError(cause, "Use it with `earmark segment` or `earmark detect`.")
         return SegmentDetector(card, open_network(model, accelerator), classes)
-    return NeuralDetector(card, open_network(model, accelerator), classes)
+    network = open_network(model, accelerator)
+    if whole_files and isinstance(network, InterpretedNetwork) and network.accelerator == "cpu":
+        model, network = widened(model, network) or (model, network)
+    return NeuralDetector(model.card, network, classes)
 
 
 def load_detectors(

@@ -32,7 +32,9 @@ class Scorer:
     def restart(self) -> None:
         layout, front_end = self._layout, self._card.front_end
         overlapping = layout.window_frames > self._call_frames
-        block_frames = layout.step_frames if overlapping else self._call_frames
+        # A step at a time for every YOHO, so that a widened one gets the same rounding.
+        by_step = overlapping or self._card.detector == "yoho"
+        block_frames = layout.step_frames if by_step else self._call_frames
         self._stream = LogMelStream(front_end, block_frames)
         self._normalize = normalizer(front_end, block_frames)
         self._frames = np.zeros((0, front_end.bands), np.int8)

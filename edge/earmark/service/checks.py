@@ -23,7 +23,7 @@ from earmark.delivery.state_dir import StateDirInUseError, hold_state_dir
 from earmark.errors import AudioError, DeliveryError
 from earmark.service.alerts import check_command
 from earmark.service.hours import Hours
-from earmark.service.plan import identify, plan_detectors
+from earmark.service.plan import identify, plan_detectors, remote_verifier
 
 _LISTEN_S = 1.0
 _ANSWER_S = 10.0
@@ -32,6 +32,7 @@ _ANSWER_S = 10.0
 def check_settings(config: Config) -> str:
     device, _ = identify(config)
     check_command(config.alerts)
+    remote_verifier(config)
     resting = "" if Hours(config.hours).include(time.time()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"
     return f"device {device}{resting}; the clock is {clock}"

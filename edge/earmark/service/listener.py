@@ -2,23 +2,38 @@
 
 import logging
 from contextlib import closing
+from typing import TYPE_CHECKING
 
 from earmark.audio.inputs import is_live, open_input
-from earmark.audio.source import STALL_S, Source
+from earmark.audio.source import STALL_S, Block, Source
 from earmark.backoff import Backoff
 from earmark.detectors.loading import describe
-from earmark.errors import AudioError
+from earmark.errors import AudioError, ModelError
 from earmark.service.plan import Plan
 from earmark.service.session import Outlets, Session
 from earmark.service.stop import Stop
 from earmark.service.systemd import Systemd
 from earmark.uptime import uptime_s
 
+if TYPE_CHECKING:
+    from earmark.remote.changes import Changes
+
 _log = logging.getLogger(__name__)
+
+# A change waits this long for open events to end, since it would cut them in two.
+_SWITCH_PATIENCE_S = 5.0
 
 
 class Listener:
-    def __init__(self, plan: Plan, outlets: Outlets, systemd: Systemd, stop: Stop) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        outlets: Outlets,
+        systemd: Systemd,
+        stop: Stop,
+        changes: "Changes | None" = None,
+    ) -> None:
+        self._changes = changes
         self._plan = plan
         self._outlets = outlets
         self._systemd = systemd
@@ -34,6 +49,7 @@ class Listener:
             unattended if settings.wait is None else settings.wait
         )
         while not self._stop.requested:
+            self._take_change(None)
             try:
                 with self._stop.interruptible():
                     source = open_input(settings.source, settings.rate_hz)
@@ -52,8 +68,9 @@ class Listener:
         heard_at_s, announced = uptime_s(), False
         try:
             for block in source.blocks():
+                self._take_change(session)
                 if len(block.frames):
-                    session.hear(block)
+                    self._hear(session, block)
                     heard_at_s = uptime_s()
                     self._backoff.reset()
                     self._systemd.feed_watchdog()
@@ -72,6 +89,27 @@ class Listener:
             raise
         finally:
             session.pause()
+
+    def _hear(self, session: Session, block: Block) -> None:
+        try:
+            session.hear(block)
+        except ModelError as error:
+            if not self._changes:
+                raise
+            self._adopt(self._changes.fall_back(error), session, failed=True)
+
+    def _take_change(self, session: Session | None) -> None:
+        if (changes := self._changes) and changes.offer:
+            is_due = uptime_s() - changes.offered_at_s > _SWITCH_PATIENCE_S
+            if is_due or not session or session.is_quiet:
+                self._adopt(changes.take(), session)
+
+    def _adopt(self, plan: Plan, session: Session | None, failed: bool = False) -> None:
+        if session:
+            session.switch(plan, failed)
+        self._plan, self._outlets.vitals.detectors = plan, plan.detectors
+        self._outlets.courier.sink.relabel(plan.labels)
+        self._outlets.courier.wake()
 
     def _report(self, error: AudioError) -> None:
         if str(error) != self._outlets.vitals.input_fault:

@@ -34,7 +34,7 @@ def meter_lines(health: HealthMessage, scores: dict[str, float], columns: int) -
 
 @contextmanager
 def show_meter(
-    health: Callable[[], HealthMessage], detectors: Sequence[Detector]
+    health: Callable[[], HealthMessage], detectors: Callable[[], Sequence[Detector]]
 ) -> Iterator[None]:
     """The rest of the screen goes on scrolling above it."""
     if not sys.stderr.isatty():
@@ -48,7 +48,9 @@ def show_meter(
         while True:
             size = os.get_terminal_size(terminal)
             columns, rows = size.columns or 80, size.lines or 24
-            scores = {k: score for detector in detectors for k, score in detector.scores().items()}
+            scores = {
+                k: score for detector in detectors() for k, score in detector.scores().items()
+            }
             lines = meter_lines(health(), scores, columns)[: max(1, rows - 3)]
             last_free_row = rows - len(lines)
             text = _SAVE_CURSOR

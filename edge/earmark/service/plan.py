@@ -11,14 +11,16 @@ from earmark.delivery.identity import check_device_id, default_device_id
 from earmark.delivery.state_dir import default_state_dir
 from earmark.detectors.base import Detector
 from earmark.detectors.loading import build_detector, load_detectors
+from earmark.errors import SettingError
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
 from earmark.names import check_known
+from earmark.remote.commands import Verifier
 from earmark.service.alerts import check_command
 from earmark.service.clips import SPEECH
 from earmark.service.hours import Hours
 
-GUARD_NAME = "speech guard"
+GUARD_NAME = ""  # which no card can have
 _GUARD_THRESHOLD = 0.25
 
 
@@ -33,6 +35,11 @@ class Plan:
     unused_labels: tuple[str, ...]
     # Listens for speech on behalf of the clips alone. Its findings are never reported.
     guard: Detector | None
+    verifier: Verifier | None  # of remote changes
+
+    @property
+    def all_detectors(self) -> list[Detector]:
+        return [*self.detectors, *filter(None, [self.guard])]
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -50,9 +57,18 @@ def make_plan(config: Config) -> Plan:
     broker = None if config.broker.url is None else resolve_broker(config.broker)
     hours = Hours(config.hours)
     check_command(config.alerts)
+    verifier = remote_verifier(config)
     detectors, unused = plan_detectors(config)
     guard = _speech_guard(config) if config.clips.enabled and config.clips.privacy else None
-    return Plan(config, device, state_dir, broker, hours, detectors, unused, guard)
+    return Plan(config, device, state_dir, broker, hours, detectors, unused, guard, verifier)
+
+
+def remote_verifier(config: Config) -> Verifier | None:
+    for group in config.remote.groups:
+        check_device_id(group, "a group's name")
+    if config.remote.groups and not config.remote.public_key:
+        raise SettingError("remote.groups is set, but there is no key", "Set remote.public_key.")
+    return Verifier(config.remote.public_key) if config.remote.public_key else None
 
 
 def plan_detectors(config: Config) -> tuple[list[Detector], tuple[str, ...]]:

@@ -3,6 +3,8 @@
 import contextlib
 import threading
 from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.courier import Courier
@@ -17,6 +19,9 @@ from earmark.service.systemd import Systemd
 from earmark.service.vitals import Vitals
 from earmark.uptime import uptime_s
 
+if TYPE_CHECKING:
+    from earmark.delivery.riders import Rider
+
 # How long delivery may go without progress: after a recording, and after a stop or a failure.
 _DELIVERY_PATIENCE_S = 12.0
 _STOP_PATIENCE_S = 1.0
@@ -28,9 +33,16 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
     with contextlib.ExitStack() as stack:
         if plan.broker or config.clips.enabled:
             stack.enter_context(hold_state_dir(plan.state_dir))
-        wake = threading.Event()
+        wake, changes, riders = threading.Event(), None, []
+        if plan.broker and plan.verifier:
+            from earmark.remote.changes import Changes
+            from earmark.remote.receiver import Receiver
+
+            changes = Changes(plan)
+            riders.append(Receiver(plan.device, plan.verifier, changes, wake))
+            plan = changes.plan
         clips = ClipStore(plan.state_dir, config.clips) if config.clips.enabled else None
-        courier = Courier(_sink(plan, wake), wake, clips, config.broker.health_interval_s)
+        courier = Courier(_sink(plan, wake, riders), wake, clips, config.broker.health_interval_s)
         vitals = Vitals(plan.device, plan.detectors, courier)
         counts = Counter(dict.fromkeys(plan.labels, 0))
         outlets = Outlets(courier, Alerts(config.alerts), vitals, counts)
@@ -40,7 +52,9 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
         try:
             _watch(plan, outlets, meter, stack)
             with contextlib.suppress(Stopped):
-                Listener(plan, outlets, systemd, stop).run()
+                Listener(plan, outlets, systemd, stop, changes).run()
+            if changes:
+                changes.end_probation(at_once=True)
             finished = not stop.requested
         finally:
             systemd.notify("STOPPING=1")
@@ -56,7 +70,7 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
             raise undelivered
 
 
-def _sink(plan: Plan, wake: threading.Event) -> Sink:
+def _sink(plan: Plan, wake: threading.Event, riders: Sequence["Rider"]) -> Sink:
     if not plan.broker:
         return PrintSink(plan.device)
     from earmark.delivery.home_assistant import HomeAssistant
@@ -69,7 +83,8 @@ def _sink(plan: Plan, wake: threading.Event) -> Sink:
         prefix = config.home_assistant.discovery_prefix
         discovery = HomeAssistant(prefix, plan.device, plan.labels, plan.unused_labels)
     outbox = Outbox(plan.state_dir, config.broker.outbox_messages)
-    riders = [Uploader(plan.device, plan.state_dir, config.clips)] if config.clips.send else []
+    if config.clips.send:
+        riders = [*riders, Uploader(plan.device, plan.state_dir, config.clips)]
     return Publisher(plan.broker, plan.device, outbox, wake, discovery, riders)
 
 
@@ -84,4 +99,4 @@ def _watch(plan: Plan, outlets: Outlets, meter: bool, stack: contextlib.ExitStac
     if meter:
         from earmark.service.meter import show_meter
 
-        stack.enter_context(show_meter(health, plan.detectors))
+        stack.enter_context(show_meter(health, lambda: outlets.vitals.detectors))

@@ -3,7 +3,7 @@
 import time
 import uuid
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from earmark.audio.convert import to_mono
 from earmark.audio.source import Block, Source
@@ -35,11 +35,13 @@ class Session:
         self._plan = plan
         self._source = source
         self._outlets = outlets
-        detectors = [*plan.detectors, *filter(None, [plan.guard])]
+        detectors = plan.all_detectors
         self._pipeline = Pipeline(detectors, source.rate_hz)
         self._clock = StreamClock(uptime_s(), source.live)
         self._open_ids: dict[tuple[str, str], str] = {}
+        self._sounding: dict[tuple[str, str], Finding] = {}
         self._paused = False
+        self._withheld_before = outlets.vitals.clips_withheld
         self._cutter = None
         if plan.config.clips.enabled:
             self._cutter = ClipCutter(
@@ -78,6 +80,22 @@ class Session:
         self._paused = True
         self._interrupt(0)
 
+    @property
+    def is_quiet(self) -> bool:
+        return not self._open_ids
+
+    def switch(self, plan: Plan, failed: bool = False) -> None:
+        """Go on from the next sample with other detectors. `failed` ones are not asked again."""
+        if failed:
+            now_s = self._pipeline.position_s
+            ends = [replace(start, offset_s=now_s) for start in self._sounding.values()]
+            self._report(ends, is_last=False)
+            if plan.guard:
+                plan.guard.finish()
+        else:
+            self._interrupt(0)
+        self._plan, self._pipeline = plan, self._pipeline.continued_by(plan.all_detectors)
+
     def _interrupt(self, skipped_samples: int) -> None:
         self._report(self._pipeline.interrupt(skipped_samples), is_last=True)
         if self._cutter:
@@ -88,6 +106,10 @@ class Session:
         if cutter:
             cutter.note_speech(findings)
         for finding in findings:
+            if finding.offset_s is None:
+                self._sounding[finding.model, finding.label] = finding
+            else:
+                self._sounding.pop((finding.model, finding.label), None)
             if finding.model == GUARD_NAME:
                 continue
             notice = self._notice(finding)
@@ -96,9 +118,8 @@ class Session:
                 outlets.event_counts[notice.label] += 1
             audio = cutter.cut(finding, is_last) if cutter else None
             outlets.courier.send(notice, audio, may_wait=not self._source.live)
-        if cutter and cutter.withheld:
-            outlets.vitals.clips_withheld += cutter.withheld
-            cutter.withheld = 0
+        if cutter:
+            outlets.vitals.clips_withheld = self._withheld_before + cutter.withheld
 
     def _notice(self, finding: Finding) -> Notice:
         key = (finding.model, finding.label)

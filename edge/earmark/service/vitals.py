@@ -23,8 +23,7 @@ _LOAD_WINDOW_S = 5.0
 class Vitals:
     def __init__(self, device: str, detectors: Sequence[Detector], courier: Courier) -> None:
         self._device = device
-        self._models = ",".join(detector.name for detector in detectors)
-        self._accelerators = ",".join(dict.fromkeys(d.accelerator for d in detectors))
+        self.detectors = detectors
         self._courier = courier
         self._input = ""
         self._rate_hz = 1
@@ -90,6 +89,6 @@ class Vitals:
             outbox_lost=backlog.lost + self._courier.notices_dropped,
             clips_lost=self._courier.clips_lost,
             clips_withheld=self.clips_withheld,
-            model=self._models,
-            accelerator=self._accelerators,
+            model=",".join(detector.name for detector in self.detectors),
+            accelerator=",".join(dict.fromkeys(d.accelerator for d in self.detectors)),
         )

@@ -99,7 +99,7 @@ class Remix(_Recordings):
         if rng.random() < 0.6:
             track = colour(rng, track, self._rate_hz, 3)
         # As loud as the user's own recorder makes things, give or take.
-        like = self._clips[rng.integers(len(self._clips))]
+        like = self._clips[int(rng.integers(len(self._clips)))]
         track *= like.peak * self._floors[id(like)] * gain(rng.uniform(-10, 10))
         track /= max(1, np.abs(track).max())
         return Scene("remix", track, _united(events))

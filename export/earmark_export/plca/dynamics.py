@@ -30,8 +30,8 @@ def fit_lds(
     transition, system_noise = _regress(before, after, classes, coupling=0)
     transition *= _MAX_RADIUS / max(_MAX_RADIUS, np.abs(np.linalg.eigvals(transition)).max())
     causes, effects = np.vstack(states), np.sqrt(np.vstack(observed))
-    centred = (x - x.mean(axis=0) for x in (causes, effects))
-    observation, noise = _regress(*centred, classes=classes, coupling=_COUPLING)
+    moved, seen = (x - x.mean(axis=0) for x in (causes, effects))
+    observation, noise = _regress(moved, seen, classes, _COUPLING)
     offset = effects.mean(axis=0) - observation @ causes.mean(axis=0)
     return Lds(transition, observation, system_noise, distrust * noise, offset)
 

@@ -26,7 +26,8 @@ def pair_tables(reference: Path, estimate: Path, label_column: str | None = None
     for one, other, path in ((expected, found, reference), (found, expected, estimate)):
         if "" in one:
             one[_name_for(path, other)] = one.pop("")
-    index, both = NameIndex(expected), {name: (events, []) for name, events in expected.items()}
+    index = NameIndex(expected)
+    both = {name: (events, list[Event]()) for name, events in expected.items()}
     matches = {name: index.find(name) for name in found}
     for name, match in matches.items():
         both.setdefault(match or name, ([], []))[1].extend(found[name])

@@ -58,8 +58,8 @@ def summarize(
 ) -> Summary:
     boundaries = Counts()
     for expected, found, length_s in zip(reference, estimate, lengths_s, strict=True):
-        times_s = (boundaries_s(events, length_s) for events in (expected, found))
-        boundaries += count_boundaries(*times_s, tolerance_s=within.boundary_s)
+        true_s, found_s = (boundaries_s(events, length_s) for events in (expected, found))
+        boundaries += count_boundaries(true_s, found_s, within.boundary_s)
     by_frame = frame_scores(reference, estimate, lengths_s)
     segments = partial(count_segments, segment_s=within.segment_s)
     events = partial(count_events, collar_s=within.collar_s, offset_share=within.offset_share)

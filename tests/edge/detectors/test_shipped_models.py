@@ -5,6 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import earmark
+from earmark.detectors.loading import build_detector
+from earmark.inference.store import load_model
 from earmark.pipeline import Pipeline
 from helpers import assert_same_events, tune
 
@@ -93,3 +95,10 @@ def test_times_stay_right_after_lost_audio(detectors, scene):
 def test_samples_of_the_wrong_kind_are_refused(detectors, samples):
     with pytest.raises(earmark.EarmarkError, match="flat array of finite floats"):
         detectors[0].push(samples)
+
+
+def test_files_take_many_steps_a_call_and_give_the_same_updates(scene):
+    live, batch = (build_detector(load_model("general"), (), "cpu", x) for x in (False, True))
+    assert batch.max_delay_s > live.max_delay_s + 2
+    for samples in (scene, scene[:70_001]):
+        assert batch.push(samples) + batch.finish() == live.push(samples) + live.finish()

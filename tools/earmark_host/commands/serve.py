@@ -8,8 +8,14 @@ import click
 from earmark.cli.options import Between
 from earmark.service.stop import Stop
 from earmark_host.commands.engines import engine_options, load_engines
-from earmark_host.consumer import broker_from, broker_options, consumer_options, session_name
-from earmark_host.serving.server import Server
+from earmark_host.consumer import (
+    broker_from,
+    broker_options,
+    consume,
+    consumer_options,
+    session_name,
+)
+from earmark_host.serving.server import Server, clip_intake
 from earmark_host.serving.store import StemStore
 
 
@@ -26,13 +32,14 @@ from earmark_host.serving.store import StemStore
 @click.option(
     "--max-total-mb", type=Between(0, 1e9), default=5_000, help="The oldest stems go first."
 )
-@consumer_options("hosts")
+@consumer_options
 @engine_options
 def serve(
     output: Path,
     max_total_mb: float,
     name: str | None,
-    share: str,
+    share: str | None,
+    retire: bool,
     broker: str | None,
     config: str | None,
     **engines: Any,
@@ -41,6 +48,7 @@ def serve(
     address, stop = broker_from(broker, config), Stop()
     store = StemStore(output, max_total_mb * 1e6)
     with session_name("host", str(output.resolve()), name) as own_name:
-        server = Server(store, *load_engines(**engines))
+        server = Server(address, store, *load_engines(**engines))
         with stop.on_signals():
-            server.run(address, own_name, share, stop)
+            consume(address, own_name, clip_intake(share or "hosts"), server.take, stop, retire)
+    click.echo(f"{server.done} clips done, {server.rejected} rejected", err=True)

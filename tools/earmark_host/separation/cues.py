@@ -15,7 +15,8 @@ _FLOOR_POWER = 1e-6  # at the working loudness
 
 def _triangles(places: np.ndarray, count: int) -> np.ndarray:
     """(count, bins), which interpolates between evenly spread knots. `places` run from 0 to 1."""
-    return np.maximum(0, 1 - np.abs(places * (count - 1) - np.arange(count)[:, None])).astype("f")
+    distances = np.abs(places * (count - 1) - np.arange(count)[:, None])
+    return np.asarray(np.maximum(0, 1 - distances), dtype=np.float32)
 
 
 def _moving_sum(x: tf.Tensor) -> tf.Tensor:

@@ -28,6 +28,5 @@ def gains_for_snr(
     if not isinstance(snr_db, Mapping):
         return np.where(own, 1.0, gain(1.0 - own, snr_db))
     alone = np.eye(len(STEMS))
-    return own + np.array(
-        [gain(alone[i], snr_db[s]) if s in snr_db else 0 for i, s in enumerate(STEMS)]
-    )
+    gains = [gain(alone[i], snr_db[stem]) if stem in snr_db else 0 for i, stem in enumerate(STEMS)]
+    return np.where(own, 1.0, gains)

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import threading
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -10,12 +9,10 @@ import soundfile
 
 from earmark.audio.inputs import open_recording
 from earmark.delivery.broker import Broker
-from earmark.delivery.link import Link
 from earmark.delivery.messages import topic
-from earmark.delivery.mqtt import Connection, Incoming, Intake, topic_refusal
+from earmark.delivery.mqtt import Connection, Intake, topic_refusal
 from earmark.delivery.upload import ClipHeader, unpack_clip
 from earmark.errors import AudioError, DeliveryError
-from earmark.service.stop import Stop
 from earmark_host.consumer import split_topic
 from earmark_host.separation.stem_files import check_source, write_stems
 from earmark_host.serving.messages import ResultMessage
@@ -28,31 +25,22 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 MAX_CLIP_S = 121
-_TICK_S = 0.3
+
+
+def clip_intake(share: str) -> Intake:
+    return Intake((f"$share/{share}/{topic('+', 'clip')}",), lasting=True, window=1)
 
 
 class Server:
-    def __init__(self, store: StemStore, separator: "Separator", transcriber: Transcriber) -> None:
+    def __init__(
+        self, broker: Broker, store: StemStore, separator: "Separator", transcriber: Transcriber
+    ) -> None:
         self._store, self._separator, self._transcriber = store, separator, transcriber
-        self._news = threading.Event()
+        self._broker = broker
         self.done = self.rejected = 0
 
-    def run(self, broker: Broker, name: str, share: str, stop: Stop) -> None:
-        intake = Intake((f"$share/{share}/{topic('+', 'clip')}",), lasting=True, window=1)
-        link = Link(broker, name, None, self._news.set, intake)
-        try:
-            while not stop.requested:
-                self._news.clear()
-                connection = link.connection
-                if connection and connection.inbox:
-                    self._take(broker, connection, connection.inbox.popleft())
-                else:
-                    self._news.wait(_TICK_S)
-        finally:
-            link.close(cleanly=True)
-            _log.info("%d clips done, %d rejected", self.done, self.rejected)
-
-    def _take(self, broker: Broker, connection: Connection, message: Incoming) -> None:
+    def take(self, connection: Connection) -> None:
+        message = connection.inbox.popleft()
         try:
             device, _ = split_topic(message.topic)
             result = self.result_for(device, message.payload)
@@ -70,7 +58,7 @@ class Server:
                 return  # the broker sends the clip again, and the stored result is published then
             answered_id, refusal = connection.acknowledgements.popleft()
             if refusal and answered_id == message_id:
-                raise topic_refusal(broker, name, refusal)
+                raise topic_refusal(self._broker, name, refusal)
             self.done += 1
         connection.acknowledge(message)
 

@@ -99,7 +99,9 @@ class StemFolders:
         self.credits: tuple[DataCredit, ...] = ()
 
     def draw(self, seed: Sequence[int]) -> Soundtrack:
-        return self.read(self._folders[np.random.default_rng(seed).integers(len(self._folders))])
+        return self.read(
+            self._folders[int(np.random.default_rng(seed).integers(len(self._folders)))]
+        )
 
     def read(self, folder: Path) -> Soundtrack:
         paths = {path.stem.lower(): path for path in find_audio(folder)}

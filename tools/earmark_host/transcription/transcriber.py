@@ -25,6 +25,7 @@ SPEECH_SNR_DB = 17.5  # the paper's best for recognition
 _WINDOW_STEPS, _CONTEXT_STEPS = 400, 16
 _MARGIN_S = 0.2  # a word's first consonant is often outside the detected activity
 _LONGEST_S = {"music": 30.0, "speech": 20.0, "sfx": 6.0}
+_SHORTEST_S = 0.2  # a recogniser finds a word in any click
 _PAUSE_FRAME_S = 0.1
 _SILENT_PEAK = 1e-5
 
@@ -69,7 +70,8 @@ class Transcriber:
                 stems * gain_to(WORKING_LUFS, mixture, rate_hz), rate_hz
             )
             parts.append(found[before:][:_WINDOW_STEPS] * (np.ptp(mixture) > _SILENT_PEAK))
-        return active_events(np.concatenate(parts), length_s)
+        events = active_events(np.concatenate(parts), length_s)
+        return [event for event in events if event.offset_s - event.onset_s >= _SHORTEST_S]
 
     def _describe(self, folder: Path, event: Event, length_s: float) -> Segment:
         start_s = max(0, event.onset_s - _MARGIN_S)

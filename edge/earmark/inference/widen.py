@@ -1,0 +1,52 @@
+"""Makes the causal YOHO take many steps in a call, for files, where nobody waits for a step.
+
+Its weights are then read from memory once for all those steps. The arithmetic is the same integers.
+"""
+
+import numpy as np
+from msgspec.structs import replace
+
+from earmark.errors import ModelError
+from earmark.inference.network import InterpretedNetwork
+from earmark.inference.store import Model
+
+STEPS = 8
+
+
+def widened(model: Model, narrow: InterpretedNetwork) -> tuple[Model, InterpretedNetwork] | None:
+    """None unless it gives exactly what `narrow` does, step by step."""
+    card, layout = model.card, model.card.layout
+    if card.detector != "yoho" or not layout.states or layout.steps_per_call != 1:
+        return None
+    wide_layout = replace(layout, window_frames=STEPS * layout.window_frames, steps_per_call=STEPS)
+    try:
+        wide = Model(replace(card, layout=wide_layout), _stretched(model), model.path)
+        network = InterpretedNetwork(wide)
+        shape = (2, STEPS, layout.window_frames, card.front_end.bands)
+        calls = np.random.default_rng(0).integers(-60, 60, shape, np.int8)
+        same = all(
+            np.array_equal(
+                network.run(np.concatenate(x)), np.concatenate([narrow.run(s) for s in x])
+            )
+            for x in calls
+        )
+    except (ImportError, ModelError, ValueError, AttributeError):
+        return None
+    return (wide, network) if same else None
+
+
+def _stretched(model: Model) -> bytes:
+    """Only the input, the reshapes and the states' slices name a number of frames."""
+    from ai_edge_litert import schema_py_generated as schema  # tflite-runtime lacks it
+
+    content = bytearray(model.content)
+    root = schema.Model.GetRootAs(content, 0)
+    graph, buffers = root.Subgraphs(0), set()
+    graph.Tensors(graph.Inputs(model.card.layout.features_input)).ShapeAsNumpy()[1] *= STEPS
+    for operator in map(graph.Operators, range(graph.OperatorsLength())):
+        code = root.OperatorCodes(operator.OpcodeIndex()).BuiltinCode()
+        if code in (schema.BuiltinOperator.RESHAPE, schema.BuiltinOperator.STRIDED_SLICE):
+            buffers.add(graph.Tensors(operator.Inputs(1)).Buffer())
+    for buffer in buffers:
+        root.Buffers(buffer).DataAsNumpy().view("<i4")[1] *= STEPS
+    return bytes(content)

@@ -1,0 +1,1 @@
+"""Signed changes from a fleet's operator: classes, rules, hours and models."""

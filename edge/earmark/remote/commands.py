@@ -1,0 +1,107 @@
+"""What an operator may send, and how it is signed. docs/fleet.md is the specification."""
+
+import base64
+import hashlib
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from earmark.config.schema import HoursConfig, RuleConfig, Section
+from earmark.errors import SettingError
+from earmark.extras import needs_extra
+
+COMMAND_VERSION = 1
+CHUNK_BYTES = 48_000  # within the 64 kB that brokers commonly allow
+MAX_CHUNKS = 700
+MAX_COMMAND_BYTES = 60_000
+# Outside `earmark/`, where a device may write under its own name.
+_ROOT = "earmark-fleet"
+# So that nothing else which this key signs can pass for a command.
+CONTEXT = b"earmark command\n"
+
+Kind = Literal["settings", "model"]
+Outcome = Literal["receiving", "applied", "rejected", "rolled_back"]
+KINDS: tuple[Kind, ...] = ("settings", "model")
+
+
+class Settings(Section, frozen=True, omit_defaults=True):
+    """All that can be changed from afar. What is None stays as it is."""
+
+    classes: tuple[str, ...] | None = None
+    rules: dict[str, RuleConfig] = msgspec.field(default_factory=dict)
+    hours: HoursConfig | None = None
+
+
+class Manifest(Section, frozen=True):
+    """A bundle is a model's card, a zero byte, and the model."""
+
+    name: str
+    chunk_digests: Annotated[tuple[str, ...], Meta(min_length=1, max_length=MAX_CHUNKS)]
+
+
+class Command(Section, frozen=True, kw_only=True):
+    format_version: Annotated[int, Meta(ge=COMMAND_VERSION, le=COMMAND_VERSION)] = COMMAND_VERSION
+    target: str  # device/ID or group/NAME
+    sequence: Annotated[int, Meta(ge=1, le=2**53)]
+    settings: Settings | None = None
+    model: Manifest | None = None
+
+    def __post_init__(self) -> None:
+        if (self.settings is None) == (self.model is None):
+            raise ValueError("it must hold either settings or a model")
+
+    @property
+    def kind(self) -> Kind:
+        return "model" if self.model else "settings"
+
+
+class ChangeMessage(Struct, frozen=True, kw_only=True):
+    """What a device reports on `earmark/<device>/change/<kind>`."""
+
+    schema: int = 1
+    target: str | None  # None, like the sequence, if the signature was wrong
+    sequence: Annotated[int, Meta(ge=0, le=2**53)] | None
+    outcome: Outcome
+    detail: str = ""
+
+
+def command_topic(target: str, kind: str) -> str:
+    return f"{_ROOT}/{target}/{kind}"
+
+
+def chunk_topic(target: str, number: int | str) -> str:
+    return f"{_ROOT}/{target}/chunk/{number}"
+
+
+def chunk_digest(chunk: bytes) -> str:
+    return base64.b64encode(hashlib.sha256(chunk).digest()).decode()
+
+
+class Verifier:
+    def __init__(self, public_key: str) -> None:
+        with needs_extra("remote", "Remote change"):
+            from cryptography.exceptions import InvalidSignature
+            from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+        self._invalid = InvalidSignature
+        try:
+            raw = base64.b64decode(public_key.strip(), validate=True)
+            self._key = Ed25519PublicKey.from_public_bytes(raw)
+        except ValueError:
+            fix = "Copy the line that `earmark fleet keygen` printed."
+            raise SettingError("remote.public_key is not an Ed25519 public key", fix) from None
+
+    def open(self, topic: str, payload: bytes) -> Command:
+        """Raises ValueError, saying why not. Nothing is parsed before its signature holds."""
+        signature, _, body = payload.partition(b"\n")
+        try:
+            self._key.verify(base64.b64decode(signature, validate=True), CONTEXT + body)
+        except (self._invalid, ValueError):
+            raise ValueError("It is not signed with the operator's key") from None
+        try:
+            command = msgspec.json.decode(body, type=Command)
+        except msgspec.MsgspecError as error:
+            raise ValueError(f"This version of Earmark does not accept it: {error}") from None
+        if topic != command_topic(command.target, command.kind):
+            raise ValueError(f"It was signed for {command.target}'s {command.kind}")
+        return command

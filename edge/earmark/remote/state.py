@@ -1,0 +1,97 @@
+"""The changes that a device has accepted, kept in its state folder."""
+
+import logging
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import asdict, replace
+
+from earmark.config.schema import Config, RuleConfig
+from earmark.errors import DeliveryError
+from earmark.files import write_atomically
+from earmark.inference.store import load_model
+from earmark.remote.commands import ChangeMessage, Settings
+
+_log = logging.getLogger(__name__)
+
+STATE_VERSION = 1
+_FILE_NAME = "state.json"
+
+
+class Deployed(msgspec.Struct, frozen=True):
+    file_name: str
+    target: str
+    sequence: int
+
+
+class State(msgspec.Struct, frozen=True):
+    format_version: int = STATE_VERSION
+    sequences: dict[str, int] = {}  # the highest seen, by topic
+    layers: dict[str, Settings] = {}  # by target
+    models: tuple[Deployed, ...] = ()  # the one in use last, after the one to fall back on
+    on_trial: bool = False  # if a start finds this set, the last model brought the device down
+    reports: dict[str, ChangeMessage] = {}  # by kind
+
+
+class _Versioned(msgspec.Struct):
+    format_version: int
+
+
+def load_state(folder: Path) -> State:
+    path = folder / _FILE_NAME
+    try:
+        text = path.read_bytes()
+        if (version := msgspec.json.decode(text, type=_Versioned).format_version) > STATE_VERSION:
+            raise DeliveryError(f"{path} has format {version}", "Upgrade Earmark.")
+        return msgspec.json.decode(text, type=State)
+    except FileNotFoundError:
+        return State()
+    except OSError as error:
+        raise DeliveryError(f"Cannot read {path}: {error.strerror}", "Check the card.") from error
+    except ValueError:
+        aside = path.rename(path.with_name(f"state.damaged-{int(time.time())}.json"))
+        _log.warning(
+            "%s was damaged, and is kept as %s. The broker has the last changes.", path, aside
+        )
+        return State()
+
+
+def save_state(state: State, folder: Path) -> None:
+    write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
+
+
+def merged_rules(
+    below: dict[str, RuleConfig], above: dict[str, RuleConfig]
+) -> dict[str, RuleConfig]:
+    merged = dict(below)
+    for label, rule in above.items():
+        given = {name: value for name, value in asdict(rule).items() if value is not None}
+        base = below.get(label, RuleConfig())
+        if (base.hold_threshold or 0) > given.get("threshold", 1):
+            base = replace(base, hold_threshold=None)
+        merged[label] = replace(base, **given)
+    return merged
+
+
+def changed_config(config: Config, state: State, targets: Sequence[str], folder: Path) -> Config:
+    """Later targets override earlier ones. Only the four fields named here can ever differ."""
+    classes, rules, hours, models = config.classes, config.rules, config.hours, config.models
+    for layer in filter(None, map(state.layers.get, targets)):
+        classes = classes if layer.classes is None else layer.classes
+        rules = merged_rules(rules, layer.rules)
+        if layer.hours:
+            place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
+            hours = replace(hours, **place)
+    if state.models:
+        path = str(folder / state.models[-1].file_name)
+        names, name = [load_model(each).card.name for each in models], load_model(path).card.name
+        models = tuple(path if n == name else m for n, m in zip(names, models, strict=True))
+        models = models if name in names else (path,)
+    if state.models or state.layers:
+        # A change of model may leave settings behind for classes that it lacks.
+        known = {label for each in models for label in load_model(each).card.labels}
+        classes = tuple(label for label in classes if label in known)
+        rules = {label: rule for label, rule in rules.items() if label in known}
+    return replace(config, classes=classes, rules=rules, hours=hours, models=models)

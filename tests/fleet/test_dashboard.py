@@ -1,0 +1,91 @@
+import time
+
+import msgspec
+import pytest
+from playwright.sync_api import expect
+
+from earmark.delivery.clip_store import ClipAudio, encode_flac
+from earmark_host.fleet.dashboard import make_app
+from earmark_host.fleet.simulation import event_pair, health
+from earmark_host.serving.messages import ResultMessage
+from earmark_host.serving.store import StemStore
+from earmark_host.transcription.timeline import Segment, Timeline
+from helpers import assert_refused, earmark, store
+from rig.device import Program
+
+HOSTILE = "\"><img src=x onerror=alert(1)>&'"
+LONG = "__proto__" + "W" * 55
+TOKEN = "a long enough secret"
+
+
+@pytest.fixture
+def url(tmp_path, scene):
+    url, now_s = f"sqlite:///{tmp_path}/fleet.db", time.time()
+    timeline = Timeline(
+        duration=2, recogniser="", tagger="", segments=[Segment("speech", 0, 1, HOSTILE)]
+    )
+    result = ResultMessage(id="../1", device="", label="", stems="../..", timeline=timeline)
+    store(
+        url,
+        (f"{HOSTILE}/health", health("", state="silent", problems=[HOSTILE])),
+        (f"{HOSTILE}/event", event_pair("", HOSTILE, now_s - 60, id="../1")[1]),
+        (f"{HOSTILE}/result", msgspec.json.encode(result)),
+        (f"{LONG}/event", event_pair("", "constructor", now_s - 7_200)[1]),
+        (f"{LONG}/status", b"offline"),
+    )
+    StemStore(tmp_path / "stems", 1e9).begin(HOSTILE, "../1", encode_flac(ClipAudio(scene, 16_000)))
+    return url
+
+
+def test_it_shows_filters_plays_and_follows_on_a_phone(url, tmp_path, page):
+    arguments = ("fleet", "dashboard", "--db", url, "--stems", tmp_path / "stems", "--port=0")
+    with Program(*arguments, environment={"EARMARK_DASHBOARD_TOKEN": TOKEN}) as server:
+        address, requests = server.first_line(), []
+        assert address.startswith("http://127.0.0.1:")
+        page.on("request", lambda request: requests.append(request.url))
+        page.set_viewport_size({"width": 360, "height": 700})
+        page.goto(address)
+        page.get_by_label("Token").fill(TOKEN)
+        page.get_by_text("Open").click()
+        expect(page.locator("#devices b")).to_have_text([HOSTILE, LONG])
+        expect(page.locator("#events q")).to_have_text(HOSTILE)
+        expect(page.locator("#legend > span")).to_have_text([f"{HOSTILE} 1", "constructor 1"])
+        expect(page.locator("#states")).to_contain_text("1 online1 offline1 deaf")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+        page.get_by_text("▶ clip").click()
+        wait = page.locator("#player").evaluate
+        wait("a => new Promise(done => a.ontimeupdate = () => a.currentTime > 0.1 && done())")
+        store(url, ("van/event", event_pair("", "siren", time.time())[0]))
+        expect(page.locator("#events li").first).to_contain_text("sounding")
+        page.locator("#devices button").filter(has_text=LONG).click()
+        expect(page.locator("#events li")).to_have_count(1)
+        assert all(each.startswith((address, "data:")) for each in requests)
+    expect(page.locator("#link")).to_contain_text("Out of date")
+
+
+def test_who_may_read_it(url, tmp_path):
+    assert_refused(
+        earmark("fleet", "dashboard", "--db", url, "--host=192.0.2.1"), 2, "needs a token"
+    )
+    client = make_app(url, tmp_path / "stems", TOKEN).test_client()
+    for path in ("/", "/api/events", "/api/devices", "/audio", "/api/activity?token=é"):
+        assert client.get(path).status_code == 401
+    assert (
+        client.get("/api/events", headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 200
+    )
+    client = make_app(url, tmp_path / "stems", None).test_client()
+    assert client.get("/api/events", headers={"Host": "elsewhere.example"}).status_code == 403
+    assert client.get("/audio?device=..&id=.&part=../fleet.db").status_code == 404
+    assert client.get("/api/activity?hours=-1&until=1e99&device=%00").status_code == 200
+
+
+def test_the_demo_shows_every_state(page):
+    with Program("demo", "--dashboard") as demo:
+        page.goto(demo.first_line().split()[-3])
+        expect(page.locator("#states")).to_have_text(
+            "5 online1 offline1 deaf1 backlog1 clock not set", timeout=30_000
+        )
+        expect(page.locator("#events li")).to_have_count(40, timeout=30_000)
+        assert demo.stop() == 0
+    assert "Traceback" not in demo.log

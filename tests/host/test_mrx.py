@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+import soundfile
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+
+from earmark.events import Event
+from earmark_host.activity.detector import ActivityDetector, views_of
+from earmark_host.commands.train import train_separator
+from earmark_host.separation.chunking import in_chunks
+from earmark_host.separation.layers import Blstm, NormedLinear
+from earmark_host.separation.loudness import gain_to
+from earmark_host.separation.network import Mrx
+from earmark_host.separation.remix import gains_for_snr
+from earmark_host.separation.sdr import si_sdr_db
+from earmark_host.separation.separator import Separator
+from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
+from earmark_host.separation.stft import masked_inverse, stft
+from earmark_host.separation.weights import load_weights
+from earmark_host.training.losses import si_sdr_loss, snr_loss
+from earmark_host.training.soundtracks import open_soundtracks
+from helpers import invoke
+
+RNG = np.random.default_rng(0)
+
+
+def noise(*shape):
+    return RNG.normal(size=shape).astype(np.float32)
+
+
+def test_the_full_network_has_the_papers_size(monkeypatch):
+    # Orthogonal starting weights take most of the time, and do not change the count.
+    monkeypatch.setattr(
+        "keras.initializers.Orthogonal.__call__", lambda _, shape, dtype: tf.zeros(shape)
+    )
+    state = Mrx(MrxSpec()).state()
+    assert sum(value.size for name, value in state.items() if "running" not in name) == 30_509_080
+
+
+def test_the_inverse_undoes_the_transform_and_its_gradient_is_its_adjoint():
+    samples, probe = noise(2, 3_001), noise(2, 3_001)
+    spectrum = stft(samples, 1_024, 256)
+    mask, direction = tf.ones(spectrum.shape), noise(*spectrum.shape)
+    with tf.GradientTape() as tape:
+        tape.watch(mask)
+        back = masked_inverse(mask, spectrum, 256, 3_001)
+        along = tf.reduce_sum(back * probe)
+    np.testing.assert_allclose(back, samples, atol=1e-4)
+    expected = np.sum(masked_inverse(direction, spectrum, 256, 3_001) * probe)
+    assert np.sum(tape.gradient(along, mask) * direction) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_gpus_lstm_layer_gives_what_the_cpus_kernel_does():
+    fused, keras_own, x = Blstm(6, 4, on_gpu=False), Blstm(6, 4, on_gpu=True), noise(9, 2, 6)
+    for (_, one), (_, other) in zip(fused.named("", 0), keras_own.named("", 0), strict=True):
+        other.assign(one)
+    np.testing.assert_allclose(fused(x), keras_own(x), atol=1e-5)
+
+
+@pytest.mark.parametrize("outputs", [3, 30])
+def test_a_folded_batch_norm_normalises(outputs):
+    found = NormedLinear(8, outputs, scale=2.0, offset=1.0)(
+        tf.constant(5 * noise(200, 8) + 3), True
+    )
+    np.testing.assert_allclose(np.mean(found, axis=0), 1, atol=1e-3)
+    np.testing.assert_allclose(np.std(found, axis=0), 2, atol=1e-3)
+
+
+def test_only_the_snr_loss_minds_the_level():
+    stems = noise(2, 3, 999)
+    estimates = stems + noise(2, 3, 999) / 2
+    assert float(si_sdr_loss(stems, 7 * estimates)) == pytest.approx(
+        float(si_sdr_loss(stems, estimates)), abs=1e-3
+    )
+    assert si_sdr_loss(stems, stems) < si_sdr_loss(stems, estimates)
+    assert snr_loss(stems, estimates) < snr_loss(stems, 7 * estimates) - 10
+    np.testing.assert_allclose(si_sdr_db(stems, estimates), 6, atol=0.7)
+
+
+@given(st.integers(1, 400), st.integers(1, 90), st.integers(1, 4))
+def test_chunks_give_back_every_frame_in_place(length, block, batch):
+    frames = np.arange(2.0 * length, dtype=np.float32).reshape(-1, 2)
+    blocks = np.split(frames, range(block, length, block))
+    parts = in_chunks(blocks, lambda rows: np.stack([rows, -rows], axis=1), 40, 8, batch)
+    np.testing.assert_allclose(np.concatenate(list(parts), axis=1), [frames, -frames])
+
+
+def test_chunks_that_disagree_meet_without_a_step():
+    levels = iter([0, 1, 0])
+    parts = in_chunks([np.ones((1_000, 1), "f")], lambda x: x[:, None] * next(levels), 400, 100)
+    assert np.abs(np.diff(np.concatenate(list(parts), axis=1), axis=1)).max() < 0.02
+
+
+def test_remix_gains_reach_their_snr():
+    stems = noise(3, 9_999) * np.array([[3], [1], [0.2]])
+
+    def snr_db(gains, *others):
+        return 10 * np.log10(
+            np.sum(stems[1] ** 2) / np.sum((gains[[*others]] @ stems[[*others]]) ** 2)
+        )
+
+    assert snr_db(gains_for_snr(stems @ stems.T, "speech", 17.5), 0, 2) == pytest.approx(17.5)
+    gains = gains_for_snr(stems @ stems.T, "speech", {"music": 6, "sfx": 20})
+    assert [gains[1], snr_db(gains, 0), snr_db(gains, 2)] == pytest.approx([1, 6, 20])
+    assert gains_for_snr(np.zeros((3, 3)), "speech", 17.5).tolist() == [0, 1, 0]
+
+
+def test_the_recipe_mixes_at_table_2s_loudness(clip_folder):
+    track = open_soundtracks(clip_folder, 16_000)[0].draw([0])
+    for stem, lufs in (("music", -24), ("speech", -17)):
+        event = next(event for event in track.events if event.label == stem)
+        samples = track.stems[
+            STEMS.index(stem), round(16e3 * event.onset_s) : round(16e3 * event.offset_s)
+        ]
+        assert abs(20 * np.log10(gain_to(lufs, samples, 16_000))) < 3.1
+
+
+@pytest.mark.parametrize("integration", ["middle", "late"])
+def test_the_other_integrations_listen_to_the_stems(integration):
+    detector, views = ActivityDetector(integration), views_of(noise(3, 9_000) / 30, 16_000)
+    found = detector.from_views(views)
+    assert found.shape == (5, 3)
+    assert not np.allclose(detector.from_views(views * [1, 0, 1, 1]), found)
+
+
+def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch):
+    monkeypatch.setitem(SIZES, "compact", MrxSpec(16_000, (512,), 256, 16, 1, 0.0, 0.3))
+    times_s = np.arange(3 * 16_000) / 16_000
+    stems = np.stack([0.1 * np.sin(2 * np.pi * hz * times_s) for hz in (200, 1_500, 5_000)]).astype(
+        "f"
+    )
+    stems *= 1 + np.sin(np.outer([11, 17, 29], times_s)).astype("f") / 2
+    for split in ("tr", "cv"):
+        (folder := tmp_path / split / "1").mkdir(parents=True)
+        for stem, samples in zip(STEMS, stems, strict=True):
+            soundfile.write(folder / f"{stem}.wav", samples, 16_000)
+        (folder / "annots.csv").write_text(
+            "file,class,mix start time,mix end time\na,fg_sfx,0.5,2\n"
+        )
+    assert open_soundtracks(tmp_path, 16_000)[0].draw([0]).events == [Event("sfx", 0.5, 2)]
+
+    common = (tmp_path, "-o", tmp_path / "w", "--batch=2", "--chunk=0.5", "--validation-tracks=1")
+    invoke(train_separator, *common, "--steps=40", "--loss=si-sdr", "--learning-rate=0.02")
+    for stage in ("activity", "mrx-c"):
+        invoke(
+            train_separator,
+            *common,
+            "--steps=2",
+            "--stage",
+            stage,
+            "--start",
+            tmp_path / "w.npz",
+            "--loss=si-sdr",
+        )
+    weights = load_weights(tmp_path / "w.npz")
+    assert weights.mrx_c
+    found = Separator(weights).whole(stems.sum(axis=0), 16_000)
+    # Trained with no regard to level, the stems still come out at their own.
+    assert np.std(found - stems) < 0.3 * np.std(stems)

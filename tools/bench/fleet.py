@@ -1,0 +1,148 @@
+"""A thousand devices into the collector, a million events on the dashboard, and forged models."""
+
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+from playwright.sync_api import sync_playwright
+
+from bench.report import Target, print_figures
+from earmark.process_stats import cpu_s, memory_mb
+from earmark_host.fleet.database import Database
+from rig.browser import launch_chromium
+from rig.device import Program
+from rig.forgery import Managed, forgeries
+from rig.mosquitto import Mosquitto
+from rig.postgres import Postgres
+from rig.secure import SHIPPED
+from rig.swarm import Swarm, allow_many_sockets
+from rig.waiting import wait_for
+
+DEVICES, MESSAGES_PER_S, LENGTH_S = 1_000, 2_000, 60
+_KILLED_S, _BACK_S = 20, 25
+STORED_EVENTS = 1_000_000
+
+
+def load(folder: Path, url: str, collectors: int) -> None:
+    limits = [
+        line
+        for line in (SHIPPED / "earmark.conf").read_text().splitlines()
+        if line.startswith("max_")
+    ]
+    config = "\n".join(["listener {port} 127.0.0.1", "allow_anonymous true", *limits])
+    with ExitStack() as stack:
+        broker = stack.enter_context(Mosquitto(folder, config=config))
+
+        def start() -> Program:
+            return stack.enter_context(
+                Program("fleet", "collect", "--broker", broker.url, "--db", url)
+            )
+
+        running, spent_s = [start() for _ in range(collectors)], 0.0
+        for each in running:
+            each.wait_for_log("Subscribed")
+
+        def at_time(elapsed_s: float) -> None:
+            nonlocal spent_s
+            if elapsed_s > _KILLED_S and not spent_s:
+                spent_s = cpu_s(running[-1].process.pid)
+                running.pop().kill()
+            if elapsed_s > _BACK_S and len(running) < collectors:
+                running.append(start())
+
+        swarm = stack.enter_context(Swarm(broker.port, DEVICES))
+        sending_s = swarm.run(MESSAGES_PER_S, LENGTH_S, at_time)
+        database, count = stack.enter_context(closing(Database(url))), len(swarm.events)
+        ended, sent_at_s = "FROM events WHERE offset_ms IS NOT NULL", time.monotonic()
+
+        def is_stored() -> bool:
+            time.sleep(0.2)
+            return bool(database.rows(f"SELECT COUNT(*) {ended}")[0][0] >= count)
+
+        try:
+            wait_for(is_stored, "every event", 120)
+        finally:
+            lag_s, stored = (
+                time.monotonic() - sent_at_s,
+                database.rows(f"SELECT device, id {ended}"),
+            )
+            spent_s += sum(cpu_s(each.process.pid) for each in running)
+            size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            size = size if url.startswith("sqlite") else "SELECT pg_total_relation_size('events')"
+            print(f"{url.partition(':')[0]}, {collectors} collecting\n")
+            print_figures(
+                [
+                    ("messages a second", 2 * count / sending_s, 0, None),
+                    ("events sent", count, 0, None),
+                    ("missing", len(swarm.events - set(stored)), 0, Target(high=0)),
+                    (
+                        "stored twice, or never sent",
+                        len(stored) - len(swarm.events & set(stored)),
+                        0,
+                        Target(high=0),
+                    ),
+                    ("seconds until the last was stored", lag_s, 1, None),
+                    ("MQTT bytes an event", swarm.event_bytes / count, 0, None),
+                    ("database bytes an event", database.rows(size)[0][0] / count, 0, None),
+                    ("collectors' CPU, ms an event", 1e3 * spent_s / count, 3, None),
+                    ("broker's CPU, ms an event", 1e3 * cpu_s(broker.pid) / count, 3, None),
+                    ("broker's peak memory, MB", memory_mb(broker.pid, peak=True), 0, None),
+                ]
+            )
+
+
+def first_view(url: str) -> None:
+    """The worst case: all the events lie in the day that the first view charts."""
+    with closing(Database(url, writer=True)) as database:
+        labels = [label for (label,) in database.rows("SELECT label FROM labels")]
+        ((stored,),) = database.rows("SELECT COUNT(*) FROM events")
+        label = " ".join(f"WHEN {number} THEN '{name}'" for number, name in enumerate(labels))
+        at_ms = f"{round(1_000 * time.time()) - 82_000_000} + n * 80"
+        database.rows(
+            f"""WITH RECURSIVE numbers (n) AS (
+                SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
+            INSERT INTO events SELECT 'sim-0' || (100 + n / 1111), 'past' || n,
+            CASE n - n / {len(labels)} * {len(labels)} {label} END, 0.9, {at_ms}, {at_ms} + 900,
+            'general', 1, NULL, {at_ms} FROM numbers""",
+            STORED_EVENTS - stored,
+        )
+        if not url.startswith("sqlite"):
+            database.rows("VACUUM ANALYZE")  # as autovacuum would have, while they came
+    with (
+        Program("fleet", "dashboard", "--db", url, "--port", 0) as server,
+        sync_playwright() as playwright,
+    ):
+        address, page = server.first_line(), launch_chromium(playwright).new_page()
+        began_s = time.perf_counter()
+        page.goto(address)
+        for drawn in ("#devices button", "#events li", "#legend span"):
+            page.wait_for_selector(drawn)
+        print_figures(
+            [
+                (
+                    "first view of a million events, s",
+                    time.perf_counter() - began_s,
+                    2,
+                    Target(high=1),
+                )
+            ]
+        )
+
+
+@click.command()
+def main() -> None:
+    allow_many_sockets()
+    with tempfile.TemporaryDirectory() as name, Postgres() as postgres:
+        for url, collectors in ((f"sqlite:///{name}/fleet.db", 1), (postgres.new_database(), 2)):
+            load(Path(name), url, collectors)
+            first_view(url)
+        with Managed(Path(name)) as managed:
+            managed.start()
+            ran = [models != {"good"} for _, models in forgeries(managed)]
+        print_figures([(f"of {len(ran)} bad models, those that ran", sum(ran), 0, Target(high=0))])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,197 @@
+"""`earmark fleet`, and its commands that collect and show."""
+
+import logging
+import re
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+
+import click
+
+from earmark.cli.options import split_names, together
+from earmark.extras import needs_extra
+from earmark.formats.tables import FORMATS
+from earmark.service.stop import Stop, Stopped
+from earmark_host.commands.remote import configure, deploy, keygen
+from earmark_host.consumer import (
+    broker_from,
+    broker_options,
+    consume,
+    consumer_options,
+    session_name,
+)
+from earmark_host.fleet import queries, tables
+from earmark_host.fleet.collector import Collector, fleet_intake
+from earmark_host.fleet.database import DEFAULT_URL, Database
+
+_log = logging.getLogger(__name__)
+
+_UNITS_S = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
+
+
+def _moment_ms(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if ago := re.fullmatch(r"(\d{1,6})([smhd])", text):
+        return round(1_000 * (time.time() - int(ago[1]) * _UNITS_S[ago[2]]))
+    try:
+        return round(1_000 * datetime.fromisoformat(text).timestamp())
+    except (ValueError, OverflowError, OSError):
+        raise click.BadParameter(
+            "write it as 2026-03-02T06:00Z, 2026-03-02, or 12h for that long ago"
+        ) from None
+
+
+_db_option = click.option(
+    "--db", metavar="URL", default=DEFAULT_URL, show_default=True, help="Or postgresql://..."
+)
+_port_option = click.option(
+    "--port", type=click.IntRange(0, 65_535), default=8_750, show_default=True
+)
+_filter_options = together(
+    _db_option,
+    click.option("--device", "names", metavar="ID", multiple=True, help="May be repeated."),
+    click.option("--classes", "--class", metavar="A,B", callback=split_names),
+    click.option("--since", metavar="TIME", callback=_moment_ms, help="ISO 8601, or such as 12h."),
+    click.option("--until", metavar="TIME", callback=_moment_ms),
+)
+
+
+@click.group(commands=[keygen, configure, deploy])
+def fleet() -> None:
+    """Collect, watch, reconfigure and update many devices."""
+
+
+@fleet.command()
+@broker_options
+@_db_option
+@consumer_options
+def collect(
+    broker: str | None,
+    config: str | None,
+    db: str,
+    name: str | None,
+    share: str | None,
+    retire: bool,
+) -> None:
+    """Store events, health and results. Collectors of one database divide the work."""
+    address, stop = broker_from(broker, config), Stop()
+    with (
+        closing(Collector(db, stop)) as collector,
+        session_name("collector", collector.fleet_id, name) as own_name,
+        stop.on_signals(),
+    ):
+        consume(
+            address,
+            own_name,
+            fleet_intake(share or collector.fleet_id),
+            collector.take,
+            stop,
+            retire,
+        )
+    _log.info("%d messages, %d of them malformed", collector.handled, collector.malformed)
+
+
+def _print(lines: Iterable[str]) -> None:
+    for line in lines:
+        sys.stdout.buffer.write(line.encode())
+    sys.stdout.buffer.flush()
+
+
+@fleet.command()
+@_filter_options
+@click.option(
+    "--format", "format_name", type=click.Choice(FORMATS), default="tsv", show_default=True
+)
+@click.option("--limit", type=click.IntRange(0, 2**31), help="Only the first so many.")
+def events(
+    db: str,
+    names: tuple[str, ...],
+    classes: tuple[str, ...],
+    since: int | None,
+    until: int | None,
+    format_name: str,
+    limit: int | None,
+) -> None:
+    """Print the stored events by onset, a row each."""
+    with closing(Database(db)) as database:
+        rows = islice(queries.events(database, queries.Filter(names, classes, since, until)), limit)
+        if format_name == "jsonl":
+            _print(tables.json_lines(rows))
+        elif FORMATS[format_name].suffix_per_recording:
+            _print(tables.label_lines(rows, format_name, since))
+        else:
+            _print(
+                tables.table_lines(map(tables.flat_event, rows), tables.EVENT_COLUMNS, format_name)
+            )
+
+
+@fleet.command()
+@_filter_options
+@click.option("--state", type=click.Choice(queries.STATES))
+@click.option(
+    "--format",
+    "format_name",
+    type=click.Choice(["tsv", "csv", "jsonl"]),
+    default="tsv",
+    show_default=True,
+)
+def devices(
+    db: str,
+    names: tuple[str, ...],
+    classes: tuple[str, ...],
+    since: int | None,
+    until: int | None,
+    state: str | None,
+    format_name: str,
+) -> None:
+    """Print each device's state. With classes or times, only those that heard such an event."""
+    with closing(Database(db)) as database:
+        rows = queries.devices(database, queries.Filter(names, classes, since, until), state)
+        if malformed := queries.malformed_count(database):
+            _log.warning("%d malformed messages were not stored", malformed)
+    flat = map(tables.flat_device, rows)
+    as_json = format_name == "jsonl"
+    _print(
+        tables.json_lines(rows)
+        if as_json
+        else tables.table_lines(flat, tables.DEVICE_COLUMNS, format_name)
+    )
+
+
+@fleet.command()
+@_db_option
+@click.option(
+    "--stems", metavar="DIR", type=Path, help="The folder of `earmark serve`, to play from."
+)
+@click.option(
+    "--host", default="127.0.0.1", show_default=True, help="Any but loopback needs a token."
+)
+@_port_option
+@click.option("--token", envvar="EARMARK_DASHBOARD_TOKEN", show_envvar=True)
+def dashboard(db: str, stems: Path | None, host: str, port: int, token: str | None) -> None:
+    """Serve a web page of the devices and their events."""
+    with needs_extra("fleet", "The dashboard"):
+        from earmark_host.fleet.dashboard import open_server
+    server, stop = open_server(db, stems, host, port, token), Stop()
+    shown = f"[{host}]" if ":" in host else host
+    click.echo(f"http://{shown}:{getattr(server, 'effective_port', port)}/")
+    with stop.on_signals(), suppress(Stopped), stop.interruptible():
+        server.run()
+
+
+@fleet.command(hidden=True)
+@_port_option
+def demo(port: int) -> None:
+    """What `earmark demo --dashboard` runs."""
+    with needs_extra("demo", "The dashboard's demo"):
+        from earmark_host.fleet.demo import run_demo
+    stop = Stop()
+    with stop.on_signals():
+        run_demo(
+            port, stop, lambda url: click.echo(f"Six simulated devices are at {url} until Ctrl-C.")
+        )

@@ -1,0 +1,1 @@
+"""Collects, shows and changes a fleet of devices. It needs no TensorFlow."""

@@ -1,0 +1,129 @@
+"""One connection to SQLite or PostgreSQL, behind one error type. The one user of their drivers."""
+
+import re
+import sqlite3
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from earmark.audio.stream import redact
+from earmark.errors import EarmarkError, SettingError
+from earmark.extras import needs_extra
+from earmark_host.fleet.schema import MIGRATIONS
+
+DEFAULT_URL = "sqlite:///fleet.db"
+_SQLITE, _POSTGRES = "sqlite:///", ("postgresql://", "postgres://")
+_MIGRATION_LOCK = 0x4541524D
+_WAIT_S = 10
+
+
+class DatabaseError(EarmarkError):
+    """The database failed, perhaps only for now."""
+
+
+class Database:
+    """Only a writer creates or migrates it. SQL takes `?` for its values."""
+
+    def __init__(self, url: str, writer: bool = False) -> None:
+        self._is_sqlite = url.startswith(_SQLITE)
+        self._name = url.removeprefix(_SQLITE) if self._is_sqlite else redact(url)
+        self._has_password = bool(re.search(r"://[^@]*:.*@|password=", url))
+        self._connection: Any
+        self._errors: tuple[type[Exception], ...] = (sqlite3.Error,)
+        if self._is_sqlite and self._name:
+            self._open_sqlite(Path(self._name), writer)
+        elif url.startswith(_POSTGRES):
+            with needs_extra("postgres", "PostgreSQL"):
+                import psycopg
+            self._errors = (psycopg.Error,)
+            with self._faults():
+                self._connection = psycopg.connect(url, autocommit=True, connect_timeout=_WAIT_S)
+        else:
+            fix = f"Write it as {DEFAULT_URL} or postgresql://USER@HOST/NAME."
+            raise SettingError("The database's address is not valid", fix)
+        try:
+            if writer:
+                self._migrate()
+            self.fleet_id = self._check_version()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open_sqlite(self, path: Path, writer: bool) -> None:
+        if not (writer or path.is_file()):
+            raise DatabaseError(
+                f"There is no database {path}", "Run `earmark fleet collect` first."
+            )
+        with self._faults():
+            self._connection = sqlite3.connect(
+                path, _WAIT_S, isolation_level=None, check_same_thread=False
+            )
+            if writer:
+                # Readers then never hold up the collector, and a commit outlives a power cut.
+                self._connection.executescript(
+                    "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA cache_size=-64000"
+                )
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except self._errors as error:
+            said = " ".join(str(error).split())
+            # libpq quotes what it cannot parse of an address, which may be the password.
+            said = (
+                re.sub(r'".*"', "the address", said)
+                if self._has_password and "connection" not in said
+                else said
+            )
+            fix = "Check its address, its login and its free space."
+            raise DatabaseError(f"The database {self._name} failed: {said[:300]}", fix) from None
+
+    def _own(self, sql: str) -> str:
+        return sql if self._is_sqlite else sql.replace("?", "%s")
+
+    def rows(self, sql: str, *values: object) -> list[tuple[Any, ...]]:
+        with self._faults():
+            cursor = self._connection.execute(self._own(sql), values)
+            return list(cursor.fetchall()) if cursor.description else []
+
+    def run_each(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
+        if rows:
+            with self._faults():
+                self._connection.cursor().executemany(self._own(sql), rows)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """After a failure, close the database: that rolls back."""
+        self.rows("BEGIN IMMEDIATE" if self._is_sqlite else "BEGIN")
+        yield
+        self.rows("COMMIT")
+
+    def _migrate(self) -> None:
+        with self.transaction():
+            if not self._is_sqlite:
+                self.rows("SELECT pg_advisory_xact_lock(?)", _MIGRATION_LOCK)
+            self.rows("CREATE TABLE IF NOT EXISTS earmark_fleet (id TEXT, version INTEGER)")
+            if not self.rows("SELECT 1 FROM earmark_fleet"):
+                self.rows("INSERT INTO earmark_fleet VALUES (?, 0)", uuid.uuid4().hex[:12])
+            ((version,),) = self.rows("SELECT version FROM earmark_fleet")
+            for migration in MIGRATIONS[version:]:
+                for statement in migration:
+                    self.rows(statement)
+                self.rows("UPDATE earmark_fleet SET version = version + 1")
+
+    def _check_version(self) -> str:
+        ((fleet_id, version),) = self.rows("SELECT id, version FROM earmark_fleet")
+        if version != len(MIGRATIONS):
+            raise SettingError(
+                f"The database {self._name} has version {version}, not {len(MIGRATIONS)}",
+                "Upgrade Earmark."
+                if version > len(MIGRATIONS)
+                else "Start the collector, which migrates it.",
+            )
+        return str(fleet_id)
+
+    def close(self) -> None:
+        self._connection.close()

@@ -1,0 +1,112 @@
+"""A few simulated devices behind a real broker, collector and dashboard."""
+
+import random
+import tempfile
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from earmark.delivery.broker import Broker
+from earmark.delivery.clip_store import ClipAudio, encode_flac
+from earmark.delivery.messages import OFFLINE, ONLINE, topic
+from earmark.delivery.mqtt import Connection, Dialler, Incoming
+from earmark.demo import sounds
+from earmark.demo.broker import HOST, embedded_broker
+from earmark.events import Event
+from earmark.files import write_atomically
+from earmark.service.stop import Stop
+from earmark_host.consumer import consume
+from earmark_host.fleet import simulation
+from earmark_host.fleet.collector import Collector, fleet_intake
+from earmark_host.fleet.dashboard import open_server
+from earmark_host.fleet.database import Database
+from earmark_host.fleet.intake import Batch
+from earmark_host.serving.store import CLIP, folder_of
+
+_MUTED = "The input sends only zeros. Check that it is connected and not muted."
+# Each device's classes, and what is unusual in its health.
+_DEVICES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
+    "sim-van-1": (("siren", "horn"), {}),
+    "sim-van-2": (("siren", "horn", "alarm"), {"outbox_depth": 1_840}),
+    "sim-marsh": (("bird", "frog", "insect"), {}),
+    "sim-ridge": (("bird", "chainsaw"), {"clock_synced": False}),
+    "sim-shed": (("dog",), {"state": "silent", "problems": [_MUTED], "input_level_dbfs": None}),
+    "sim-orchard": (("bird",), {"state": "stopped"}),
+}
+_PAST_EVENTS = 300
+_CLIP_S = 3.0
+
+
+def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
+    with embedded_broker() as broker_port, tempfile.TemporaryDirectory() as name:
+        broker, url, stems = (
+            Broker(HOST, broker_port),
+            f"sqlite:///{name}/fleet.db",
+            Path(name) / "stems",
+        )
+        with closing(Collector(url, stop)) as collector:
+            _store_history(url)
+            server, ready = open_server(url, stems, HOST, port, None), threading.Event()
+            threading.Thread(target=server.run, daemon=True).start()
+            threading.Thread(
+                target=_simulate, args=[broker, stems, ready, stop], daemon=True
+            ).start()
+            announce(f"http://{HOST}:{server.effective_port}/")
+            # This broker has no shared subscriptions.
+            consume(
+                broker, "collector", fleet_intake(None), collector.take, stop, on_ready=ready.set
+            )
+
+
+def _store_history(url: str) -> None:
+    """Straight into the database, as this broker would take half a minute over it."""
+    rng, messages = random.Random(1), []
+    for device in rng.choices(list(_DEVICES), k=_PAST_EVENTS):
+        onset_s = time.time() - rng.triangular(60, 86_400, 30_000)
+        _, end = simulation.event_pair(
+            device,
+            rng.choice(_DEVICES[device][0]),
+            onset_s,
+            rng.uniform(1, 9),
+            score=round(rng.uniform(0.6, 1), 2),
+        )
+        messages.append(Incoming(topic(device, "event"), end, 0, 1, False))
+    with closing(Database(url, writer=True)) as database:
+        Batch(messages).store(database)
+
+
+def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -> None:
+    ready.wait()
+    rng, connection = random.Random(0), Dialler(broker, "devices", None, lambda: None).connect()
+    for device, (_, unusual) in _DEVICES.items():
+        gone = unusual.get("state") == "stopped"
+        connection.publish(topic(device, "health"), simulation.health(device, **unusual), True)
+        connection.publish(topic(device, "status"), OFFLINE if gone else ONLINE, True)
+    while not stop.requested:
+        _sound(connection, rng, stems, stop)
+        connection.acknowledgements.clear()
+
+
+def _sound(connection: Connection, rng: random.Random, stems: Path, stop: Stop) -> None:
+    device = rng.choice([name for name, (_, unusual) in _DEVICES.items() if "state" not in unusual])
+    (labels, unusual), event_id = _DEVICES[device], uuid.uuid4().hex
+    label, length_s = rng.choice(labels), rng.uniform(1, _CLIP_S)
+    if label in (event.label for event in sounds.SCRIPT):
+        samples = sounds.make_scene([Event(label, 0, length_s)], _CLIP_S)
+        write_atomically(
+            folder_of(stems, device, event_id) / CLIP,
+            encode_flac(ClipAudio(samples, sounds.RATE_HZ)),
+        )
+    fields = {
+        "id": event_id,
+        "score": round(rng.uniform(0.6, 1), 2),
+        "clock_synced": "clock_synced" not in unusual,
+    }
+    start, end = simulation.event_pair(device, label, time.time(), length_s, **fields)
+    connection.publish(topic(device, "event"), start)
+    stop.sleep(length_s)
+    connection.publish(topic(device, "event"), end)

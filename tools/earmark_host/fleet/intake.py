@@ -1,0 +1,131 @@
+"""Turns messages into rows, and stores them so that order and repeats make no difference."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import datetime
+
+import msgspec
+
+from earmark.delivery.messages import OFFLINE, ONLINE, SCHEMA, EventMessage, HealthMessage
+from earmark.delivery.mqtt import Incoming
+from earmark.remote.commands import KINDS, ChangeMessage
+from earmark_host.consumer import split_topic
+from earmark_host.fleet.database import Database
+from earmark_host.serving.messages import ResultMessage
+
+MAX_MESSAGE_BYTES = 256_000
+BACKLOG_MESSAGES = 100
+_MAX_TEXT = 400
+_LATEST_MS = 7_258_118_400_000  # the year 2200
+_DEAF = ("silent", "stalled", "no_input")
+
+_Row = tuple[object, ...]
+# In this order in every transaction, with sorted keys, so that collectors cannot deadlock.
+_STATEMENTS = {
+    "event": """INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+        ON CONFLICT (device, id) DO UPDATE SET label = excluded.label, score = excluded.score,
+        onset_ms = excluded.onset_ms, offset_ms = excluded.offset_ms, clip = excluded.clip,
+        clock_synced = excluded.clock_synced
+        WHERE events.offset_ms IS NULL AND excluded.offset_ms IS NOT NULL""",
+    "label": "INSERT INTO labels VALUES (?) ON CONFLICT DO NOTHING",
+    "seen": """INSERT INTO devices (device, seen_ms) VALUES (?, ?) ON CONFLICT (device) DO UPDATE
+        SET seen_ms = COALESCE(NULLIF(excluded.seen_ms, 0), devices.seen_ms)""",
+    "status": "UPDATE devices SET status = ? WHERE device = ?",
+    "health": """UPDATE devices SET health = ?, deaf = ?, backlog = ?, clock_not_set = ?
+        WHERE device = ?""",
+    "result": "INSERT INTO results VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
+    "change": """INSERT INTO changes VALUES (?, ?, ?)
+        ON CONFLICT (device, kind) DO UPDATE SET report = excluded.report""",
+    "malformed": """INSERT INTO counts VALUES ('malformed', ?)
+        ON CONFLICT (name) DO UPDATE SET total = counts.total + excluded.total""",
+}
+
+
+class Batch:
+    def __init__(self, messages: Iterable[Incoming]) -> None:
+        # For each statement, its rows by key. Of two with one key, the later stands.
+        self._rows: dict[str, dict[tuple[object, ...], _Row]] = defaultdict(dict)
+        self._now_ms = round(1_000 * time.time())
+        self.faults: list[str] = []
+        for message in messages:
+            try:
+                self._add(message)
+            except (ValueError, OverflowError, RecursionError, msgspec.MsgspecError) as error:
+                self.faults.append(f"{message.topic[:100]!r}: {str(error)[:200]!r}")
+        if self.faults:
+            self._rows["malformed"][()] = (len(self.faults),)
+
+    def _add(self, message: Incoming) -> None:
+        (device, leaf), payload, rows = split_topic(message.topic), message.payload, self._rows
+        if len(payload) > MAX_MESSAGE_BYTES:
+            raise ValueError(f"it is over {MAX_MESSAGE_BYTES} bytes")
+        if leaf == "event":
+            self._add_event(device, msgspec.json.decode(payload, type=EventMessage))
+        elif leaf == "result":
+            result = msgspec.json.decode(payload, type=ResultMessage)
+            rows["result"][device, result.id] = (device, _text(result.id), _json(result.timeline))
+            return  # the host's word, and no sign of life from the device
+        elif not payload:
+            return  # a retained topic being cleared
+        elif leaf == "status" and payload in (ONLINE, OFFLINE):
+            rows["status"][device,] = (payload.decode(), device)
+        elif leaf == "health":
+            health = msgspec.json.decode(payload, type=HealthMessage)
+            flags = (
+                health.state in _DEAF,
+                health.outbox_depth > BACKLOG_MESSAGES,
+                not health.clock_synced,
+            )
+            rows["health"][device,] = (_json(health), *map(int, flags), device)
+        elif (kind := leaf.removeprefix("change/")) in KINDS:
+            report = msgspec.json.decode(payload, type=ChangeMessage)
+            rows["change"][device, kind] = (device, kind, _json(report))
+        else:
+            raise ValueError("it is not a message of that topic")
+        if not message.retained:
+            rows["seen"][device,] = (device, self._now_ms)
+        rows["seen"].setdefault((device,), (device, 0))
+
+    def _add_event(self, device: str, event: EventMessage) -> None:
+        onset_ms = _milliseconds(event.onset)
+        offset_ms = _milliseconds(event.offset) if event.phase == "end" and event.offset else None
+        if event.schema != SCHEMA or not (event.id and event.label and 0 <= event.score <= 1):
+            raise ValueError("its schema, id, label or score is wrong")
+        if event.phase == "end" and (offset_ms is None or offset_ms < onset_ms):
+            raise ValueError("an end needs an offset, and none before its onset")
+        row = (
+            *(device, _text(event.id), _text(event.label), event.score, onset_ms, offset_ms),
+            *(
+                _text(event.model),
+                int(event.clock_synced),
+                _text(event.clip) if event.clip else None,
+            ),
+            self._now_ms,
+        )
+        self._rows["event"].setdefault((device, event.id, event.phase), row)
+        self._rows["label"][event.label,] = (event.label,)
+
+    def store(self, database: Database) -> None:
+        with database.transaction():
+            for name, statement in _STATEMENTS.items():
+                rows = self._rows[name]
+                database.run_each(statement, [rows[key] for key in sorted(rows)])
+
+
+def _text(text: str) -> str:
+    """PostgreSQL takes no NUL, and no long key. One such row would fail its batch for ever."""
+    if len(text) > _MAX_TEXT or "\0" in text:
+        raise ValueError(f"a text holds NUL, or is over {_MAX_TEXT} characters")
+    return text
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+def _milliseconds(text: str) -> int:
+    moment = datetime.fromisoformat(text)
+    if not moment.tzinfo or not 0 <= (unix_ms := round(1_000 * moment.timestamp())) < _LATEST_MS:
+        raise ValueError("a time has no zone, or is out of range")
+    return unix_ms

@@ -1,0 +1,170 @@
+"""What the commands and the dashboard ask of the database."""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from earmark.delivery.messages import timestamp
+from earmark_host.fleet.database import Database
+
+HOUR_MS = 3_600_000
+# An offline device's last health says nothing of now.
+_IS_ONLINE = "COALESCE(status, 'online') = 'online'"
+STATES = {
+    "offline": "status = 'offline'",
+    "deaf": f"{_IS_ONLINE} AND deaf = 1",
+    "backlog": f"{_IS_ONLINE} AND backlog = 1",
+    "clock not set": f"{_IS_ONLINE} AND clock_not_set = 1",
+    "online": _IS_ONLINE,
+}
+_PAGE_ROWS = 5_000
+_MAX_LABELS = 100
+_EVENTS = """SELECT e.device, e.id, label, onset_ms, offset_ms, score, model, clock_synced, clip,
+    (SELECT timeline FROM results r WHERE r.device = e.device AND r.id = e.id) FROM events e"""
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Filter:
+    devices: Sequence[str] = ()
+    classes: Sequence[str] = ()
+    since_ms: int | None = None
+    until_ms: int | None = None
+
+    def where(self, time_column: str = "onset_ms") -> tuple[str, list[object]]:
+        terms, values = ["1 = 1"], list[object]()
+        for column, names in (("device", self.devices), ("label", self.classes)):
+            if names:
+                terms.append(f"{column} IN ({', '.join('?' * len(names))})")
+                values += [
+                    name.replace("\0", "\ufffd").encode(errors="replace").decode() for name in names
+                ]
+        for test, limit_ms in ((">=", self.since_ms), ("<", self.until_ms)):
+            if limit_ms is not None:
+                terms.append(f"{time_column} {test} ?")
+                values.append(limit_ms)
+        return " AND ".join(terms), values
+
+
+def _event(row: tuple[Any, ...]) -> Row:
+    device, event_id, label, onset_ms, offset_ms, score, model, synced, clip, timeline = row
+    return {
+        "device": device,
+        "id": event_id,
+        "label": label,
+        "onset": timestamp(onset_ms / 1_000),
+        "offset": None if offset_ms is None else timestamp(offset_ms / 1_000),
+        "score": score,
+        "model": model,
+        "clock_synced": bool(synced),
+        "clip": clip,
+        "timeline": timeline and json.loads(timeline),
+    }
+
+
+def events(database: Database, wanted: Filter) -> Iterator[Row]:
+    """By onset, a page at a time."""
+    (where, values), last = wanted.where(), (-1, "", "")
+    sql = f"""{_EVENTS} WHERE {where} AND onset_ms >= ? AND (onset_ms, device, id) > (?, ?, ?)
+        ORDER BY onset_ms, device, id LIMIT {_PAGE_ROWS}"""
+    while rows := database.rows(sql, *values, last[0], *last):
+        yield from map(_event, rows)
+        last = (rows[-1][3], rows[-1][0], rows[-1][1])
+
+
+def latest_events(database: Database, wanted: Filter, count: int) -> list[Row]:
+    """Unfiltered they come as they arrived, so that a backlog or a wrong clock shows too."""
+    where, values = wanted.where()
+    order = "onset_ms DESC" if values else "received_ms DESC, onset_ms DESC"
+    return list(
+        map(
+            _event,
+            database.rows(f"{_EVENTS} WHERE {where} ORDER BY {order} LIMIT ?", *values, count),
+        )
+    )
+
+
+def labels(database: Database) -> list[str]:
+    return [
+        label
+        for (label,) in database.rows(
+            f"SELECT label FROM labels ORDER BY label LIMIT {_MAX_LABELS}"
+        )
+    ]
+
+
+def activity(database: Database, wanted: Filter, hours: int) -> Row:
+    """Each class's count in each hour, up to `until_ms`, or else to the latest event."""
+    until_ms = wanted.until_ms or round(1_000 * time.time()) + HOUR_MS
+    ((latest_ms,),) = database.rows("SELECT MAX(onset_ms) FROM events WHERE onset_ms < ?", until_ms)
+    last = (until_ms - 1 if wanted.until_ms or latest_ms is None else latest_ms) // HOUR_MS
+    first, counts = last - hours + 1, dict[str, list[int]]()
+    if wanted.devices:
+        where, values = Filter(
+            wanted.devices, wanted.classes, first * HOUR_MS, (last + 1) * HOUR_MS
+        ).where()
+        sql = (
+            f"SELECT label, onset_ms / {HOUR_MS}, COUNT(*) FROM events WHERE {where} GROUP BY 1, 2"
+        )
+        for label, hour, count in database.rows(sql, *values):
+            counts.setdefault(label, [0] * hours)[hour - first] = count
+    else:
+        # Counting ranges of one index sorts nothing, and so is many times quicker than grouping.
+        starts = ", ".join(f"({hour * HOUR_MS})" for hour in range(first, last + 1))
+        sql = f"""SELECT (SELECT COUNT(*) FROM events WHERE label = ? AND onset_ms >= column1
+            AND onset_ms < column1 + {HOUR_MS}) FROM (VALUES {starts}) AS hours ORDER BY column1"""
+        for label in labels(database):
+            if not wanted.classes or label in wanted.classes:
+                counts[label] = [count for (count,) in database.rows(sql, label)]
+    return {
+        "start_ms": first * HOUR_MS,
+        "hours": hours,
+        "counts": {k: v for k, v in counts.items() if any(v)},
+    }
+
+
+def state_counts(database: Database) -> dict[str, int]:
+    sums = ", ".join(f"COUNT(CASE WHEN {test} THEN 1 END)" for test in STATES.values())
+    return dict(zip(STATES, database.rows(f"SELECT {sums} FROM devices")[0], strict=True))
+
+
+def malformed_count(database: Database) -> int:
+    return int(
+        sum(
+            total for (total,) in database.rows("SELECT total FROM counts WHERE name = 'malformed'")
+        )
+    )
+
+
+def devices(
+    database: Database, wanted: Filter, state: str | None = None, count: int = 2**31
+) -> list[Row]:
+    """The troubled ones first. With classes or times, those that heard such an event."""
+    where, values = Filter(wanted.devices).where()
+    heard, heard_values = Filter((), wanted.classes, wanted.since_ms, wanted.until_ms).where()
+    if heard_values:
+        where += f" AND device IN (SELECT device FROM events WHERE {heard})"
+    tests = ", ".join(f"CASE WHEN {test} THEN 1 ELSE 0 END" for test in STATES.values())
+    reports = ", ".join(
+        f"(SELECT report FROM changes c WHERE c.device = d.device AND kind = '{kind}')"
+        for kind in ("settings", "model")
+    )
+    sql = f"""SELECT device, seen_ms, health, {reports}, {tests} FROM devices d
+        WHERE {where} AND {STATES[state] if state else "1 = 1"}
+        ORDER BY 7 DESC, 6 DESC, 8 DESC, 9 DESC, device LIMIT ?"""
+    return [
+        {
+            "device": device,
+            "states": [name for name, flag in zip(STATES, flags, strict=True) if flag],
+            "last_seen": timestamp(seen_ms / 1_000) if seen_ms else None,
+            "health": health and json.loads(health),
+            "settings_change": settings and json.loads(settings),
+            "model_change": model and json.loads(model),
+        }
+        for device, seen_ms, health, settings, model, *flags in database.rows(
+            sql, *values, *heard_values, count
+        )
+    ]

@@ -1,0 +1,71 @@
+"""Prints the database's rows in the formats that `earmark detect` has."""
+
+import json
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+
+from earmark.events import Event
+from earmark.formats.tables import FORMATS, Recording, as_text, delimited
+from earmark_host.fleet.queries import Row
+
+EVENT_COLUMNS = (
+    "device",
+    "id",
+    "label",
+    "onset",
+    "offset",
+    "score",
+    "model",
+    "clock_synced",
+    "clip",
+    "words",
+)
+DEVICE_COLUMNS = (
+    *("device", "states", "last_seen", "model", "input_level_dbfs", "outbox_depth", "problems"),
+    *("settings_change", "model_change"),
+)
+
+
+def flat_event(row: Row) -> Row:
+    segments = row["timeline"]["segments"] if row["timeline"] else []
+    return row | {"words": " ".join(filter(None, (segment.get("text") for segment in segments)))}
+
+
+def flat_device(row: Row) -> Row:
+    health = row["health"] or {}
+    changes = {
+        name: row[name] and f"{row[name]['outcome']} {row[name]['detail']}".strip()
+        for name in ("settings_change", "model_change")
+    }
+    texts = {"states": ", ".join(row["states"]), "problems": " ".join(health.get("problems", []))}
+    return health | row | changes | texts
+
+
+def json_lines(rows: Iterable[Row]) -> Iterator[str]:
+    return (json.dumps(row) + "\n" for row in rows)
+
+
+def table_lines(rows: Iterable[Row], columns: tuple[str, ...], format_name: str) -> Iterator[str]:
+    def cell(value: object) -> object:
+        if isinstance(value, str):
+            # Devices write these, and a terminal would obey an escape code.
+            return as_text("".join(letter if letter.isprintable() else " " for letter in value))
+        return str(value).lower() if isinstance(value, bool) else value
+
+    delimiter = "," if format_name == "csv" else "\t"
+    yield delimited([columns], delimiter)
+    for row in rows:
+        yield delimited([[cell(row.get(column)) for column in columns]], delimiter)
+
+
+def label_lines(rows: Iterable[Row], format_name: str, origin_ms: int | None) -> Iterator[str]:
+    """Audacity's or Raven's, in seconds from `origin_ms`, or else from the first onset."""
+    events, origin_s = [], None if origin_ms is None else origin_ms / 1_000
+    for row in rows:
+        onset_s, offset_s = (
+            datetime.fromisoformat(row[x] or row["onset"]).timestamp() for x in ("onset", "offset")
+        )
+        origin_s = onset_s if origin_s is None else origin_s
+        events.append(Event(row["label"], onset_s - origin_s, offset_s - origin_s, row["score"]))
+    table = FORMATS[format_name]
+    yield table.header + table.rows(Recording("", events, (0, 8_000)))
