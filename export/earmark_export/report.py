@@ -48,7 +48,7 @@ def render_report(
 <title>{escape(card.name)}: training report</title><style>{_STYLE}</style>
 <h1>{escape(card.name)}</h1>
 <p>Segment F1 is <b>{average.f1:.2f}</b>, averaged over the classes, for the int8 model on held-out
-recordings. Those also chose its thresholds, so expect a little less from new ones. It hears
+recordings. Those also chose its thresholds, so expect less from new ones. It hears
 {front_end.low_hz:g} to {front_end.high_hz:g} Hz, sampled at {front_end.sample_rate_hz} Hz.</p>
 {"".join(f'<p class="warning">{escape(note)}</p>' for note in notes)}
 {_table(card, recordings, summary)}

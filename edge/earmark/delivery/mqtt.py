@@ -134,7 +134,8 @@ class Connection:
             raise self._refusal(in_time)
 
     def _terms(self) -> dict[str, Any]:
-        if not self.speaks_version_5:
+        # Some 3.1.1 brokers hang on these instead of refusing them, so they go only if needed.
+        if not self.speaks_version_5 or self._intake == Intake():
             return {}
         terms: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         terms.ReceiveMaximum = self._intake.window
@@ -247,6 +248,8 @@ class Dialler:
         self.speaks_version_5 = False
 
     def connect(self) -> Connection:
+        if self._arguments[0].is_old:
+            return Connection(*self._arguments, False, self._max_in_flight)
         try:
             connection = Connection(*self._arguments, True, self._max_in_flight)
         except _OldProtocolError:

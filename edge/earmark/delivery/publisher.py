@@ -13,7 +13,7 @@ from earmark.delivery.clock import read_clock
 from earmark.delivery.home_assistant import HomeAssistant
 from earmark.delivery.link import Link
 from earmark.delivery.messages import OFFLINE, ONLINE, HealthMessage, Notice, topic
-from earmark.delivery.mqtt import Connection, Intake, topic_refusal
+from earmark.delivery.mqtt import Connection, topic_refusal
 from earmark.delivery.outbox import Outbox
 from earmark.delivery.riders import Rider
 from earmark.delivery.sinks import Backlog, Sink
@@ -28,7 +28,6 @@ _ACKNOWLEDGEMENT_TIMEOUT_S = 30.0
 # While an event is open, how often the disk learns that it still is.
 _EXTEND_EVERY_S = 10.0
 _FAREWELL_S = 2.0
-_MAX_INCOMING_BYTES = 2**18
 
 
 class Publisher(Sink):
@@ -62,7 +61,7 @@ class Publisher(Sink):
             f"earmark-{device}",
             topic(device, "status"),
             wake.set,
-            Intake(max_packet_bytes=_MAX_INCOMING_BYTES),
+            next((rider.intake for rider in riders if rider.intake), None),
         )
 
     def put(self, notice: Notice) -> None:

@@ -1,12 +1,13 @@
 """Other traffic that shares the events' connection. The courier's thread calls every method."""
 
 from earmark.delivery.messages import Notice
-from earmark.delivery.mqtt import Connection
+from earmark.delivery.mqtt import Connection, Intake
 
 
 class Rider:
     """Every method is optional."""
 
+    intake: Intake | None = None
     lost = 0
     problem: str | None = None
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from earmark.errors import EarmarkError, ModelError
+from earmark.errors import EarmarkError, ModelError, SettingError
 from earmark.files import write_atomically
 from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.names import check_known, printable
@@ -44,6 +44,10 @@ class Changes:
         if self.state.on_trial:
             self._drop_model("The device stopped without warning soon after it switched.")
         self.plan = self._working_plan() if self.state.models or self.state.layers else plan
+        last = self.state.reports.get("model")
+        if last and self.state.models and last.sequence == self.state.models[-1].sequence:
+            # It may have stopped between storing the model and saying so.
+            self.report("model", self.state.models[-1], "applied", _names(self.plan))
 
     def _build(self, state: State) -> Plan:
         config = changed_config(self._local.config, state, self.targets, self._folder)
@@ -120,16 +124,18 @@ class Changes:
         write_atomically(path, content)
         write_atomically(card_path(path), card)
         try:
-            # Noted first, so that a model which fails is not fetched at every reconnection.
-            with self._lock:
-                self.state = self._having_seen(command)
-                save_state(self.state, self._folder)
             try_model(path)
             # One that is itself still on trial is not the last good one.
             good = self.state.models[: -1 if self.state.on_trial else None][-1:]
             new = Deployed(path.name, command.target, command.sequence)
             self._trial_ends_s = uptime_s() + _PROBATION_S
             self._switch(command, models=(*good, new), on_trial=True)
+        except (ModelError, SettingError):
+            # Or it would be fetched and tried again at every reconnection.
+            with self._lock:
+                self.state = self._having_seen(command)
+                self._save_if_possible()
+            raise
         finally:
             kept = tuple(model.file_name.partition(".")[0] for model in self.state.models)
             for stored in self._folder.glob("model-*"):
@@ -152,10 +158,14 @@ class Changes:
             self.state, self.offer, self.offered_at_s = state, plan, uptime_s()
         self._taken.wait()
         if self.plan is plan:
-            self.report(command.kind, command, "applied", ", ".join(d.name for d in plan.detectors))
+            self.report(command.kind, command, "applied", _names(plan))
 
     def end_probation(self, at_once: bool = False) -> None:
         with self._lock:
             if self.state.on_trial and (at_once or uptime_s() > self._trial_ends_s):
                 self.state = replace(self.state, on_trial=False)
                 self._save_if_possible()
+
+
+def _names(plan: Plan) -> str:
+    return ", ".join(detector.name for detector in plan.detectors)

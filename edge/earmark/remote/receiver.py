@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from earmark.delivery.messages import topic
-from earmark.delivery.mqtt import Connection, Incoming
+from earmark.delivery.mqtt import Connection, Incoming, Intake
 from earmark.delivery.riders import Rider
 from earmark.errors import EarmarkError
 from earmark.remote.changes import Changes
@@ -35,6 +35,8 @@ class _Transfer:
 
 
 class Receiver(Rider):
+    intake = Intake(max_packet_bytes=2**17)
+
     def __init__(
         self, device: str, verifier: Verifier, changes: Changes, wake: threading.Event
     ) -> None:

@@ -3,7 +3,7 @@
 import logging
 import math
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from earmark.audio.file import find_audio, find_files
 from earmark.audio.inputs import open_recording
@@ -21,6 +21,7 @@ POINT_LABEL_S = 0.1
 _PIECE_S, _SHORT_PIECE_S = 30.0, 8.0
 _MAX_EMPTY_PIECES = 1_000
 _OVERHANG_S = 0.5
+_MAX_WARNINGS = 5
 
 
 def find_recordings(
@@ -30,7 +31,7 @@ def find_recordings(
     paths = {path.relative_to(folder).as_posix(): path for path in find_audio(folder)}
     tables = [table] if table else find_files(folder, TABLE_SUFFIXES)
     tables = [path for path in tables if path.name != MANIFEST]
-    labels, covers_all = _gather(folder, tables, NameIndex(paths), label_column, bool(table))
+    labels, covered = _gather(folder, tables, NameIndex(paths), label_column, bool(table))
     if not any(labels.values()):
         return []
     listed = {entry.path: entry for entry in manifest.training}
@@ -41,11 +42,14 @@ def find_recordings(
         entry = listed.get(path, ClipEntry(path, RECORDING, name))
         if name not in labels and (kind := name.split("/")[0].lower()) in (OTHER, BACKGROUND):
             extras.append(replace(entry, label=kind))
-        elif name in labels or covers_all:
+        elif name in labels or not covered.isdisjoint(PurePosixPath(name).parents):
             events = tuple(dict.fromkeys(labels.get(name) or ()))
             wholes.append(replace(entry, label=RECORDING, events=events))
         else:
             left_out += 1
+    # In a corpus of many sets, one set's table must not stand for the whole.
+    if not table and 2 * len(wholes) < len(manifest.training):
+        return []
     if left_out:
         _log.warning(
             "%d recordings have no label table and are left out. "
@@ -57,10 +61,12 @@ def find_recordings(
 
 def _gather(
     folder: Path, tables: list[Path], index: NameIndex, label_column: str | None, strict: bool
-) -> tuple[dict[str, list[Event] | None], bool]:
-    """Each recording's events (None in the test split), and whether one table speaks for all."""
+) -> tuple[dict[str, list[Event] | None], set[PurePosixPath]]:
+    """Each recording's events (None in the test split), and the folders that a table covers."""
     gathered: dict[str, list[Event] | None] = {}
-    covers_all = False
+    covered: set[PurePosixPath] = set()
+    first_tables: dict[str, Path] = {}
+    doubled: set[tuple[Path, Path]] = set()
     for table in tables:
         place = table.relative_to(folder)
         own = index.find_for_table(place.as_posix())
@@ -72,7 +78,6 @@ def _gather(
             _log.info("%s is not a label table, so it is ignored", table)
             continue
         for_training = read_labels(table, label_column, skip_test=True)
-        covers_all |= own is None and len(everything) > 1
         if own and not everything:
             gathered.setdefault(own, [])
         for name in everything:
@@ -84,11 +89,17 @@ def _gather(
                     f"which is not in {folder}",
                     "Add the recording, or correct the name.",
                 )
+            if own is None and len(everything) > 1:
+                covered.add(PurePosixPath(found).parent)
+            if first_tables.setdefault(found, table) != table:
+                doubled.add((first_tables[found], table))
             if name not in for_training:
                 gathered[found] = None
             elif (events := gathered.setdefault(found, [])) is not None:
                 events += for_training[name]
-    return gathered, covers_all
+    for pair in sorted(doubled)[:_MAX_WARNINGS]:
+        _log.warning("Warning: %s and %s label the same recordings, and both are used.", *pair)
+    return gathered, covered
 
 
 def _pieces(wholes: list[ClipEntry]) -> list[ClipEntry]:

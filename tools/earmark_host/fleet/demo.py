@@ -44,7 +44,7 @@ _CLIP_S = 3.0
 def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
     with embedded_broker() as broker_port, tempfile.TemporaryDirectory() as name:
         broker, url, stems = (
-            Broker(HOST, broker_port),
+            Broker(HOST, broker_port, is_old=True),
             f"sqlite:///{name}/fleet.db",
             Path(name) / "stems",
         )
@@ -63,7 +63,7 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
 
 
 def _store_history(url: str) -> None:
-    """Straight into the database, as this broker would take half a minute over it."""
+    """Straight into the database, so that the first view has it."""
     rng, messages = random.Random(1), []
     for device in rng.choices(list(_DEVICES), k=_PAST_EVENTS):
         onset_s = time.time() - rng.triangular(60, 86_400, 30_000)

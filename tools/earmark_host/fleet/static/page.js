@@ -51,6 +51,7 @@ function drawDevices({ devices, states, malformed, labels }) {
   $("names").replaceChildren(...devices.map(({ device }) => make("option", { value: device })));
   $("more").hidden = devices.length < view.count;
   $("malformed").textContent = malformed ? `Malformed messages: ${malformed.toLocaleString()}` : "";
+  view.labels = [...new Set([...view.labels, ...labels])];
   const listed = [...$("class").options].map((option) => option.value);
   for (const label of labels) if (!listed.includes(label)) $("class").append(make("option", { value: label }, label));
 }
@@ -117,4 +118,5 @@ const refresh = () => parts.forEach((load) => load());
 $("filter").onsubmit = (submit) => submit.preventDefault();
 $("filter").oninput = $("hours").oninput = refresh;
 $("more").onclick = () => { view.count *= 4; refresh(); };
-refresh();
+// The devices come first, with the list of classes that gives each its lasting colour.
+parts[0]().then(() => parts.slice(1).forEach((load) => load()));
