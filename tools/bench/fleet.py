@@ -23,6 +23,12 @@ from rig.waiting import wait_for
 DEVICES, MESSAGES_PER_S, LENGTH_S = 1_000, 2_000, 60
 _KILLED_S, _BACK_S = 20, 25
 STORED_EVENTS = 1_000_000
+# From the start of the navigation to the first frame that has devices, events and the chart.
+_DRAWN_MS = """() => new Promise(function look(done) {
+    const parts = ["#devices button", "#events li", "#legend span"];
+    const drawn = parts.every((part) => document.querySelector(part));
+    requestAnimationFrame(() => (drawn ? done(performance.now()) : look(done)));
+})"""
 
 
 def load(folder: Path, url: str, collectors: int) -> None:
@@ -115,20 +121,9 @@ def first_view(url: str) -> None:
         sync_playwright() as playwright,
     ):
         address, page = server.first_line(), launch_chromium(playwright).new_page()
-        began_s = time.perf_counter()
-        page.goto(address)
-        for drawn in ("#devices button", "#events li", "#legend span"):
-            page.wait_for_selector(drawn)
-        print_figures(
-            [
-                (
-                    "first view of a million events, s",
-                    time.perf_counter() - began_s,
-                    2,
-                    Target(high=1),
-                )
-            ]
-        )
+        page.goto(address, wait_until="commit")
+        drawn_s = page.evaluate(_DRAWN_MS) / 1_000
+        print_figures([("first view of a million events, s", drawn_s, 2, Target(high=1))])
 
 
 @click.command()

@@ -66,7 +66,10 @@ def _show(pieces: Iterable[Floats], rate_hz: int, fast: bool) -> None:
         subscription(port, f"earmark/{_DEVICE}/#", received),
         tempfile.TemporaryDirectory() as state_dir,
     ):
+        # This broker leaves an offer of MQTT 5 unanswered, which would cost ten seconds.
+        (config := Path(state_dir) / "demo.toml").write_text('[broker]\nprotocol = "3.1.1"')
         arguments = [
+            f"--config={config}",
             f"--broker=mqtt://{HOST}:{port}",
             f"--device-id={_DEVICE}",
             "--accelerator=cpu",

@@ -43,6 +43,7 @@ class BrokerConfig(Section, frozen=True):
     cert_file: _Text | None = None
     key_file: _Text | None = None
     verify: bool = True
+    protocol: Literal["auto", "3.1.1"] = "auto"
     outbox_messages: Annotated[int, Meta(ge=10, le=10_000_000)] = 200_000
     health_interval_s: Annotated[float, Meta(ge=1, le=86_400)] = 30.0
 

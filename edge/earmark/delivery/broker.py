@@ -58,7 +58,8 @@ def resolve_broker(config: BrokerConfig) -> Broker:
     if parts.scheme == "mqtt" and (config.ca_file or config.cert_file):
         raise SettingError("Certificates are set, but mqtt:// has no TLS", "Use mqtts://.")
     tls = _tls_context(config) if parts.scheme == "mqtts" else None
-    return Broker(host, port or _PORTS[parts.scheme], tls, username or None, password or None)
+    login, is_old = (username or None, password or None), config.protocol == "3.1.1"
+    return Broker(host, port or _PORTS[parts.scheme], tls, *login, is_old)
 
 
 def _tls_context(config: BrokerConfig) -> ssl.SSLContext:

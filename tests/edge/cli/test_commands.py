@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from earmark.demo.broker import embedded_broker
 from helpers import (
     SCRIPT_PHASES,
     assert_refused,
@@ -82,6 +83,12 @@ def test_the_demo_delivers_through_its_own_old_broker(scene_wav, own_file):
     assert phases(json.loads(text) for topic, text in lines if "event" in topic) == SCRIPT_PHASES
     assert "MQTT 3.1.1" in result.stderr
     assert len(result.stderr.splitlines()) == 3
+
+
+def test_a_broker_that_lacks_mqtt_5_is_found_out(scene_wav):
+    with embedded_broker() as port:
+        result = earmark("check", "--input", scene_wav, "--broker", f"mqtt://127.0.0.1:{port}")
+    assert "with MQTT 3.1.1" in result.stdout
 
 
 def test_bench_gives_each_row():

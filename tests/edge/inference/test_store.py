@@ -55,6 +55,7 @@ def test_a_card_saved_by_notepad_is_read(tmp_path):
 @pytest.mark.parametrize("name", shipped_names())
 def test_a_shipped_card_credits_its_data(name):
     provenance = load_model(name).card.provenance
-    assert "LibriSpeech" in " ".join(credit.source for credit in provenance.data)
+    sources = " ".join(credit.source for credit in provenance.data)
+    assert ("SeFiRe" if name == "field" else "LibriSpeech") in sources
     assert all("not stated" not in (c.source, *c.licences) for c in provenance.data)
     assert ("YAMNet" in provenance.starting_weights) == (name == "general")
