@@ -13,8 +13,8 @@ from earmark_host.separation.layers import Blstm, NormedLinear
 from earmark_host.separation.loudness import gain_to
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.remix import gains_for_snr
-from earmark_host.separation.sdr import si_sdr_db
-from earmark_host.separation.separator import Separator
+from earmark_host.separation.sdr import improvement_db, si_sdr_db
+from earmark_host.separation.separator import Separator, _relevelled
 from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 from earmark_host.separation.weights import load_weights
@@ -156,5 +156,10 @@ def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch)
     weights = load_weights(tmp_path / "w.npz")
     assert weights.mrx_c
     found = Separator(weights).whole(stems.sum(axis=0), 16_000)
-    # Trained with no regard to level, the stems still come out at their own.
-    assert np.std(found - stems) < 0.3 * np.std(stems)
+    assert improvement_db(stems, found).mean() > 2
+
+
+def test_stems_of_any_level_are_brought_to_the_mixtures():
+    stems = noise(3, 9_999)
+    found = _relevelled(stems * np.array([[30], [20], [50]], "f"), stems.sum(axis=0))
+    np.testing.assert_allclose(found, stems, rtol=0.02)

@@ -58,7 +58,8 @@ class ActivityDetector:
 
     def from_views(self, views: Floats) -> Floats:
         if self.integration != "late":
-            return np.asarray(self._forward(views[None])[0])
+            # Twice, since oneDNN can take a hundred times longer over a batch of one.
+            return np.asarray(self._forward(np.stack([views, views]))[0])
         each = np.asarray(self._forward(np.stack(np.split(views, VIEWS, axis=-1))))
         return np.asarray((each[0] + each[1:].mean(axis=0)) / 2)  # equation 9
 

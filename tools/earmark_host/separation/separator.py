@@ -107,5 +107,7 @@ def _adding_up(stems: Floats, mixture: Floats, rate_hz: int) -> Floats:
     frame = round(_SHARE_FRAME_S * rate_hz)
     starts = np.arange(0, len(mixture), frame)
     treble = np.add.reduceat(np.diff(stems, prepend=stems[:, :1]) ** 2, starts, axis=1) + 1e-20
-    shares = [np.interp(range(len(mixture)), starts + frame / 2, x) for x in treble / treble.sum(0)]
+    shares = [
+        np.interp(np.arange(len(mixture)), starts + frame / 2, x) for x in treble / treble.sum(0)
+    ]
     return np.asarray(stems + np.array(shares, np.float32) * (mixture - stems.sum(axis=0)))
