@@ -59,7 +59,7 @@ instruments in field recordings. Its training data is for research use, with cit
         separator -o "$work/mrx-c" --start "$work/early.npz" --stage mrx-c --seed 2 \
             --steps 100 --learning-rate 0.0005 --fall-share 0.8
         for suffix in npz json; do
-            cp "$work/@WINNER@.$suffix" "$project/tools/earmark_host/models/compact.$suffix"
+            cp "$work/early.$suffix" "$project/tools/earmark_host/models/compact.$suffix"
         done
         continue
         ;;

@@ -33,9 +33,12 @@ class PlcaModel:
     # (classes, states, exemplars, bands). Classes beyond the card's soak up other sounds.
     dictionary: Floats
     lds: Lds
+    # Bring the filter's activations to the smoother's scale, so that one threshold suits both.
+    filter_gains: np.ndarray
 
     def pack(self) -> bytes:
         arrays = {field.name: getattr(self.lds, field.name) for field in fields(Lds)}
+        arrays["filter_gains"] = self.filter_gains
         return pack_archive(self.inference, {"dictionary": self.dictionary.astype("e"), **arrays})
 
     @classmethod
@@ -45,9 +48,17 @@ class PlcaModel:
             inference = msgspec.json.decode(header, type=Inference)
             dictionary = arrays["dictionary"].astype(np.float32)
             lds = Lds(*(arrays[field.name].astype(float) for field in fields(Lds)))
+            gains = arrays["filter_gains"].astype(float)
             (classes, _, _, bands), states = dictionary.shape, lds.transition.shape[:1] * 2
-        shapes = (states, (classes, *states[:1]), states, (classes, classes), (classes,))
-        parts = [getattr(lds, field.name) for field in fields(Lds)]
+        shapes = (
+            states,
+            (classes, *states[:1]),
+            states,
+            (classes, classes),
+            (classes,),
+            (classes,),
+        )
+        parts = [getattr(lds, field.name) for field in fields(Lds)] + [gains]
         if (
             bands != card.front_end.bands
             or not len(card.classes) <= classes <= len(card.classes) + 1
@@ -55,4 +66,4 @@ class PlcaModel:
             or not all(np.isfinite(part).all() for part in (dictionary, *parts))
         ):
             raise ModelError(f"The card of {card.name} does not fit the model", _FIX)
-        return cls(inference, dictionary, lds)
+        return cls(inference, dictionary, lds, gains)

@@ -11,7 +11,7 @@ from earmark.plca.em import class_shares
 from earmark.plca.lds import Kalman
 from earmark.plca.model import PlcaModel
 
-LIVE_FRAMES = 16
+LIVE_FRAMES = 28  # fewer would be sooner, but small matrix products cost far more a frame
 # The smoother sees this far beyond a block, which is as good as the whole file, in flat memory.
 SMOOTHED_FRAMES, LOOK_AHEAD_FRAMES = 336, 48
 
@@ -63,4 +63,4 @@ class Tracker:
         activations = self._kalman.posterior(shares, self._smooth, self._state)
         self._state = self._kalman.filter(shares[:count], self._state)[-1]
         self._waiting = self._waiting[count:]
-        return activations[:count]
+        return activations[:count] * (1 if self._smooth else model.filter_gains)

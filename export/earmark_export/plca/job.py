@@ -62,7 +62,9 @@ class Learner:
             prior = partial(Kalman(lds).prior, smooth=True)
             shares = [scene.shares(inference, prior=prior) for scene in self._scenes]
         thresholds, f1 = self._thresholds(lds, shares)
-        content = PlcaModel(inference, self.dictionary.templates, lds).pack()
+        gains = np.ones(len(lds.offset))
+        gains[: len(thresholds)] = np.divide(thresholds, self._thresholds(lds, shares, False)[0])
+        content = PlcaModel(inference, self.dictionary.templates, lds, gains).pack()
         window_frames = (
             LIVE_FRAMES + self.front_end.window_samples // self.front_end.hop_samples // 2
         )
@@ -81,11 +83,11 @@ class Learner:
         )
         return Model(card, content)
 
-    def _thresholds(self, lds: Lds, shares: Sequence[np.ndarray]) -> tuple[list[float], float]:
-        """One set serves the filter and the smoother."""
+    def _thresholds(
+        self, lds: Lds, shares: Sequence[np.ndarray], smooth: bool = True
+    ) -> tuple[list[float], float]:
         kalman = Kalman(lds)
-        both = [kalman.posterior(each, smooth) for smooth in (False, True) for each in shares]
-        return best_thresholds(np.vstack(both), np.vstack([self.truth, self.truth]))
+        return best_thresholds(np.vstack([kalman.posterior(x, smooth) for x in shares]), self.truth)
 
 
 def plain_rules(classes: Sequence[str], thresholds: Sequence[float]) -> tuple[ClassRule, ...]:

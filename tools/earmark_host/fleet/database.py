@@ -40,6 +40,9 @@ class Database:
             self._errors = (psycopg.Error,)
             with self._faults():
                 self._connection = psycopg.connect(url, autocommit=True, connect_timeout=_WAIT_S)
+            self.rows(
+                "SET jit = off"
+            )  # compiling these small queries takes longer than running them
         else:
             fix = f"Write it as {DEFAULT_URL} or postgresql://USER@HOST/NAME."
             raise SettingError("The database's address is not valid", fix)

@@ -91,6 +91,8 @@ function query() {
   return new URLSearchParams(Object.entries(fields).filter(([, value]) => value));
 }
 
+let coloured;
+
 // Each part asks again a while after its last answer, so a slow link never piles up requests.
 function follow(path, draw, everyMs) {
   let timer, shown, turn = 0;
@@ -100,6 +102,7 @@ function follow(path, draw, everyMs) {
     try {
       if (document.hidden && shown) return;
       const response = await fetch(`api/${path}?${query()}`), text = await response.text();
+      if (path !== "devices") await coloured;
       if (own !== turn) return;
       if (response.status === 401) location.reload();
       if (!response.ok) throw new Error(response.status === 503 ? JSON.parse(text).error : response.statusText);
@@ -118,5 +121,6 @@ const refresh = () => parts.forEach((load) => load());
 $("filter").onsubmit = (submit) => submit.preventDefault();
 $("filter").oninput = $("hours").oninput = refresh;
 $("more").onclick = () => { view.count *= 4; refresh(); };
-// The devices come first, with the list of classes that gives each its lasting colour.
-parts[0]().then(() => parts.slice(1).forEach((load) => load()));
+// All three ask at once, but the devices draw first: their list of classes sets the colours.
+coloured = parts[0]();
+parts.slice(1).forEach((load) => load());
