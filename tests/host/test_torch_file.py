@@ -55,6 +55,11 @@ def test_other_files_are_named_for_what_they_are(tmp_path, content, words):
         read_state_dict(tmp_path / "m.pth")
 
 
+def test_a_huge_memo_index_is_refused_before_room_is_made_for_it(tmp_path):
+    with pytest.raises(ModelError, match="damaged"):
+        read_state_dict(repacked(tmp_path, lambda _: b"\x80\x02}r\xff\xff\xff\x07."))
+
+
 @given(st.integers(0, 999), st.integers(0, 127))
 def test_any_damage_is_refused_or_stays_inside_the_storage(tmp_path_factory, position, value):
     def damaged(content):

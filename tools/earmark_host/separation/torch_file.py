@@ -4,6 +4,7 @@ import collections
 import io
 import math
 import pickle
+import pickletools
 import zipfile
 import zlib
 from pathlib import Path
@@ -108,4 +109,8 @@ def _unpickle(archive: zipfile.ZipFile, path: Path) -> Any:
     total_bytes = sum(entry.file_size for entry in archive.filelist)
     if total_bytes > MAX_BYTES or main.file_size > _MAX_PICKLE_BYTES:
         raise ModelError(f"{path} is too large for MRX: the limit is {MAX_BYTES >> 30} GB", _FIX)
+    # The unpickler makes room for the highest memo index at once, which could take all memory.
+    for opcode, argument, _ in pickletools.genops(archive.read(main)):
+        if opcode.name.endswith("PUT") and isinstance(argument, int) and argument > main.file_size:
+            raise ValueError("a memo index is out of range")
     return _TensorUnpickler(archive, main.filename, path).load()
