@@ -10,10 +10,15 @@ from earmark.audio.file import FileSource
 from earmark.audio.source import Source
 
 
+def stated_frames(source: Source) -> int:
+    """0 if it cannot be known without reading all of it."""
+    return source.stated_frames if isinstance(source, FileSource) else 0
+
+
 def length_s(source: Source) -> float:
     """Closes the source."""
     with closing(source):
-        known = source.stated_frames if isinstance(source, FileSource) else 0
+        known = stated_frames(source)
         return (known or sum(len(block.frames) for block in source.blocks())) / source.rate_hz
 
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from earmark.audio.file import FileSource
 from earmark.audio.inputs import open_recording
 from earmark.audio.source import Block, Source
+from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import start_time
 from earmark.detectors.base import Detector
 from earmark.detectors.loading import load_detectors
@@ -85,7 +85,7 @@ class _Watched:
         self.name, self.rate_hz, self.frames = source.name, source.rate_hz, 0
 
     def blocks(self) -> Iterator[Block]:
-        total = self._source.stated_frames if isinstance(self._source, FileSource) else 0
+        total = stated_frames(self._source)
         for block in self._source.blocks():
             self.frames += len(block.frames)
             if self._advance and total:

@@ -17,7 +17,7 @@ from earmark.uptime import uptime_s
 MAX_WAITING_NOTICES = 10_000
 MAX_WAITING_CLIPS = 8
 _TICK_S = 0.5
-_BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered
+BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered
 _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
 
@@ -141,7 +141,7 @@ class Courier:
         if self._clips and self.sink.backlog.disk_is_full:
             self._clips.make_room()
         health = read_health()
-        self._backlogged = health.outbox_depth > (0 if self._backlogged else _BACKLOG_MESSAGES)
+        self._backlogged = health.outbox_depth > (0 if self._backlogged else BACKLOG_MESSAGES)
         news = (health.state, health.problems, health.clock_synced, health.model, self._backlogged)
         if news != self._reported or now_s >= self._report_due_s:
             self._reported, self._report_due_s = news, now_s + self._health_interval_s

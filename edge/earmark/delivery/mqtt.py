@@ -134,7 +134,7 @@ class Connection:
             raise self._refusal(in_time)
 
     def _terms(self) -> dict[str, Any]:
-        # Some 3.1.1 brokers hang on these instead of refusing them, so they go only if needed.
+        # A client that only publishes has no terms to set.
         if not self.speaks_version_5 or self._intake == Intake():
             return {}
         terms: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]

@@ -16,6 +16,7 @@ from earmark_export.checkpoint import load_checkpoint, save_checkpoint
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for
 from earmark_export.data.entries import MUSIC, OTHER, ClipEntry, class_names, has_recordings
+from earmark_export.data.split import groups_by_class
 from earmark_export.networks.spec import TCN_SIZES, Arch
 from earmark_export.tensorflow_import import import_tensorflow
 from earmark_export.training.design import Design, design_network
@@ -172,10 +173,7 @@ def _train(
     scenes = held_out_examples(entries, design.spec, settings.validation_scenes, TUNING_FRAMES)
     result = export_model(checkpoint, output, description, scenes, has_recordings(entries))
     save_checkpoint(result.checkpoint, checkpoint_path)
-    counts = {
-        label: len({entry.group for entry in entries if label in entry.classes})
-        for label in class_names(entries)
-    }
+    counts = {label: len(groups) for label, groups in groups_by_class(entries).items()}
     page = render_report(result.model.card, counts, notes, history, result.compared, result.scene_s)
     write_atomically(report_path, page.encode(errors="replace"))
     click.echo(f"{result.report}\nThe report is {report_path}")

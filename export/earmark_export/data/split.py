@@ -35,7 +35,7 @@ def _held_groups(entries: list[ClipEntry], share: float) -> set[str]:
     for entry in entries:
         for label in (entry.classes or [entry.label]) if entry.validate else ():
             by_source[label, entry.source_label].add(entry.group)
-    by_class = _groups_by_class(entries).values()
+    by_class = groups_by_class(entries).values()
     shared = has_recordings(entries)
     held: set[str] = set()
     # A recording holds several classes, so the rarest chooses first and the rest count its choice.
@@ -49,7 +49,7 @@ def _held_groups(entries: list[ClipEntry], share: float) -> set[str]:
     return held
 
 
-def _groups_by_class(entries: list[ClipEntry]) -> dict[str, set[str]]:
+def groups_by_class(entries: list[ClipEntry]) -> dict[str, set[str]]:
     groups: dict[str, set[str]] = defaultdict(set)
     for entry in entries:
         for label in entry.classes:
@@ -59,7 +59,7 @@ def _groups_by_class(entries: list[ClipEntry]) -> dict[str, set[str]]:
 
 def data_warnings(entries: list[ClipEntry], advised_groups: int = ADVISED_GROUPS) -> list[str]:
     held, warnings = _held_groups(entries, VALIDATION_SHARE), []
-    for label, groups in _groups_by_class(entries).items():
+    for label, groups in groups_by_class(entries).items():
         few = f"{label} has too few examples: {len(groups)} of {advised_groups} recordings."
         if not held & groups:
             warnings.append(f"{few} None can be held out, so its scores flatter it.")

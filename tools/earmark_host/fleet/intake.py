@@ -7,6 +7,7 @@ from datetime import datetime
 
 import msgspec
 
+from earmark.delivery.courier import BACKLOG_MESSAGES
 from earmark.delivery.messages import OFFLINE, ONLINE, SCHEMA, EventMessage, HealthMessage
 from earmark.delivery.mqtt import Incoming
 from earmark.remote.commands import KINDS, ChangeMessage
@@ -15,7 +16,6 @@ from earmark_host.fleet.database import Database
 from earmark_host.serving.messages import ResultMessage
 
 MAX_MESSAGE_BYTES = 256_000
-BACKLOG_MESSAGES = 100
 _MAX_TEXT = 400
 _LATEST_MS = 7_258_118_400_000  # the year 2200
 _DEAF = ("silent", "stalled", "no_input")

@@ -11,8 +11,8 @@ import soundfile
 
 from earmark.arrays import Floats
 from earmark.audio.convert import check_frames
-from earmark.audio.file import FileSource
 from earmark.audio.source import BLOCK_VALUES, Source
+from earmark.audio.spans import stated_frames
 from earmark.errors import AudioError, DeliveryError
 from earmark.files import remove_abandoned, replacing
 from earmark_host.separation.spec import STEMS
@@ -53,7 +53,7 @@ def write_stems(
             products[...] += flat @ flat.T
             yield stems
 
-    frames = source.stated_frames if isinstance(source, FileSource) else 0
+    frames = stated_frames(source)
     with closing(source):
         _write(measured(), [stem_path(folder, stem) for stem in STEMS], source.rate_hz, frames)
     return products
