@@ -61,6 +61,22 @@ def test_each_login_writes_and_reads_only_its_own(tmp_path):
     } == RIGHTS
 
 
+def test_a_groups_changes_can_be_kept_to_its_members(tmp_path):
+    broker, acl = secure.shipped_broker(tmp_path), tmp_path / "earmark.acl"
+    rules = acl.read_text().replace("pattern read earmark-fleet/group/#", "")
+    acl.write_text(rules.replace("#user", "user").replace("#topic", "topic"))
+    north, south, own = (
+        f"earmark-fleet/{target}/settings"
+        for target in ("group/north", "group/south", "device/van-1")
+    )
+    with broker, ExitStack() as stack:
+        vans = [log_in(stack, tmp_path, broker.url, user, "#") for user in ("van-1", "van-2")]
+        publish_all(log_in(stack, tmp_path, broker.url, "operator"), [north, south, own], b"x")
+        for connection in vans:
+            publish_all(connection, ["last"], b"")
+        assert [[message.topic for message in van.inbox] for van in vans] == [[north, own], []]
+
+
 @pytest.mark.parametrize("transport", ["tcp", "websockets"])
 def test_no_login_can_take_over_anothers_session(tmp_path, transport):
     with secure.shipped_broker(tmp_path, websockets=True) as broker, ExitStack() as stack:
