@@ -1,6 +1,8 @@
 """Models, checkpoints and weights that the release wrote still give what they gave then."""
 
 import json
+import zlib
+from importlib.resources import files
 
 import msgspec
 import numpy as np
@@ -73,6 +75,15 @@ def test_an_unfinished_training(released, expected, clip_folder):
     design = Design(load_checkpoint(released / "tcn.npz").spec)
     _, (first, _) = train_network(find_clips(clip_folder), released / "tcn.npz", settings, design)
     assert [{"loss": first.loss, "score": first.score}] == expected["unfinished_training"]
+
+
+@pytest.mark.parametrize(
+    ("package", "name", "checksum"),
+    [("earmark", "field.tflite", 0xD7067DF2), ("earmark_host", "compact.npz", 0x89787E7D)],
+)
+def test_shipped_files_that_stand_for_their_formats_are_the_releases(package, name, checksum):
+    """No other SeFiRe model or activity detector is kept. Add a fixture before replacing these."""
+    assert zlib.crc32((files(package) / "models" / name).read_bytes()) == checksum
 
 
 def test_a_separators_weights(released, expected, scene):
