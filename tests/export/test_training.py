@@ -51,6 +51,33 @@ def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, sce
     assert find_offenders(load_model(tmp_path / "mine").content) == []
 
 
+def test_added_classes_resume_on_the_general_that_they_began_with(
+    clip_folder, tmp_path, monkeypatch
+):
+    def without_export(entries, output, description, settings, design, notes):
+        trained = train_network(entries, output.with_suffix(".npz"), settings, design)
+        runs.append((design.parent, *trained))
+
+    older, runs = load_checkpoint("general"), []
+    older.weights["late_last/bias"] += 0.25
+    (tmp_path / "shipped").mkdir()
+    save_checkpoint(older, tmp_path / "shipped/general.npz")
+    monkeypatch.setattr("earmark_export.commands.train._train", without_export)
+    sizes = "--scenes-per-epoch 8 --validation-scenes 1 --batch-scenes 4 --optimizer adam"
+    command = (train, clip_folder, "-o", tmp_path / "mine", "--keep-classes", *sizes.split())
+    with monkeypatch.context() as before_the_upgrade:
+        before_the_upgrade.setattr("earmark_export.checkpoint.SHIPPED", tmp_path / "shipped")
+        invoke(*command, "--epochs=1")
+    invoke(*command, "--epochs=2", "--resume")
+    (_, begun, _), (parent, resumed, history) = runs
+    assert len(history) == 2
+    assert (parent.spec, parent.rules) == (older.spec, older.rules)
+    assert parent.calibration.events == older.calibration.events
+    assert parent.weights.keys() == older.weights.keys()
+    assert all(np.array_equal(resumed.weights[name], x) for name, x in older.weights.items())
+    assert resumed.provenance == begun.provenance
+
+
 def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
     rate_hz, name = 96_000, "<b>bat $1$"
     for number in range(8):

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from earmark.cli.options import Between
 from earmark.errors import DataError, SettingError
 from earmark.files import write_atomically
-from earmark_export.checkpoint import load_checkpoint, save_checkpoint
+from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for
 from earmark_export.data.entries import MUSIC, OTHER, ClipEntry, class_names, has_recordings
@@ -20,6 +20,7 @@ from earmark_export.data.split import groups_by_class
 from earmark_export.networks.spec import TCN_SIZES, Arch
 from earmark_export.tensorflow_import import import_tensorflow
 from earmark_export.training.design import Design, design_network
+from earmark_export.training.heads import without_last_head
 from earmark_export.training.presets import PRESETS
 from earmark_export.training.settings import ADAM_RATE, Optimizer, Schedule, Settings
 
@@ -79,15 +80,18 @@ def train(output: Path, description: str, **given: Any) -> None:
         return
     start = given["start"]
     if not start and settings.arch == "yoho" and not given["yamnet"]:
-        start = _default_start(output, settings.resume and not given["keep_classes"])
+        start = "general"
+    is_resumed = settings.resume and start == "general"
+    begun = _begun_from(output, settings.arch, given["keep_classes"]) if is_resumed else None
     if given["keep_classes"] and start:
-        entries = _only_new(entries, load_checkpoint(start).spec.classes)
+        entries = _only_new(entries, (begun or load_checkpoint(start)).spec.classes)
     notes = options.warn_about(entries)
     rate_hz, band_hz = given["sample_rate"], given["band"]
     front_end = front_end_for(rate_hz, band_hz) if rate_hz or band_hz else None
     preset = PRESETS.get(given["preset"])
     design = design_network(
-        entries, settings.arch, start, given["yamnet"], given["keep_classes"], front_end, preset
+        *(entries, settings.arch, begun or start),
+        *(given["yamnet"], given["keep_classes"], front_end, preset),
     )
     _train(entries, output, description, settings, design, notes)
 
@@ -124,13 +128,15 @@ def _settings(given: dict[str, Any]) -> Settings:
     return settings
 
 
-def _default_start(output: Path, resuming: bool) -> str:
-    """A run that began from an earlier `general`, with another body, goes on from its own best."""
-    own = output.with_suffix(".npz")
-    is_begun = resuming and own.exists() and output.with_suffix(".resume").exists()
-    if is_begun and load_checkpoint(own).spec.body != load_checkpoint("general").spec.body:
-        return str(own)
-    return "general"
+def _begun_from(output: Path, arch: Arch, keep_classes: bool) -> Checkpoint | None:
+    """What an interrupted run has made of `general`, which an upgrade may since have replaced."""
+    path = output.with_suffix(".npz")
+    if not (path.exists() and output.with_suffix(".resume").exists()):
+        return None
+    own = load_checkpoint(path)
+    if keep_classes:
+        return without_last_head(own) if len(own.spec.heads) == 2 else None
+    return own if own.spec.arch == arch else None
 
 
 def _check_data(entries: list[ClipEntry], arch: str) -> None:

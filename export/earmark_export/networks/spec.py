@@ -106,3 +106,8 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if self.is_tcn:
             return TCN_CALL_FRAMES
         return STEP_FRAMES if self.causal else self.scene_frames
+
+
+def head_prefix(number: int) -> str:
+    """Of the names of that head's layers."""
+    return f"added{number}_" if number else ""

@@ -13,7 +13,14 @@ from keras import layers
 from earmark_export.networks import mobilenet
 from earmark_export.networks.history import History, Tensor
 from earmark_export.networks.layer_maker import LayerMaker, add
-from earmark_export.networks.spec import BODY_BLOCKS, STEM_WIDTH, STRIDES, Body, NetworkSpec
+from earmark_export.networks.spec import (
+    BODY_BLOCKS,
+    STEM_WIDTH,
+    STRIDES,
+    Body,
+    NetworkSpec,
+    head_prefix,
+)
 
 EMBEDDING_LAYER = "embedding"
 TAGS = 128
@@ -41,10 +48,6 @@ PARTS: dict[Body, Parts] = {
     ),
     "mobilenet": Parts(mobilenet.OUTPUTS, ("early_", "late_"), ("early_",), ("late_",)),
 }
-
-
-def head_prefix(number: int) -> str:
-    return f"added{number}_" if number else ""
 
 
 def build_yoho(spec: NetworkSpec, frames: int, carry_state: bool) -> keras.Model:

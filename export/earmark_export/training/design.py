@@ -31,18 +31,21 @@ class Design:
 def design_network(
     entries: list[ClipEntry],
     arch: Arch = "yoho",
-    start: str | None = None,
+    start: str | Checkpoint | None = None,
     yamnet: Path | None = None,
     keep: bool = False,
     front_end: FrontEnd | None = None,
     preset: Preset | None = None,
 ) -> Design:
     spec = NetworkSpec.default(arch, class_names(entries))
-    parent = load_checkpoint(start) if start else None
+    parent, credit = (start if isinstance(start, Checkpoint) else None), ""
+    if start and not isinstance(start, Checkpoint):
+        parent = load_checkpoint(start)
+        credit = f"The checkpoint {Path(start).name}, which started from"
     if parent and parent.spec.arch == arch:
         spec = replace(parent.spec, classes=spec.classes, kept_counts=())
     if yamnet and spec.body != "yamnet":
-        _log.warning("Warning: %s does not have YAMNet's body, so YAMNet cannot teach it", start)
+        _log.warning("Warning: the start does not have YAMNet's body, so YAMNet cannot teach it")
         yamnet = None
     front_end = front_end and _suited_to(spec, front_end)
     if preset:
@@ -54,11 +57,9 @@ def design_network(
             f"With {fixed_by}, the sample rate and the band cannot change",
             "Train a model of its own. A device runs several: repeat --model.",
         )
-    if not (front_end or keep or yamnet or spec.is_tcn) and spec.front_end == _suited_to(
-        spec, FrontEnd()
-    ):
+    has_usual_band = spec.front_end in (FrontEnd(), MOBILENET_FRONT_END)
+    if has_usual_band and not (front_end or keep or yamnet or spec.is_tcn):
         front_end = _suited_to(spec, front_end_hearing(entries))
-    credit = f"The checkpoint {Path(start).name}, which started from" if start else ""
     return Design(
         replace(spec, front_end=front_end or spec.front_end), parent, credit, yamnet, keep
     )

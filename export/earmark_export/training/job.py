@@ -1,12 +1,10 @@
 """From training audio to the best checkpoint."""
 
-import dataclasses
 import logging
 from pathlib import Path
 
 import keras
 import numpy as np
-from msgspec.structs import replace
 
 from earmark.inference.card import ClassRule, Provenance
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
@@ -24,14 +22,14 @@ from earmark_export.networks import yamnet
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.transplant import start_from_yamnet
 from earmark_export.networks.weights import build_network, get_weights, set_weights
-from earmark_export.networks.yoho import PARTS, head_prefix
+from earmark_export.networks.yoho import PARTS
 from earmark_export.training.design import Design
+from earmark_export.training.heads import CALIBRATION_SCENES, with_head
 from earmark_export.training.loop import Trainer
 from earmark_export.training.settings import Epoch, Settings
 
 _log = logging.getLogger(__name__)
 
-_CALIBRATION_SCENES = 24
 CLIP_LABELS = (
     "A clip's class is the one that its source gives. Onsets and offsets are computed from each "
     "clip's energy before it is mixed into a synthetic scene."
@@ -69,7 +67,7 @@ def train_network(
     clips = load_clips(hold_out(entries)[0], rate_hz, spec.front_end.low_hz)
     validation = held_out_examples(entries, spec, 3 * settings.validation_scenes, spec.scene_frames)
     synthesizer = scene_maker(clips, spec)
-    count = _CALIBRATION_SCENES * (1 if parent else 4)
+    count = CALIBRATION_SCENES * (1 if parent else 4)
     calibration = make_examples(synthesizer, spec, (settings.seed, 0), count, spec.scene_frames)
 
     network = build_network(spec, spec.scene_frames)
@@ -90,9 +88,11 @@ def train_network(
 
     def keep_best() -> None:
         rules = tuple(map(ClassRule, spec.classes))
-        sample = calibration.first(_CALIBRATION_SCENES)
+        sample = calibration.first(CALIBRATION_SCENES)
         best = Checkpoint(spec, get_weights(network), rules, provenance, sample)
-        save_checkpoint(_beside(parent, best) if parent and design.keep else best, checkpoint_path)
+        if parent and design.keep:
+            best = with_head(parent, best, PARTS[spec.body].shared)
+        save_checkpoint(best, checkpoint_path)
 
     def restore_best() -> None:
         set_weights(network, spec, load_checkpoint(checkpoint_path))
@@ -109,22 +109,3 @@ def train_network(
 
 def _inherited_teaching(origin: Provenance) -> str:
     return "".join(origin.labels.partition(DISTILLED)[1:])
-
-
-def _beside(parent: Checkpoint, added: Checkpoint) -> Checkpoint:
-    """The parent as it is, with the added network's head as one more on the same body."""
-    heads = parent.spec.heads
-    head = {
-        head_prefix(len(heads)) + name: value
-        for name, value in added.weights.items()
-        if not name.startswith(PARTS[parent.spec.body].shared)
-    }
-    classes = parent.spec.classes + added.spec.classes
-    old, new = parent.calibration, added.calibration
-    return dataclasses.replace(
-        added,
-        spec=replace(parent.spec, classes=classes, kept_counts=tuple(map(len, heads))),
-        weights=parent.weights | head,
-        rules=parent.rules + added.rules,
-        calibration=Examples(np.concatenate([old.features, new.features]), old.events + new.events),
-    )

@@ -1,0 +1,43 @@
+"""Adds a head for new classes to a checkpoint, and takes it off again."""
+
+import dataclasses
+
+import numpy as np
+from msgspec.structs import replace
+
+from earmark_export.checkpoint import Checkpoint
+from earmark_export.data.examples import Examples
+from earmark_export.networks.spec import head_prefix
+
+CALIBRATION_SCENES = 24  # that each head brings
+
+
+def with_head(parent: Checkpoint, added: Checkpoint, shared: tuple[str, ...]) -> Checkpoint:
+    """The parent as it is, and those of the added layers whose names do not begin with `shared`."""
+    heads = parent.spec.heads
+    head = {
+        head_prefix(len(heads)) + name: value
+        for name, value in added.weights.items()
+        if not name.startswith(shared)
+    }
+    classes = parent.spec.classes + added.spec.classes
+    old, new = parent.calibration, added.calibration
+    return dataclasses.replace(
+        added,
+        spec=replace(parent.spec, classes=classes, kept_counts=tuple(map(len, heads))),
+        weights=parent.weights | head,
+        rules=parent.rules + added.rules,
+        calibration=Examples(np.concatenate([old.features, new.features]), old.events + new.events),
+    )
+
+
+def without_last_head(checkpoint: Checkpoint) -> Checkpoint:
+    spec, calibration = checkpoint.spec, checkpoint.calibration
+    kept, prefix = sum(spec.kept_counts), head_prefix(len(spec.kept_counts))
+    return dataclasses.replace(
+        checkpoint,
+        spec=replace(spec, classes=spec.classes[:kept], kept_counts=spec.kept_counts[:-1]),
+        weights={name: x for name, x in checkpoint.weights.items() if not name.startswith(prefix)},
+        rules=checkpoint.rules[:kept],
+        calibration=calibration.first(len(calibration.events) - CALIBRATION_SCENES),
+    )
