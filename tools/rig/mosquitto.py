@@ -17,6 +17,7 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from earmark.demo.broker import HOST, free_port
+from rig.relay import Relay
 from rig.waiting import wait_for
 
 
@@ -151,31 +152,19 @@ class Subscriber:
         self.client.loop_stop()
 
 
-class Proxy:
+class Proxy(Relay):
     """Passes TCP on to another loopback port."""
 
     def __init__(self, target_port: int) -> None:
-        self._target = (HOST, target_port)
-        self._server = socket.create_server((HOST, 0))
         self._sockets: list[socket.socket] = []
-        self.port = self._server.getsockname()[1]
-        self.url = f"mqtt://{HOST}:{self.port}"
         self.bytes_per_s: float | None = None  # each way
         self.swallowing = False  # while set, bytes vanish as on a dead radio link
-        threading.Thread(target=self._accept, daemon=True).start()
+        super().__init__(target_port)
 
-    def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
-                near, _ = self._server.accept()
-                try:
-                    far = socket.create_connection(self._target)
-                except OSError:
-                    near.close()
-                    continue
-                self._sockets += [near, far]
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+    def _join(self, near: socket.socket, far: socket.socket) -> None:
+        self._sockets += [near, far]
+        for ends in ((near, far), (far, near)):
+            threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
     def _pump(self, source: socket.socket, sink: socket.socket) -> None:
         with contextlib.suppress(OSError):
@@ -192,11 +181,3 @@ class Proxy:
             with contextlib.suppress(OSError), self._sockets.pop() as sock:
                 sock.shutdown(socket.SHUT_RDWR)
         self.swallowing = False
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with contextlib.suppress(OSError), self._server:
-            self._server.shutdown(socket.SHUT_RDWR)
-        self.cut()

@@ -6,10 +6,9 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from typing import Self
 
-from earmark.demo.broker import HOST
 from rig.raw_mqtt import packet, read_packet
+from rig.relay import Relay
 
 PUBLISH, SUBSCRIBE, UNSUBSCRIBE = 3, 8, 10
 Packet = tuple[int, bytes]
@@ -20,15 +19,12 @@ def first_text(body: bytes) -> str:
     return body[2 : 2 + int.from_bytes(body[:2])].decode()
 
 
-class PacketProxy:
+class PacketProxy(Relay):
     """Passes MQTT on to another loopback port. Subclasses change what passes."""
 
     def __init__(self, target_port: int) -> None:
-        self._target = (HOST, target_port)
-        self._server = socket.create_server((HOST, 0))
-        self.url = f"mqtt://{HOST}:{self._server.getsockname()[1]}"
         self._clients: list[socket.socket] = []
-        threading.Thread(target=self._accept, daemon=True).start()
+        super().__init__(target_port)
 
     @property
     def connections(self) -> int:
@@ -48,22 +44,10 @@ class PacketProxy:
         while True:
             yield read_packet(broker)
 
-    def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
-                near, _ = self._server.accept()
-                far = socket.create_connection(self._target)
-                self._clients.append(near)
-                for way in ((self.upward(near), near, far), (self.downward(far), far, near)):
-                    threading.Thread(target=_pump, args=way, daemon=True).start()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with contextlib.suppress(OSError), self._server:
-            self._server.shutdown(socket.SHUT_RDWR)
-        self.cut()
+    def _join(self, near: socket.socket, far: socket.socket) -> None:
+        self._clients.append(near)
+        for way in ((self.upward(near), near, far), (self.downward(far), far, near)):
+            threading.Thread(target=_pump, args=way, daemon=True).start()
 
 
 def _pump(packets: Iterator[Packet], source: socket.socket, sink: socket.socket) -> None:
