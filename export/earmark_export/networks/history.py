@@ -3,6 +3,7 @@
 from typing import Any
 
 import keras
+import tensorflow as tf
 from keras import layers
 
 Tensor = Any
@@ -30,7 +31,11 @@ class History:
     def delay(self, x: Tensor, name: str, frames: int) -> Tensor:
         if not frames:
             return x
-        return layers.Cropping2D(((0, frames), (0, 0)))(self.pad(x, name, frames, (0, 0)))
+        padded, size = self.pad(x, name, frames, (0, 0)), x.shape[1:]
+        if self._carry_state:
+            return layers.Cropping2D(((0, frames), (0, 0)))(padded)
+        # The same, but the gradient of a strided slice takes a tenth of a training step.
+        return layers.Lambda(lambda x: tf.slice(x, (0, 0, 0, 0), (-1, *size)), size)(padded)
 
     def model(self, features: Tensor, logits: Tensor) -> keras.Model:
         if not self._states_in:

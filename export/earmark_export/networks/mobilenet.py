@@ -79,6 +79,18 @@ class BandLevels(keras.Layer):  # type: ignore[misc]
         return keras.ops.relu(x + self.bias)
 
 
+class _Rounding(layers.GaussianNoise):  # type: ignore[misc]
+    """In training, the noise of int8. A batch shares it, since drawing it is slow."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(_TRAINING_NOISE, name=name)
+
+    def call(self, x: Tensor, training: bool = False) -> Tensor:
+        if not training:
+            return x
+        return x + keras.random.normal(x.shape[1:], stddev=self.stddev, seed=self.seed_generator)
+
+
 def build_body(features: Tensor, history: History) -> list[Tensor]:
     """The outputs of the layers in `OUTPUTS`."""
     steps = features.shape[1] // STEP_FRAMES
@@ -127,7 +139,7 @@ def _block(x: Tensor, name: str, block: Block, steps: int, history: History) -> 
     y = layers.Conv2D(block.width, 1, name=f"{name}_project")(y)
     if y.shape == x.shape:
         y = add(history.delay(x, f"{name}_skip", block.look_ahead), y)
-    return layers.GaussianNoise(_TRAINING_NOISE, name=f"{name}_out")(y)
+    return _Rounding(name=f"{name}_out")(y)
 
 
 def _excite(x: Tensor, name: str, squeezed: int, steps: int, history: History) -> Tensor:
