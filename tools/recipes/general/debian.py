@@ -105,11 +105,14 @@ SELECTIONS = (
     Selection(*_WIDELANDS, "frog", "animals/frog", 0.3),
     Selection(*_QABCS, "frog", r"noises/frog\.", 0.3),
     Selection(*_BERUSKY, "frog", r"sound/(frog)\d", 0.3),
-    Selection(*_SCRATCH, "dog", "Animal/Dog", 0.3),
-    Selection(*_SCORCHED, "dog", "misc/dog", 0.4),
-    Selection(*_QABCS, "dog", r"noises/dog\.", 0.2),
+    # Wolves stand in for howling dogs, which are easily taken for sirens.
+    Selection(*_SCRATCH, "dog", "Animal/(?:Dog|Wolf)", 0.5),
+    Selection(*_WIDELANDS, "dog", "animals/wolf", 0.7),
+    Selection(*_SCORCHED, "dog", "misc/(?:dog|wolf)", 0.6),
+    Selection(*_QABCS, "dog", r"noises/(?:dog|wolf)\.", 0.3),
     Selection(*_SCRATCH, "baby_cry", "BabyCry", 0.3),
     Selection(*_SCORCHED, "siren", "misc/(?:firetruck|policecar)", 0.5),
+    Selection(*_STAMPS, "siren", r"/firetruck\.", 0.3),
     Selection("sumo-tools", "CC0-1.0", "horn", "car_horn", 0.5),
     Selection(*_SCORCHED, "horn", "misc/carhorn", 0.2),
     Selection(*_MINETEST, "glass_break", "default_break_glass", 0.5),
@@ -126,6 +129,7 @@ SELECTIONS = (
               r"sound/(?:farm|hammering|metal|mill|sawmill|smiths|stonecutting|woodcutting"
               r"|atlanteans|other)/", 6),
     Selection(*_FLARE, "other", "soundfx/(?:inventory|steps)/|anvil|minecart|falling_rocks", 3),
+    Selection(*_STAMPS, "other", r"dishes/(?:bottle|glass)\.", 1),
     Selection(*_0AD, "none", r"ambient/(?:water|weather)/([a-z_]+)", 3),
     Selection(*_FLARE, "none", "environment/(?:rain|cave|open_fire|river|wind)", 1.5),
     *(
@@ -143,6 +147,9 @@ SELECTIONS = (
             ("micropolis-data", "GPL-3.0-or-later", "", 1),
             ("simutrans-pak64", "Artistic-1.0", "sound/", 2),
             ("lomiri-sounds", "CC0-1.0, CC-BY or CC-BY-SA, by file", "", 2),
+            ("etw-data", _GPL, "", 2), ("searchandrescue-data", "GPL", "sounds/", 2),
+            ("lugaru-data", _BY_SA, "Sounds/", 2), ("unknown-horizons", _BY_SA, "sounds/", 1),
+            ("minetest-mod-homedecor", "CC-BY-SA-4.0", "", 1),
             ("gnome-shell-pomodoro-data", "GPL-3.0-or-later", "", 0.5),
         )
     ),

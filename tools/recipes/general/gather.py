@@ -25,7 +25,7 @@ from earmark_export.data.entries import BACKGROUND, OTHER, ClipEntry
 from earmark_export.data.manifest import MANIFEST
 from earmark_export.data.split import hold_out
 from earmark_export.networks.audioset import CLASS_TAGS
-from recipes.general import debian, near_misses, signals, singing, tunes, wildlife
+from recipes.general import debian, near_misses, signals, singing, sirens, tunes, wildlife
 from recipes.general.debian import UNLABELLED
 from recipes.general.tones import RATE_HZ, Wave
 
@@ -49,13 +49,14 @@ _CORPUS_WEIGHTS = {
 }  # fmt: skip
 # Each generator with its label, its number of clips and its weight.
 _GENERATORS = (
-    ("siren", signals.siren, 400, 4), ("horn", signals.horn, 400, 3),
+    ("siren", sirens.siren, 1_400, 11), ("horn", signals.horn, 500, 3.5),
     ("alarm", signals.alarm, 400, 3.5), ("glass_break", signals.glass_break, 200, 1.2),
     ("chainsaw", signals.chainsaw, 120, 0.6), ("bird", wildlife.bird, 900, 9),
     ("bird", wildlife.owl_or_dove, 200, 2.5), ("insect", wildlife.insect, 300, 3),
     ("frog", wildlife.frog, 200, 1.5),
-    (OTHER, near_misses.dishes, 300, 10), (OTHER, near_misses.fire, 150, 6),
-    (OTHER, near_misses.appliance, 150, 6), (OTHER, near_misses.power_tool, 150, 7),
+    (OTHER, near_misses.dishes, 300, 10), (OTHER, near_misses.fire, 250, 7),
+    (OTHER, near_misses.cutlery, 400, 10), (OTHER, near_misses.traffic, 200, 8),
+    (OTHER, near_misses.appliance, 150, 6), (OTHER, near_misses.power_tool, 250, 8),
     (OTHER, near_misses.hammering, 200, 7), (OTHER, near_misses.gale, 150, 5),
     (OTHER, near_misses.animal, 250, 10), (OTHER, near_misses.squeal, 150, 4),
 )  # fmt: skip

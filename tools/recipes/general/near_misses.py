@@ -4,7 +4,7 @@ Without them, any clink is glass, any buzz a chainsaw and any pulse an alarm.
 """
 
 import numpy as np
-from scipy import interpolate, signal
+from scipy import interpolate
 
 from earmark_export.data.acoustics import Rng, log_uniform
 from recipes.general import tones
@@ -42,6 +42,21 @@ def dishes(rng: Rng) -> Wave:
     return tones.overlay(strikes, np.subtract(starts_s, min(starts_s)))
 
 
+def cutlery(rng: Rng) -> Wave:
+    """A drawer of forks, a bunch of keys or a chain: as busy as a break, but with no crash."""
+    low_hz, ring_s = log_uniform(rng, 900, 4_500), log_uniform(rng, 0.01, 0.15)
+    things = [rng.uniform(low_hz, 8_000, rng.integers(2, 8)) for _ in range(rng.integers(3, 10))]
+    kinds = [_strike(rng, partials_hz, ring_s, rng.uniform(0.2, 3)) for partials_hz in things * 3]
+    t = tones.times_s(log_uniform(rng, 0.4, 5))
+    stir = np.exp(rng.uniform(0.5, 1.4) * tones.wander(rng, len(t), log_uniform(rng, 2, 9)))
+    starts_s = np.append(0, t[rng.random(len(t)) < log_uniform(rng, 5, 50) * stir / RATE_HZ][:400])
+    strikes = [kinds[rng.integers(len(kinds))] * np.exp(rng.normal(0, 0.9)) for _ in starts_s]
+    for index in rng.integers(len(strikes), size=rng.integers(4)):  # against wood or a sink
+        thud = _strike(rng, rng.uniform(120, 1_500, 6), log_uniform(rng, 0.01, 0.08), 2)
+        strikes[index] = tones.overlay([strikes[index], thud * rng.uniform(1, 4)], np.zeros(2))
+    return tones.overlay(strikes, starts_s)
+
+
 def fire(rng: Rng) -> Wave:
     """Logs, frying or drops on a roof: pops that come in flurries, over a roar."""
     t = tones.times_s(rng.uniform(5, 9))
@@ -52,6 +67,11 @@ def fire(rng: Rng) -> Wave:
         for _ in range(30)
     ]
     pops = [kinds[rng.integers(30)] * np.exp(rng.normal(0, 1.2)) for _ in starts_s]
+    for snap_s in rng.uniform(0, t[-1], rng.poisson(1.5)):  # a log splits, and sparks follow
+        sparks_s = np.append(0, rng.exponential(log_uniform(rng, 0.02, 0.3), rng.integers(25)))
+        levels = log_uniform(rng, 4, 40) * np.append(1, rng.random(len(sparks_s) - 1) ** 3)
+        pops += [kinds[rng.integers(30)] * level for level in levels]
+        starts_s = np.append(starts_s, snap_s + sparks_s)
     roar = tones.band_noise(rng, len(t), 40, log_uniform(rng, 150, 3_000))
     roar *= log_uniform(rng, 0.01, 0.7) * np.exp(0.3 * tones.wander(rng, len(t), 4))
     return tones.overlay([roar, *pops], np.append(0, starts_s))
@@ -79,13 +99,30 @@ def power_tool(rng: Rng) -> Wave:
     t = tones.times_s(rng.uniform(3, 8))
     switched = tones.wander(rng, len(t), rng.uniform(0.3, 1.2)) > rng.uniform(-1.5, -0.3)
     switched[: RATE_HZ // 2] = True
-    follow = 1 / (log_uniform(rng, 0.08, 0.9) * RATE_HZ)
-    speed = signal.lfilter([follow], [1, follow - 1], switched, zi=[rng.choice([0, 1])])[0] + 0.03
+    lag_s = log_uniform(rng, 0.08, 0.9)
+    speed = tones.following(switched, rng.choice([0, 1]), lag_s, lag_s * rng.uniform(1, 3)) + 0.03
     speed *= 1 + log_uniform(rng, 0.004, 0.05) * tones.wander(rng, len(t), 5)
     shaft_hz = rng.uniform(220, 650) * speed
     wave = tones.harmonics(rng, shaft_hz, rng.random(24) ** 6 + 0.02)
     grind = tones.band_noise(rng, len(t), log_uniform(rng, 300, 3_000), 7_900)
     return np.asarray((wave / wave.std() + log_uniform(rng, 0.3, 3) * grind) * speed)
+
+
+def traffic(rng: Rng) -> Wave:
+    """A car, a bus or a tram goes by: tyres, an engine through its gears, perhaps a whine."""
+    t = tones.times_s(rng.uniform(5, 9))
+    doppler, level = tones.passing(rng, t, chance=0.85)
+    revs = np.exp(_contour(rng, t, rng.normal(0, rng.uniform(0.03, 0.3), rng.integers(3, 8))))
+    levels = np.arange(1.0, 25) ** -rng.uniform(0.6, 1.6) * rng.uniform(0.1, 1, 24)
+    rough = 1 + 0.01 * tones.wander(rng, len(t), 40)
+    wave = tones.harmonics(rng, log_uniform(rng, 25, 110) * revs * rough * doppler, levels)
+    tyres = tones.band_noise(rng, len(t), log_uniform(rng, 60, 700), log_uniform(rng, 1_000, 4_000))
+    wave = wave / wave.std() + log_uniform(rng, 0.3, 4) * tyres
+    if rng.random() < 0.3:
+        drift = np.exp(rng.normal(0, 0.25) * t / t[-1])
+        whine_hz = log_uniform(rng, 300, 3_500) * drift * doppler
+        wave += log_uniform(rng, 0.03, 0.3) * tones.harmonics(rng, whine_hz, rng.random(3))
+    return np.asarray(tones.shaped(wave * level, 0.4, 0.4))
 
 
 def hammering(rng: Rng) -> Wave:

@@ -1,4 +1,4 @@
-"""Generated sirens, horns, alarms, breaking glass and chainsaws."""
+"""Generated horns, alarms, breaking glass and chainsaws."""
 
 import numpy as np
 from scipy import signal
@@ -8,50 +8,10 @@ from recipes.general import tones
 from recipes.general.tones import RATE_HZ, Wave
 
 
-def _passing(rng: Rng, t: Wave) -> tuple[Wave, Wave]:
-    """The Doppler factor and the level of a vehicle driving by, or of one that stands."""
-    speed_m_s = rng.uniform(3, 28) * (rng.random() < 0.5)
-    along_m = speed_m_s * (t - rng.uniform(-0.3, 1.3) * t[-1])
-    distance_m = np.hypot(along_m, rng.uniform(12, 60))
-    return 343 / (343 + speed_m_s * along_m / distance_m), distance_m.min() / distance_m
-
-
-def _siren_pitch(rng: Rng, t: Wave) -> Wave:
-    style = rng.choice(
-        ["wail", "yelp", "hi-lo", "phaser", "rotor"], p=[0.36, 0.24, 0.22, 0.05, 0.13]
-    )
-    period_s = {
-        "wail": (2.2, 7), "yelp": (0.17, 0.5), "hi-lo": (0.7, 2.4),
-        "phaser": (0.06, 0.12), "rotor": (6, 14),
-    }[style]  # fmt: skip
-    cycle = (t / rng.uniform(*period_s) + rng.random()) % 1
-    if style == "hi-lo":
-        return np.asarray(rng.uniform(380, 900) * np.where(cycle < 0.5, 1, rng.uniform(1.15, 1.5)))
-    peak, curve = rng.uniform(0.3, 0.65), rng.uniform(0.3, 3.5)
-    rise = -np.expm1(-curve * cycle / peak) / -np.expm1(-curve)
-    fall = 1 + np.expm1(-curve / 2 * (cycle - peak) / (1 - peak)) / -np.expm1(-curve / 2)
-    low_hz = rng.uniform(280, 500) if style == "rotor" else rng.uniform(500, 800)
-    return np.asarray(low_hz * (1 + rng.uniform(0.7, 1.5) * np.where(cycle < peak, rise, fall)))
-
-
-def siren(rng: Rng) -> Wave:
-    t = tones.times_s(rng.uniform(4, 8))
-    pitch_hz = _siren_pitch(rng, t)
-    if rng.random() < 0.2:
-        pitch_hz = np.where(t < rng.uniform(1.5, 4), pitch_hz, _siren_pitch(rng, t))
-    doppler, level = _passing(rng, t)
-    levels = np.arange(1.0, 15) ** -rng.uniform(0.6, 2.5)
-    levels[1::2] *= rng.uniform(0.05, 1)
-    wave = tones.harmonics(rng, pitch_hz * doppler, levels, tones.resonances(rng, 800, 2_800, 3))
-    if rng.random() < 0.2:
-        wave += (
-            wave.std() * rng.uniform(0.2, 1) * tones.harmonics(rng, _siren_pitch(rng, t), levels)
-        )
-    return tones.outdoors(rng, tones.shaped(wave * level, 0.02, 0.05))
-
-
 def horn(rng: Rng) -> Wave:
-    base_hz = rng.uniform(310, 520) if rng.random() < 0.85 else rng.uniform(170, 300)
+    # A car, a lorry, or the rasping air horn of a fire engine.
+    pitches_hz = ((310, 520), (170, 300), (110, 190))[rng.choice(3, p=[0.78, 0.13, 0.09])]
+    base_hz = rng.uniform(*pitches_hz)
     ratios = [1.0, rng.uniform(1.15, 1.3), rng.uniform(1.4, 1.55)][: rng.choice([1, 2, 2, 2, 3])]
     bodies = [tones.resonances(rng, rng.choice([450, 1_800]), 4_000, 3) for _ in ratios]
     levels = np.arange(1.0, 36) ** -rng.uniform(0, 0.9) * rng.uniform(0.35, 1, 35)
@@ -134,11 +94,8 @@ def glass_break(rng: Rng) -> Wave:
 
 def chainsaw(rng: Rng) -> Wave:
     t = tones.times_s(rng.uniform(4, 7))
-    throttle = (tones.wander(rng, len(t), rng.uniform(0.5, 2)) > rng.uniform(-1.5, -0.2)).astype(
-        float
-    )
-    follow = 1 / (rng.uniform(0.1, 0.3) * RATE_HZ)
-    revs = signal.lfilter([follow], [1, follow - 1], throttle, zi=[0.8])[0]
+    throttle = tones.wander(rng, len(t), rng.uniform(0.5, 2)) > rng.uniform(-1.5, -0.2)
+    revs = tones.following(throttle, 0.8, *rng.uniform(0.1, 0.3, 2))
     load = 1 + 0.07 * tones.wander(rng, len(t), 2) + 0.012 * tones.wander(rng, len(t), 60)
     firing_hz = (50 + revs * rng.uniform(100, 175)) * load
     cycle = np.cumsum(firing_hz) / RATE_HZ % 1

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import signal
 
-from earmark_export.data.acoustics import Rng, log_uniform
+from earmark_export.data.acoustics import Rng, log_uniform, low_pass
 
 RATE_HZ = 16_000
 Wave = np.ndarray
@@ -25,11 +25,30 @@ def wander(rng: Rng, length: int, rate_hz: float) -> Wave:
     return np.asarray(np.interp(np.arange(length) * rate_hz / RATE_HZ, range(len(knots)), knots))
 
 
+def following(switched_on: Wave, start: float, rise_s: float, fall_s: float) -> Wave:
+    """The speed, from 0 to 1, of a motor that is switched on and off."""
+    pieces = []
+    for run in np.split(switched_on, np.flatnonzero(np.diff(switched_on)) + 1):
+        goal, lag_s = (1, rise_s) if run[0] else (0, fall_s)
+        pieces.append(goal + (start - goal) * np.exp(-np.arange(len(run)) / RATE_HZ / lag_s))
+        start = pieces[-1][-1]
+    return np.concatenate(pieces)
+
+
+def passing(rng: Rng, t: Wave, chance: float = 0.5) -> tuple[Wave, Wave]:
+    """The Doppler factor and the level of a vehicle, which drives by with this chance."""
+    speed_m_s = rng.uniform(3, 28) * (rng.random() < chance)
+    along_m = speed_m_s * (t - rng.uniform(-0.3, 1.3) * t[-1])
+    distance_m = np.hypot(along_m, rng.uniform(12, 60))
+    return 343 / (343 + speed_m_s * along_m / distance_m), distance_m.min() / distance_m
+
+
 def harmonics(
     rng: Rng, pitch_hz: Wave, levels: Wave, body: Callable[[Wave], Wave] | None = None
 ) -> Wave:
     """A tone without aliasing, whose partials may pass through the response `body`."""
-    phase = 2 * np.pi * np.cumsum(pitch_hz) / RATE_HZ
+    # Single precision is several times quicker, and exact enough within one cycle.
+    phase = (2 * np.pi * (np.cumsum(pitch_hz) / RATE_HZ % 1)).astype(np.float32)
     tone = np.zeros(len(pitch_hz))
     for number, level in enumerate(levels[: int(RATE_HZ / 2 / pitch_hz.min())], start=1):
         partial_hz = number * pitch_hz
@@ -95,3 +114,15 @@ def outdoors(rng: Rng, wave: Wave) -> Wave:
     levels = np.append(1, rng.uniform(0.05, 0.6, count) * np.exp(-delays_s[1:] * 10))
     echoed = overlay([wave * level for level in levels], delays_s)
     return np.asarray(echoed * np.exp(rng.uniform(0, 0.3) * wander(rng, len(echoed), 5)))
+
+
+def far_away(rng: Rng, wave: Wave, longest_echo_s: float) -> Wave:
+    """From streets away: mostly echoes, which smear a tone, and little treble. No longer."""
+    decay_s = log_uniform(rng, 0.3, longest_echo_s)
+    t = times_s(decay_s)
+    response = rng.standard_normal(len(t)) * np.exp(-6.9 * t / decay_s + wander(rng, len(t), 30))
+    response *= log_uniform(rng, 0.4, 6) / np.sqrt(np.square(response).sum())
+    response[0] = 1
+    wet = signal.oaconvolve(wave.astype(np.float32), response.astype(np.float32))[: len(wave)]
+    wet *= np.exp(rng.uniform(0, 0.5) * wander(rng, len(wet), 2))
+    return low_pass(wet, RATE_HZ, log_uniform(rng, 1_200, 8_000))
