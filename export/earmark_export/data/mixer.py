@@ -10,7 +10,7 @@ from earmark.events import Event
 from earmark_export.data.acoustics import Rng, colour, gain, log_uniform
 from earmark_export.data.activity import Span, active_spans, join_spans
 from earmark_export.data.entries import BACKGROUND, OTHER
-from earmark_export.data.library import Library, draw_excerpt
+from earmark_export.data.library import Clip, Library, draw_excerpt
 
 
 class Mixer:
@@ -32,14 +32,17 @@ class Mixer:
         speed = log_uniform(rng, 1 / spread, spread) if rng.random() < 0.75 else 1.0
         wanted = max(self.rate_hz // 20, round(length_s * speed * self.rate_hz))
         group = self.library.draw_group(rng, label)
-        pieces = [draw_excerpt(rng, group, wanted)]
+        pieces = [self._excerpt(group, wanted)]
         while max_pause_s is not None and (missing := wanted - sum(map(len, pieces))) > 0:
             pause = np.zeros(round(rng.random() ** 2 * max_pause_s * self.rate_hz), np.float32)
-            pieces += [pause, draw_excerpt(rng, group, missing + self.rate_hz)]
+            pieces += [pause, self._excerpt(group, missing + self.rate_hz)]
         samples = np.concatenate(pieces)[:wanted]
         if speed != 1:
             samples = soxr.resample(samples, self.rate_hz * speed, self.rate_hz, quality="MQ")
         return colour(rng, samples, self.rate_hz, 3.5) if rng.random() < 0.6 else samples
+
+    def _excerpt(self, group: list[Clip], max_samples: int) -> Floats:
+        return draw_excerpt(self.rng, group, max_samples)
 
     def place(
         self,

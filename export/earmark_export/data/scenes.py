@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class SceneMaker(Protocol):
 class Synthesizer:
     """Scenes in which any of the classes may overlap."""
 
+    _mixer_type: ClassVar[type[Mixer]] = Mixer
+
     def __init__(self, library: Library, classes: Sequence[str]) -> None:
         self._library = library
         self._classes = list(classes)
@@ -52,7 +54,7 @@ class Synthesizer:
         rng = np.random.default_rng(seed)
         shares = np.array([share for share, _ in self._kinds.values()])
         kind = str(rng.choice(list(self._kinds), p=shares / shares.sum()))
-        mixer = Mixer(rng, self._library, length_samples)
+        mixer = self._mixer_type(rng, self._library, length_samples)
         self._kinds[kind][1](mixer)
         return Scene(kind, record(mixer, faint=kind == "outdoors"), mixer.events())
 

@@ -1,7 +1,7 @@
 """The scenes that `general` learns from: `earmark train`'s, and kinds nearer to real recordings."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -10,24 +10,48 @@ from earmark_export.data.entries import BACKGROUND, OTHER
 from earmark_export.data.library import Library
 from earmark_export.data.mixer import Mixer
 from earmark_export.data.scenes import Scene, Synthesizer, add_background, add_room
+from recipes.general import tones
 from recipes.general.debian import UNLABELLED
+from recipes.general.masking import gain_to_stand_out
+from recipes.general.mixer import GLASS, GeneralMixer
 
 _CUT_CHANCE = 0.12
 _IN_A_CABIN = {"siren": 5, "horn": 2, "alarm": 0.5, "music": 2, "speech": 1, OTHER: 5}
+_DOWN_THE_STREET = {
+    "siren": 7, "dog": 2.2, "horn": 2, "alarm": 0.7, "baby_cry": 0.6, "chainsaw": 0.6,
+    "bird": 1, "frog": 1.2, "insect": 1, OTHER: 6,
+}  # fmt: skip
+_IN_THE_STREET = {"speech": 0.3, "bird": 0.2, "music": 0.1, "horn": 0.1, "dog": 0.05}  # chances
+MASKED_KINDS = ("cabin", "street")
 
 
 class GeneralSynthesizer(Synthesizer):
-    """A scene of the kind `UNLABELLED` may hold any class, and its events do not say so."""
+    """A scene of the kind `UNLABELLED` may hold any class, and its events do not say so.
 
-    def __init__(self, library: Library, classes: Sequence[str]) -> None:
+    With `lift_db`, a seed gives the same scene, but the masked sound of `MASKED_KINDS` is louder.
+    `kinds` limits the kinds of scene.
+    """
+
+    _mixer_type = GeneralMixer
+
+    def __init__(
+        self,
+        library: Library,
+        classes: Sequence[str],
+        lift_db: float = 0,
+        kinds: Collection[str] | None = None,
+    ) -> None:
         super().__init__(library, classes)
+        self._lift_db = lift_db
         self._kinds |= {
             "alone": (0.34, self._alone),
-            "ambience": (0.07, self._ambience),
+            "ambience": (0.12, self._ambience),
             "cabin": (0.09, self._cabin),
+            "street": (0.3, self._street),
         }
         if UNLABELLED in library:
             self._kinds[UNLABELLED] = (0.2, self._unlabelled)
+        self._kinds = {k: kind for k, kind in self._kinds.items() if kinds is None or k in kinds}
 
     def scene(self, seed: Sequence[int], length_samples: int) -> Scene:
         """Some stop dead, as a file does, so that the click is not taken for a sound."""
@@ -49,7 +73,7 @@ class GeneralSynthesizer(Synthesizer):
         start_s = -rng.uniform(0, 0.5) if rng.random() < 0.5 else rng.uniform(0, 3)
         repeats = rng.random() < 0.6
         samples = mixer.draw(label, mixer.length_s - start_s, 1.5 if repeats else None)
-        if rng.random() < 0.2 and label not in ("bird", "insect", "glass_break"):
+        if rng.random() < 0.2 and label not in ("bird", "insect", GLASS):
             cutoff_hz = acoustics.log_uniform(rng, 1_200, 5_000)
             samples = acoustics.low_pass(samples, mixer.rate_hz, cutoff_hz)
         mixer.place(label, samples, start_s, 20)
@@ -66,18 +90,41 @@ class GeneralSynthesizer(Synthesizer):
 
     def _cabin(self, mixer: Mixer) -> None:
         """Muffled by the windows, and no louder than the road."""
-        rng, weights = mixer.rng, np.array(list(_IN_A_CABIN.values()))
-        label = str(rng.choice(list(_IN_A_CABIN), p=weights / weights.sum()))
+        rng = mixer.rng
+        label = _pick(rng, _IN_A_CABIN)
         start_s = rng.uniform(-1, 4)
         samples = mixer.draw(label, rng.uniform(3, 8), max_pause_s=0 if label == "siren" else None)
         cutoff_hz = acoustics.log_uniform(rng, 900, 4_000)
         muffled = acoustics.low_pass(samples, mixer.rate_hz, cutoff_hz)
-        mixer.place(label, muffled, start_s, rng.uniform(-12, 8))
+        mixer.place(label, muffled, start_s, rng.uniform(-14, 8) + self._lift_db)
         road = mixer.draw(BACKGROUND, mixer.length_s, max_pause_s=0)
         cutoff_hz = acoustics.log_uniform(rng, 200, 3_000)
         mixer.place(BACKGROUND, acoustics.low_pass(road, mixer.rate_hz, cutoff_hz), 0, 0)
         self._add_others(mixer, rng.poisson(0.4), high_db=3)
         add_background(mixer, rng.uniform(-25, -3))
+
+    def _street(self, mixer: Mixer) -> None:
+        """One source behind whatever is nearer, and often only just to be heard."""
+        rng = mixer.rng
+        label = _pick(rng, _DOWN_THE_STREET)
+        start_s = -rng.uniform(0, 0.5) if rng.random() < 0.55 else rng.uniform(0, 4)
+        pause_s = 0 if label == "siren" else 1.5 if rng.random() < 0.6 else None
+        mixer.place(label, mixer.draw(label, rng.uniform(3, 9), pause_s), start_s, 0)
+        source, mixer.track = mixer.track, np.zeros_like(mixer.track)
+        if rng.random() < 0.6 and label not in ("bird", "insect"):
+            source = tones.far_away(rng, source, 1.5)
+        add_background(mixer, 0)
+        rumble = acoustics.machine_noise(rng, len(source), mixer.rate_hz)
+        rumble = acoustics.low_pass(rumble, mixer.rate_hz, acoustics.log_uniform(rng, 150, 3_000))
+        mixer.place(BACKGROUND, rumble, 0, rng.uniform(-15, 10))
+        self._add_others(mixer, rng.poisson(0.5), high_db=10)
+        noise = mixer.track.copy()
+        for nearer, chance in _IN_THE_STREET.items():
+            if rng.random() < chance:
+                self._scatter(mixer, nearer, rng.uniform(2, 16))
+        # A tone that goes on can be followed further into the noise.
+        ratio_db = rng.triangular(3, 6, 30) - 3 * (label == "siren") + self._lift_db
+        mixer.track += source * gain_to_stand_out(source, (noise + mixer.track) / 2, ratio_db)
 
     def _unlabelled(self, mixer: Mixer) -> None:
         rng = mixer.rng
@@ -91,3 +138,7 @@ class GeneralSynthesizer(Synthesizer):
         add_room(mixer, chance=0.3)
         if rng.random() < 0.85:
             add_background(mixer, rng.uniform(-25, 12))
+
+
+def _pick(rng: acoustics.Rng, weights: Mapping[str, float]) -> str:
+    return str(rng.choice(list(weights), p=np.divide([*weights.values()], sum(weights.values()))))
