@@ -29,6 +29,13 @@ gather() {
     [ -e "$work/clips/clips.csv" ] || python -m recipes.general.gather "$corpus" "$yamnet" "$work/clips"
 }
 
+# stage MODULE OUT ARGUMENTS...
+stage() {
+    module=$1
+    shift
+    [ -e "$1" ] || python -m "recipes.general.$module" "$@"
+}
+
 separator() {
     earmark train-separator "$work/stem-clips" --resume "$@"
 }
@@ -41,10 +48,10 @@ for model in "$@"; do
         done
         gather
         python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/scenes"
-        [ -e "$work/trained.npz" ] ||
-            python -m recipes.general.train "$work/scenes" "$mn04" "$work/trained.npz"
-        [ -e "$work/head.npz" ] ||
-            python -m recipes.general.train_head "$work/scenes" "$work/trained.npz" "$work/head.npz"
+        stage train "$work/first.npz" "$mn04" "$work/scenes" --steps 2800 --fall-share 0.15
+        python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$work/first.npz" "$work/mined"
+        stage train "$work/second.npz" "$work/first.npz" "$work/scenes" "$work/mined" --seed 1
+        stage train_head "$work/head.npz" "$work/second.npz" "$work/scenes" "$work/mined"
         python -m recipes.general.finish "$work/head.npz" "$work/clips" "$corpus" "$wild" \
             "$work/$model.tflite"
         ;;

@@ -1,18 +1,28 @@
 """The real recordings that `general` never trains on, and that choose its calibration and rules."""
 
+import dataclasses
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import numpy as np
+import soxr
 
 from bench.datasets import corpus_rows
 from bench.wild_clips import RATE_HZ, WildClip, read_wild
+from earmark.arrays import Floats
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
-from earmark_export.data.entries import MUSIC, SPEECH, ClipEntry
+from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH, ClipEntry
+from recipes.general.masking import gain_to_stand_out
 
 # Nobody listened to the corpus for these.
 _MAYBE = frozenset({"bird", "insect"})
+_NOT_OTHER_IN_OFFICE = ("speech", "phone")
 _LONGEST_S = 7
 _MOST_PER_LABEL = 120
+_MASKED_DB = (8, 20)
+_AMBIENCE_SPEEDS = (0.8, 1.25)
 
 
 def choosing_clips(wild: Path, corpus: Path, held: list[ClipEntry]) -> list[WildClip]:
@@ -21,6 +31,9 @@ def choosing_clips(wild: Path, corpus: Path, held: list[ClipEntry]) -> list[Wild
     for row in corpus_rows(corpus, ("sounds",), "train"):
         if row["may_ship"] == "no":
             paths[row["label"]].append(corpus / row["path"])
+    for row in corpus_rows(corpus, ("office",), "train"):
+        if row["label"] not in _NOT_OTHER_IN_OFFICE:
+            paths[OTHER].append(corpus / row["path"])
     for entry in held:
         paths[entry.label].append(entry.path)
     clips = read_wild(wild, "dev")
@@ -30,3 +43,29 @@ def choosing_clips(wild: Path, corpus: Path, held: list[ClipEntry]) -> list[Wild
             samples = read_all(FileSource(path), RATE_HZ)[: _LONGEST_S * RATE_HZ]
             clips.append(WildClip(samples, label, _MAYBE | ({SPEECH} if label == MUSIC else set())))
     return clips
+
+
+def harder_copies(clips: Sequence[WildClip]) -> Iterator[WildClip]:
+    """Each sound once more behind some ambience, and the ambience at other speeds.
+
+    So few recordings hold few doubtful cases, and alone would make the scores far too sure.
+    """
+    rng = np.random.default_rng(0)
+    ambience = [clip for clip in clips if clip.label == BACKGROUND]
+    for clip in clips:
+        if clip.label == BACKGROUND:
+            for speed in _AMBIENCE_SPEEDS:
+                samples = soxr.resample(clip.samples, RATE_HZ * speed, RATE_HZ)
+                yield dataclasses.replace(clip, samples=samples)
+        elif clip.label not in (MUSIC, SPEECH):
+            place = ambience[rng.integers(len(ambience))]
+            noise = np.roll(place.samples, -rng.integers(len(place.samples)))
+            samples = _masked(clip.samples, noise, rng.uniform(*_MASKED_DB))
+            yield dataclasses.replace(clip, samples=samples, maybe=clip.maybe | place.maybe)
+
+
+def _masked(sound: Floats, noise: Floats, ratio_db: float) -> Floats:
+    sound = np.pad(sound, (0, max(0, RATE_HZ - len(sound))))
+    noise = np.resize(noise, len(sound))
+    mixed = sound * gain_to_stand_out(sound, noise, ratio_db) + noise
+    return np.asarray(mixed * np.abs(sound).max() / (np.abs(mixed).max() + 1e-9), np.float32)

@@ -12,13 +12,19 @@ from earmark_export.networks.mobilenet import HARD_SWISH_GAIN, SOUND_TAGS, TAG_F
 from earmark_export.training.losses import step_losses
 from recipes.general.spec import SPEC
 
-_YAMNET_SHARE = 0.25
+# YAMNet knows more kinds of siren than mn04, but takes any clink for glass.
+_OWN_YAMNET_SHARES = {"siren": 0.4, "glass_break": 0.1}
+_YAMNET_SHARES = np.array(
+    [_OWN_YAMNET_SHARES.get(tag, 0.25) for tag in (*map(str, SOUND_TAGS), *SPEC.classes)], "f4"
+)
+# The teachers doubt a third of the generated sirens. Their word alone would veto those kinds.
+_LEAST_SIREN_LOGIT = -2.0
 # Raised logits let unlikely tags count too: they hold most of what a teacher knows.
 _RAISE = 1.5
-# Unlike CLASS_TAGS, without the tags that a class shares with its rivals, such as Chink and Beep.
+# Unlike CLASS_TAGS, without the tags that a class shares with its rivals, such as Chink and Alarm.
 _TEACHER_TAGS = CLASS_TAGS | {
     "horn": (302, 303, 312),
-    "alarm": (389, 382, 304, 313, 392, 393, 394),
+    "alarm": (389, 313, 393, 394, 475),
     "glass_break": (437, 463, 464),
     "baby_cry": (20,),
     "dog": (69, 70, 71, 73),
@@ -46,9 +52,12 @@ class Lesson(NamedTuple):
 
 def lesson_of(scenes: np.ndarray, features: Floats) -> Lesson:
     mn04, yamnet = (_tag_logits(scenes[name]) for name in ("mn04_logits", "yamnet_logits"))
-    logits = (1 - _YAMNET_SHARE) * mn04 + _YAMNET_SHARE * yamnet
+    logits = (1 - _YAMNET_SHARES) * mn04 + _YAMNET_SHARES * yamnet
     by_class = logits[:, len(SOUND_TAGS) :]
     targets = scenes["targets"].astype(np.float32)
+    siren = SPEC.classes.index("siren")
+    lasting = targets[:, :, siren, 0].sum(axis=1) > 3
+    by_class[lasting, siren] = by_class[lasting, siren].clip(min=_LEAST_SIREN_LOGIT)
     doubtful = np.where(
         scenes["labelled"][:, None],
         _STRAYS & (by_class > _STRAY_LOGIT) & ~targets[..., 0].any(axis=1),

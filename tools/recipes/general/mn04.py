@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
 
 from earmark.arrays import Floats
 from earmark.features.log_mel import mel_weights
@@ -46,6 +45,8 @@ class Mn04:
     """Judges a whole scene, and also shows the last map that it averages."""
 
     def __init__(self, path: Path) -> None:
+        import onnxruntime  # only the extra `recipe` has it
+
         model = onnx.load(path)
         last_mean = [node for node in model.graph.node if node.op_type == "ReduceMean"][-1]
         self._outputs = ["logits", last_mean.input[0]]

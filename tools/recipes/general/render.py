@@ -1,8 +1,10 @@
 """Mixes `general`'s scenes once, and stores them with what both teachers heard in each."""
 
 import logging
+from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import click
@@ -13,6 +15,7 @@ from earmark.files import replacing
 from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.manifest import read_manifest
+from earmark_export.data.scenes import Scene
 from earmark_export.data.split import hold_out
 from earmark_export.data.targets import encode_events
 from earmark_export.networks.mobilenet import EMBEDDING_WIDTH
@@ -20,13 +23,18 @@ from earmark_export.networks.spec import SCENE_STEPS
 from earmark_export.networks.yamnet import Yamnet
 from recipes.general.debian import UNLABELLED
 from recipes.general.mn04 import Mn04
-from recipes.general.scenes import GeneralSynthesizer
+from recipes.general.scenes import MASKED_KINDS, GeneralSynthesizer
 from recipes.general.spec import HELD_OUT, SPEC
 from recipes.general.tones import RATE_HZ
 
 _log = logging.getLogger(__name__)
 
-_SCENES_PER_FILE = 1_000
+Seed = tuple[int, ...]
+
+SCENES_PER_FILE, THREADS = 1_000, 2
+_SCENE_SAMPLES = SCENE_STEPS * SPEC.step_samples
+_LOAD_CLIPS = 200
+_LIFT_DB, _TAUGHT_PEAK, _MAX_GAIN = 9.0, 0.3, 30.0
 _AUDIOSET_TAGS = 521
 
 SCENE = np.dtype(
@@ -49,21 +57,54 @@ def split_clips(folder: Path) -> tuple[list[ClipEntry], list[ClipEntry]]:
     return training + [entry for entry in unlabelled if entry.group not in unheard], held
 
 
-def synthesizer_of(entries: list[ClipEntry]) -> GeneralSynthesizer:
-    return GeneralSynthesizer(Library(load_clips(entries, RATE_HZ), RATE_HZ), SPEC.classes)
+def library_of(entries: list[ClipEntry]) -> Library:
+    parts = (entries[first : first + _LOAD_CLIPS] for first in range(0, len(entries), _LOAD_CLIPS))
+    with ThreadPoolExecutor(THREADS) as pool:
+        loaded = pool.map(partial(load_clips, rate_hz=RATE_HZ), parts)
+        return Library(chain.from_iterable(loaded), RATE_HZ)
 
 
-def _render(
-    synthesizer: GeneralSynthesizer, mn04: Mn04, yamnet: Yamnet, seed: tuple[int, int]
-) -> tuple[object, ...]:
-    scene = synthesizer.scene(seed, SCENE_STEPS * SPEC.step_samples)
-    features = log_mel(scene.samples, SPEC.front_end)
-    targets = encode_events(scene.events, SPEC.classes, SCENE_STEPS, SPEC.step_samples / RATE_HZ)
-    logits, embedding = mn04.judge(features)
-    by_patch = yamnet.embed(log_mel(scene.samples, FrontEnd())) @ yamnet.dense_kernel
-    # One patch alone is often a fluke, but a short sound fills no more.
-    highest = np.array([0.3, 0.7]) @ np.sort(by_patch, axis=0)[-2:] + yamnet.dense_bias
-    return features, targets, scene.kind != UNLABELLED, logits, highest, embedding
+class Renderer:
+    """The teachers hear each scene at a good level, and a masked sound louder than it is.
+
+    They then say what a faint sound is, where they would otherwise say that there is none.
+    """
+
+    def __init__(
+        self, library: Library, mn04: Path, yamnet: Path, kinds: Collection[str] | None = None
+    ) -> None:
+        self._plain = GeneralSynthesizer(library, SPEC.classes, 0, kinds)
+        self._lifted = GeneralSynthesizer(library, SPEC.classes, _LIFT_DB, kinds)
+        self._mn04, self._yamnet = Mn04(mn04), Yamnet(yamnet)
+
+    def mix(self, seed: Seed) -> Scene:
+        return self._plain.scene(seed, _SCENE_SAMPLES)
+
+    def write(self, seeds: Iterable[Seed], out: Path) -> None:
+        with ThreadPoolExecutor(THREADS) as pool:
+            rows = list(pool.map(self._row, seeds))
+        with replacing(out) as path, path.open("wb") as file:
+            np.save(file, np.array(rows, SCENE))
+        _log.info("Wrote %s", out.name)
+
+    def _row(self, seed: Seed) -> tuple[object, ...]:
+        scene = self.mix(seed)
+        step_s = SPEC.step_samples / RATE_HZ
+        targets = encode_events(scene.events, SPEC.classes, SCENE_STEPS, step_s)
+        clear = self._lifted.scene(seed, _SCENE_SAMPLES) if scene.kind in MASKED_KINDS else scene
+        peak = float(np.abs(clear.samples).max())
+        samples = clear.samples * float(np.clip(_TAUGHT_PEAK / (peak + 1e-9), 1, _MAX_GAIN))
+        logits, embedding = self._mn04.judge(log_mel(samples, SPEC.front_end))
+        by_patch = self._yamnet.embed(log_mel(samples, FrontEnd())) @ self._yamnet.dense_kernel
+        # One patch alone is often a fluke, but a short sound fills no more.
+        highest = np.array([0.3, 0.7]) @ np.sort(by_patch, axis=0)[-2:] + self._yamnet.dense_bias
+        features = log_mel(scene.samples, SPEC.front_end)
+        return features, targets, scene.kind != UNLABELLED, logits, highest, embedding
+
+
+def missing_files(folder: Path, count: int) -> dict[int, Path]:
+    paths = {number: folder / f"{number:03}.npy" for number in range(1, count + 1)}
+    return {number: path for number, path in paths.items() if not path.exists()}
 
 
 @click.command()
@@ -71,24 +112,17 @@ def _render(
 @click.argument("mn04", type=click.Path(exists=True, path_type=Path))
 @click.argument("yamnet", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
-@click.option("--thousands", default=18, show_default=True, help="Of scenes, at 190 MB each.")
+@click.option("--thousands", default=26, show_default=True, help="Of scenes, at 190 MB each.")
 def main(clips: Path, mn04: Path, yamnet: Path, out: Path, thousands: int) -> None:
     """Write the scenes into OUT. Files that are there already are kept."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
-    teachers = Mn04(mn04), Yamnet(yamnet)
-    files = {0: HELD_OUT} | {number: f"{number:03}.npy" for number in range(1, thousands + 1)}
-    missing = [number for number, name in files.items() if not (out / name).exists()]
-    for entries, numbers in ((held, {0} & set(missing)), (training, set(missing) - {0})):
-        synthesizer = synthesizer_of(entries) if numbers else None
-        for number in sorted(numbers):
-            assert synthesizer
-            seeds = ((number, index) for index in range(_SCENES_PER_FILE))
-            with ThreadPoolExecutor(2) as pool:
-                scenes = list(pool.map(partial(_render, synthesizer, *teachers), seeds))
-            with replacing(out / files[number]) as path, path.open("wb") as file:
-                np.save(file, np.array(scenes, SCENE))
-            _log.info("Wrote %s", files[number])
+    held_out = {} if (out / HELD_OUT).exists() else {0: out / HELD_OUT}
+    for entries, files in ((held, held_out), (training, missing_files(out, thousands))):
+        if files:
+            renderer = Renderer(library_of(entries), mn04, yamnet)
+            for number, path in files.items():
+                renderer.write(((number, index) for index in range(SCENES_PER_FILE)), path)
 
 
 if __name__ == "__main__":

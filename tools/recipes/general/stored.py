@@ -1,6 +1,6 @@
 """Reads and varies what one stage of the recipe stores for the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import keras
@@ -20,8 +20,9 @@ from recipes.general.spec import HELD_OUT, SPEC
 _VALIDATION_SCENES = 500
 
 
-def open_scenes(folder: Path) -> list[np.ndarray]:
-    return [np.load(path, mmap_mode="r") for path in sorted(folder.glob("[0-9]*.npy"))]
+def open_scenes(folders: Iterable[Path]) -> list[np.ndarray]:
+    paths = (path for folder in folders for path in sorted(folder.glob("[0-9]*.npy")))
+    return [np.load(path, mmap_mode="r") for path in paths]
 
 
 def read_network(path: Path) -> keras.Model:

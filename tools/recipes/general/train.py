@@ -18,11 +18,12 @@ from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.spec import SPEC
-from recipes.general.stored import open_scenes, validator, varied
+from recipes.general.stored import open_scenes, read_network, validator, varied
 from recipes.general.transplant import start_from_mn04
 
 _LEVELLING_SCENES = 32
 _BIAS_SIZE = 0.25
+_BODY_RATE = 0.55  # relative to the head's
 
 
 def _lessons(files: list[np.ndarray], schedule: Schedule, first_step: int) -> Iterator[Lesson]:
@@ -38,10 +39,10 @@ def _lessons(files: list[np.ndarray], schedule: Schedule, first_step: int) -> It
         yield lesson_of(scenes, varied(rng, scenes["features"]))
 
 
-def _rate_scales(network: keras.Model, body_rate: float) -> dict[str, Floats]:
+def _rate_scales(network: keras.Model) -> dict[str, Floats]:
     """With batch norm folded in, mn04's weights have any size, so each moves by a share of it."""
     return {
-        variable.path: body_rate * _usual_sizes(variable.numpy())
+        variable.path: _BODY_RATE * _usual_sizes(variable.numpy())
         for variable in network.trainable_variables
         if variable.path.startswith(PARTS[SPEC.body].shared)
     }
@@ -57,22 +58,31 @@ def _usual_sizes(weights: Floats) -> Floats:
 
 
 @click.command()
-@click.argument("scenes", type=click.Path(exists=True, path_type=Path))
-@click.argument("mn04", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
-@click.option("--steps", default=4_500, show_default=True)
-@click.option("--body-rate", default=0.7, show_default=True, help="Relative to the head's.")
-def main(scenes: Path, mn04: Path, out: Path, steps: int, body_rate: float) -> None:
-    """Write the weights to OUT. An interrupted run goes on from OUT's .resume file."""
+@click.argument("start", type=click.Path(exists=True, path_type=Path))
+@click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
+@click.option("--steps", default=4_700, show_default=True)
+@click.option("--fall-share", default=0.85, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+def main(
+    out: Path, start: Path, scenes: tuple[Path, ...], steps: int, fall_share: float, seed: int
+) -> None:
+    """Go on from START, which is mn04's ONNX file or an earlier OUT, and write the weights to OUT.
+
+    An interrupted run goes on from OUT's .resume file.
+    """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # Half a batch on each core is far quicker than each operator on both.
     tf.config.threading.set_intra_op_parallelism_threads(1)
     tf.config.threading.set_inter_op_parallelism_threads(2)
-    schedule = Schedule(steps, 16, 0.002, fall_share=0.7, weight_decay=0.05, resume=True)
+    schedule = Schedule(steps, 16, 0.002, fall_share, weight_decay=0.05, seed=seed, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    network = build_network(SPEC, SPEC.scene_frames)
     files = open_scenes(scenes)
-    start_from_mn04(network, mn04, files[0]["features"][:_LEVELLING_SCENES])
+    if start.suffix == ".onnx":
+        network = build_network(SPEC, SPEC.scene_frames)
+        start_from_mn04(network, start, files[0]["features"][:_LEVELLING_SCENES])
+    else:
+        network = read_network(start)
     taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
     model = keras.Model(network.input, [network.output, *taught])
 
@@ -86,8 +96,8 @@ def main(scenes: Path, mn04: Path, out: Path, steps: int, body_rate: float) -> N
         lambda first_step: _lessons(files, schedule, first_step),
         schedule,
         out.with_suffix(".resume"),
-        validator(network, scenes),
-        _rate_scales(network, body_rate),
+        validator(network, scenes[0]),
+        _rate_scales(network),
     )
     write_archive(out, {}, get_weights(network))
 

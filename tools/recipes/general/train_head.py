@@ -39,11 +39,11 @@ def _through_body(body: keras.Model, files: list[np.ndarray]) -> list[np.ndarray
 
 
 @click.command()
-@click.argument("scenes", type=click.Path(exists=True, path_type=Path))
-@click.argument("weights", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
-@click.option("--steps", default=3_000, show_default=True)
-def main(scenes: Path, weights: Path, out: Path, steps: int) -> None:
+@click.argument("weights", type=click.Path(exists=True, path_type=Path))
+@click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
+@click.option("--steps", default=3_500, show_default=True)
+def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Write all the weights to OUT. An interrupted run goes on from OUT's .resume file."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     tf.config.threading.set_intra_op_parallelism_threads(1)
@@ -68,8 +68,8 @@ def main(scenes: Path, weights: Path, out: Path, steps: int) -> None:
         targets, known, *heard = (tf.cast(array, tf.float32) for array in arrays)
         return head_loss(targets, known, head(heard, training=True))
 
-    state_path = out.with_suffix(".resume")
-    fit_steps(head.variables, loss_of, batches, schedule, state_path, validator(network, scenes))
+    state_path, validate = out.with_suffix(".resume"), validator(network, scenes[0])
+    fit_steps(head.variables, loss_of, batches, schedule, state_path, validate)
     write_archive(out, {}, get_weights(network))
 
 
