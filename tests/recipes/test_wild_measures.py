@@ -3,6 +3,7 @@ import pytest
 import soundfile
 
 from bench import wild_clips
+from bench.accuracy import doves_found
 from bench.hearing import Hearing
 from bench.wild_clips import WildClip
 from earmark.config.schema import RuleConfig
@@ -56,3 +57,10 @@ def test_stored_scores_give_the_devices_events(scene_wav):
     assert_scene_events(sorted(found, key=lambda event: event.onset_s))
     (longer,) = hearing.events({"*": RuleConfig(min_duration_s=2)})
     assert_same_events(longer, [event for event in found if event.label != "horn"], within_s=0.002)
+
+
+def test_a_dove_counts_only_where_no_other_bird_could_have_raised_the_event():
+    calls = [Event("Strdec_song", at_s, at_s + 0.3) for at_s in (0, 2, 4)]
+    calls.append(Event("Erirub_call", 4.6, 4.7))
+    found = [Event("bird", 0.2, 1), Event("frog", 2, 3), Event("bird", 4, 5)]
+    assert doves_found([calls], [found]) == 0.5

@@ -24,6 +24,7 @@ _ACCURACY_ROWS = {
     "wrong": ("wrong class on real recordings, % of clips", 1, Target(high=2)),
     "bird": ("bird present, AUC of each clip's highest score", 3, Target(low=0.85)),
     "bird_reported": ("the same, from reported events alone", 3, None),
+    "doves": ("calls of doves that are reported as bird", 2, None),
     "false_alarms": ("false alarms an hour", 0, Target(high=20)),
     "segment": ("segment F1", 3, Target(low=0.75)),
     "worst": ("segment F1 of the worst class", 3, Target(low=0.6)),
