@@ -27,6 +27,8 @@ from recipes.general.spec import SPEC
 _PRIORS = np.where(np.isin(SPEC.classes, ("speech", "music")), 0.3, 0.04)
 # How hard a class's a, b and c are pulled towards those of all classes, in clips.
 _RIDGE = np.array([150.0, 150.0, 3.0])
+# Many of the recordings share a source with those that the head trained on, which flatters it.
+_LEAST_TAG_WEIGHT = 0.5
 _SCORE_BATCH = 16
 
 
@@ -102,7 +104,7 @@ def _fit(head: Floats, tags: Floats, present: np.ndarray, weights: np.ndarray) -
         return fit + (_RIDGE * apart**2).sum() / 2, (gradient + _RIDGE * apart).ravel()
 
     classes = head.shape[-1]
-    bounds = [(0.1, 1.5), (0, 2), (-20, 20)] * classes
+    bounds = [(0.1, 1.5), (_LEAST_TAG_WEIGHT, 2), (-20, 20)] * classes
     start = np.tile([0.4, 0.6, 0], classes)
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds)
     return np.asarray(found.x.reshape(-1, 3), np.float32)

@@ -23,7 +23,7 @@ from earmark_export.int8.quantize import quantize
 from earmark_export.networks.weights import get_weights
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from recipes.general import calibration, mn04
-from recipes.general.choosing import choosing_clips
+from recipes.general.choosing import choosing_clips, harder_copies
 from recipes.general.render import split_clips
 from recipes.general.rules import choose_rules
 from recipes.general.scenes import GeneralSynthesizer
@@ -67,13 +67,15 @@ def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> Non
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
     held_clips, real = load_clips(held, RATE_HZ), choosing_clips(wild, corpus, held)
-    lengths_s = ((entry, soundfile.info(entry.path).duration) for entry in training)
+    # The checkpoint keeps some scenes of the held-out clips, so those are credited too.
+    lengths_s = ((entry, soundfile.info(entry.path).duration) for entry in training + held)
     varied = GeneralSynthesizer(Library(held_clips, RATE_HZ), SPEC.classes)
 
     _log.info("Calibrating the scores")
     network = read_network(weights)
-    evidence = calibration.gather_evidence(network, real)
-    calibration.set_doubt(network, calibration.fit_weights(evidence, real))
+    copies = list(harder_copies(real))
+    evidence = calibration.gather_evidence(network, real + copies)
+    calibration.set_doubt(network, calibration.fit_weights(evidence, real + copies))
     checkpoint = Checkpoint(
         SPEC,
         get_weights(network),
@@ -87,7 +89,7 @@ def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> Non
     scenes = make_examples(
         scene_maker(held_clips, SPEC), SPEC, (0, 0), _TUNING_SCENES, TUNING_FRAMES
     )
-    rules = choose_rules(model, real, scenes)
+    rules = choose_rules(model, real, copies, scenes)
     model = Model(replace(model.card, description=_DESCRIPTION, classes=rules), model.content)
     write_model(Model(replace(model.card, scores=_test_scores(model, wild)), model.content), out)
     save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))
