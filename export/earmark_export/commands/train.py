@@ -89,10 +89,8 @@ def train(output: Path, description: str, **given: Any) -> None:
     rate_hz, band_hz = given["sample_rate"], given["band"]
     front_end = front_end_for(rate_hz, band_hz) if rate_hz or band_hz else None
     preset = PRESETS.get(given["preset"])
-    design = design_network(
-        *(entries, settings.arch, begun or start),
-        *(given["yamnet"], given["keep_classes"], front_end, preset),
-    )
+    yamnet, keep = given["yamnet"], given["keep_classes"]
+    design = design_network(entries, settings.arch, begun or start, yamnet, keep, front_end, preset)
     _train(entries, output, description, settings, design, notes)
 
 

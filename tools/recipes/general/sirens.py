@@ -65,7 +65,7 @@ def _pneumatic(rng: Rng, t: Wave, doppler: Wave) -> Wave:
     first, second = (
         tones.harmonics(rng, pitch_hz * ratio, levels, body) for ratio in (1, rng.uniform(1, 1.04))
     )
-    return first + rng.random() * second
+    return np.asarray(first + rng.random() * second)
 
 
 def _rotor(rng: Rng, t: Wave, doppler: Wave) -> Wave:
