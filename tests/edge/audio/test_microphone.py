@@ -5,9 +5,16 @@ import pytest
 
 from earmark.audio.level import LevelMeter
 from earmark.audio.microphone import InputDevice, channels_to_open, choose_input
-from earmark.demo.sounds import SCRIPT
+from earmark.demo.sounds import make_scene
 from earmark.errors import AudioError, SettingError
-from helpers import ODD_EDGE_S, assert_refused, assert_same_events, earmark, message_events, phases
+from earmark.events import Event
+from helpers import (
+    HALF_STEP_S,
+    assert_refused,
+    earmark,
+    phases,
+    unix_s,
+)
 from rig import endurance
 from rig.device import Device
 from rig.microphone import SETTLE_S, VirtualMicrophone
@@ -59,19 +66,21 @@ def test_the_level_ignores_dc_and_is_absent_for_a_dead_input(value, level):
     assert (meter.level_dbfs, meter.silence_s) == (level, 0 if level else 1)
 
 
-def test_a_siren_at_the_microphone_reaches_a_subscriber(microphone, broker, subscriber, scene):
+def test_a_horn_at_the_microphone_reaches_a_subscriber(microphone, broker, subscriber):
+    """It falls anywhere in a step. A horn's edges are sharp wherever they fall, unlike a wail's."""
+    samples = make_scene([Event("horn", 1.5, 2.7)], 5)
     arguments = ("--broker", broker.url, "--device-id", "van-7")
     with Device(*arguments, environment=microphone.environment) as device:
         device.wait_for_log("44100 Hz")
         time.sleep(SETTLE_S)
-        began_unix_s = microphone.play(scene[: 8 * 16_000])
-        began_between = (began_unix_s, time.time() - 8)
+        earliest_unix_s, latest_unix_s = microphone.play(samples), time.time() - 5
         end = subscriber.wait_for("event", phase="end")
         assert device.stop() == 0
     start, _ = subscriber.events()
-    assert (start["id"], start["label"], start["offset"]) == (end["id"], "siren", None)
-    # Two edges have no meaningful median. The offset is held to `began_between`.
-    assert_same_events(message_events([end], began_between=began_between), SCRIPT[:1], ODD_EDGE_S)
+    assert (start["id"], start["label"], start["offset"]) == (end["id"], "horn", None)
+    onset_unix_s = unix_s(end["onset"])
+    assert earliest_unix_s - HALF_STEP_S < onset_unix_s - 1.5 < latest_unix_s + HALF_STEP_S
+    assert unix_s(end["offset"]) - onset_unix_s == pytest.approx(1.2, abs=2 * HALF_STEP_S)
     assert {(m.topic, m.qos) for m in subscriber.under("event")} == {("earmark/van-7/event", 1)}
     wait_for(lambda: len(subscriber.under("status")) == 2, "both statuses")
     assert [m.payload for m in subscriber.under("status")] == [b"online", b"offline"]
