@@ -78,6 +78,17 @@ def test_added_classes_resume_on_the_general_that_they_began_with(
     assert resumed.provenance == begun.provenance
 
 
+@pytest.mark.parametrize(
+    ("flags", "epochs"),
+    [("", 12), ("--epochs=6", 6), ("--keep-classes", 6), ("--arch=cnn-tcn", 6)],
+)
+def test_general_trains_for_longer_by_default(clip_folder, tmp_path, monkeypatch, flags, epochs):
+    given = []
+    monkeypatch.setattr("earmark_export.commands.train._train", lambda *run: given.append(run[3]))
+    invoke(train, clip_folder, "-o", tmp_path / "m", *flags.split())
+    assert [settings.epochs + settings.head_epochs for settings in given] == [epochs]
+
+
 def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
     rate_hz, name = 96_000, "<b>bat $1$"
     for number in range(8):

@@ -27,6 +27,7 @@ from earmark_export.training.settings import ADAM_RATE, Optimizer, Schedule, Set
 _log = logging.getLogger(__name__)
 
 _SEFIRE = "sefire"
+_EPOCHS_FROM_GENERAL = 12  # its body is quick, and learns slowly
 # The architectures that each option applies to.
 _ONLY_FOR = {
     "yamnet": ("yoho",),
@@ -54,7 +55,11 @@ _ONLY_FOR = {
 )
 @click.option("--yamnet", type=Path, help="YAMNet as ONNX, to distil from throughout.")
 @click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
-@options.setting("--epochs", click.IntRange(1, 10_000), "The learning rate falls over this many.")
+@options.setting(
+    "--epochs",
+    click.IntRange(1, 10_000),
+    f"The learning rate falls over this many. {_EPOCHS_FROM_GENERAL} for all of general's layers.",
+)
 @options.setting("--head-epochs", click.IntRange(0, 10_000), "Then this many, body frozen.")
 @options.setting("--scenes-per-epoch", click.IntRange(1, 20_000), "Fresh scenes in each epoch.")
 @options.setting("--validation-scenes", click.IntRange(1, 5_000), "Scenes of held-out recordings.")
@@ -106,6 +111,8 @@ def _settings(given: dict[str, Any]) -> Settings:
         imply(epochs=48, scenes_per_epoch=1_600, batch_scenes=32, learning_rate=0.006)
     elif given["arch"] != "yoho":
         imply(optimizer="adam")
+    elif given["start"] in (None, "general") and not (given["yamnet"] or given["keep_classes"]):
+        imply(epochs=_EPOCHS_FROM_GENERAL)
     if given["optimizer"] == "adam":
         imply(learning_rate=ADAM_RATE)
     for name, arches in _ONLY_FOR.items():

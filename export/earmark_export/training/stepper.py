@@ -14,8 +14,9 @@ from earmark_export.training import losses
 from earmark_export.training.muon import OPTIMIZERS
 from earmark_export.training.settings import Optimizer
 
-# The causal body starts from trained weights, so it moves more slowly than the head.
-_BODY_RATE = 0.35
+# The causal body starts from trained weights, so it moves more slowly than the head. The
+# MobileNet's weights are smaller, and at YAMNet's rate it forgets more than it learns.
+_BODY_RATES = {"yamnet": 0.35, "mobilenet": 0.1}
 # The early layers take half of a step's time and need the least change.
 _EARLY_PERIOD_STEPS = 6
 
@@ -40,12 +41,12 @@ def _split_into_groups(network: keras.Model, spec: NetworkSpec, kind: Optimizer)
     variables = network.trainable_variables
     if not spec.causal:
         return [_Group.of(kind, variables, 1, 0.02)]
-    parts = PARTS[spec.body]
+    parts, body_rate = PARTS[spec.body], _BODY_RATES[spec.body]
     head = [v for v in variables if not v.path.startswith(parts.early + parts.late)]
     return [
         _Group.of(kind, head, 1, 0.02),
-        _Group.of(kind, [v for v in variables if v.path.startswith(parts.late)], _BODY_RATE, 0),
-        _Group.of(kind, [v for v in variables if v.path.startswith(parts.early)], _BODY_RATE, 0),
+        _Group.of(kind, [v for v in variables if v.path.startswith(parts.late)], body_rate, 0),
+        _Group.of(kind, [v for v in variables if v.path.startswith(parts.early)], body_rate, 0),
     ]
 
 
