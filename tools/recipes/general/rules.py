@@ -53,6 +53,8 @@ def choose_rules(
     chosen: dict[str, ClassRule] = {}
     for threshold in _THRESHOLDS:
         rules = [_rule(label, threshold, holds[label]) for label in labels if label not in chosen]
+        if not rules:
+            break
         found = hearing.events_by(rules)
         in_real, in_all = tally(real, found[: len(real)]), tally(clips, found)
         for rule in rules:
