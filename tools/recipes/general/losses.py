@@ -7,33 +7,20 @@ import tensorflow as tf
 
 from earmark.arrays import Floats
 from earmark_export.data.targets import delay_targets
-from earmark_export.networks.audioset import CLASS_TAGS
 from earmark_export.networks.mobilenet import HARD_SWISH_GAIN, SOUND_TAGS, TAG_FLOOR, TAG_GAIN
 from earmark_export.training.losses import step_losses
 from recipes.general.spec import SPEC
+from recipes.general.teachers import joint_logits
 
-# YAMNet knows more kinds of siren than mn04, but takes any clink for glass.
-_OWN_YAMNET_SHARES = {"siren": 0.4, "glass_break": 0.1}
-_YAMNET_SHARES = np.array(
-    [_OWN_YAMNET_SHARES.get(tag, 0.25) for tag in (*map(str, SOUND_TAGS), *SPEC.classes)], "f4"
-)
 # The teachers doubt a third of the generated sirens. Their word alone would veto those kinds.
 _LEAST_SIREN_LOGIT = -2.0
 # Raised logits let unlikely tags count too: they hold most of what a teacher knows.
 _RAISE = 1.5
-# Unlike CLASS_TAGS, without the tags that a class shares with its rivals, such as Chink and Alarm.
-_TEACHER_TAGS = CLASS_TAGS | {
-    "horn": (302, 303, 312),
-    "alarm": (389, 313, 393, 394, 475),
-    "glass_break": (437, 463, 464),
-    "baby_cry": (20,),
-    "dog": (69, 70, 71, 73),
-    "bird": (*CLASS_TAGS["bird"], 111, 115),
-    "chainsaw": (341,),
-}
 # Any real clip may hold these unlabelled, so the labels yield to a teacher that is sure.
 _STRAYS = np.isin(SPEC.classes, ("speech", "bird", "insect"))
 _STRAY_LOGIT, _UNLABELLED_LOGIT = -0.5, -3.0
+# The teachers call almost any tone music, and any voice speech.
+_CONFIRMING_LOGITS = np.where(np.isin(SPEC.classes, ("speech", "music")), np.inf, -1.0)
 _WEIGHTS = {"steps": 1.0, "worst step": 0.15, "tags": 0.3, "class tags": 0.7, "embedding": 6.0}
 _EDGE_WEIGHT = 2.0
 
@@ -51,17 +38,18 @@ class Lesson(NamedTuple):
 
 
 def lesson_of(scenes: np.ndarray, features: Floats) -> Lesson:
-    mn04, yamnet = (_tag_logits(scenes[name]) for name in ("mn04_logits", "yamnet_logits"))
-    logits = (1 - _YAMNET_SHARES) * mn04 + _YAMNET_SHARES * yamnet
+    """In an unlabelled scene, a class with targets is suspected, until the teachers confirm it."""
+    logits = joint_logits(scenes["mn04_logits"], scenes["yamnet_logits"])
     by_class = logits[:, len(SOUND_TAGS) :]
     targets = scenes["targets"].astype(np.float32)
     siren = SPEC.classes.index("siren")
-    lasting = targets[:, :, siren, 0].sum(axis=1) > 3
+    lasting = scenes["labelled"] & (targets[:, :, siren, 0].sum(axis=1) > 3)
     by_class[lasting, siren] = by_class[lasting, siren].clip(min=_LEAST_SIREN_LOGIT)
+    present = targets[..., 0].any(axis=1)
     doubtful = np.where(
         scenes["labelled"][:, None],
-        _STRAYS & (by_class > _STRAY_LOGIT) & ~targets[..., 0].any(axis=1),
-        by_class > _UNLABELLED_LOGIT,
+        _STRAYS & (by_class > _STRAY_LOGIT) & ~present,
+        np.where(present, by_class < _CONFIRMING_LOGITS, by_class > _UNLABELLED_LOGIT),
     )
     return Lesson(
         features[..., None],
@@ -70,12 +58,6 @@ def lesson_of(scenes: np.ndarray, features: Floats) -> Lesson:
         logits,
         scenes["mn04_embedding"].astype(np.float32),
     )
-
-
-def _tag_logits(audioset: np.ndarray) -> Floats:
-    classes = [audioset[:, list(tags)].max(axis=1) for tags in _TEACHER_TAGS.values()]
-    logits = np.column_stack([audioset[:, list(SOUND_TAGS)], *classes])
-    return np.asarray(logits.clip(TAG_FLOOR - 1, 4), np.float32)
 
 
 def total_loss(

@@ -2,6 +2,7 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import click
@@ -21,6 +22,7 @@ from recipes.general.render import (
     missing_files,
     split_clips,
 )
+from recipes.general.scenes import GeneralSynthesizer
 from recipes.general.spec import SPEC
 from recipes.general.stored import read_network
 
@@ -52,7 +54,8 @@ def main(clips: Path, mn04: Path, yamnet: Path, weights: Path, out: Path, thousa
     if not (files := missing_files(out, thousands)):
         return
     tf.config.threading.set_intra_op_parallelism_threads(1)
-    renderer = Renderer(library_of(split_clips(clips)[0]), mn04, yamnet, _KINDS)
+    synthesizer = partial(GeneralSynthesizer, kinds=_KINDS)
+    renderer = Renderer(library_of(split_clips(clips)[0]), mn04, yamnet, synthesizer)
     predict = predictor(read_network(weights), SPEC)
     columns = [SPEC.classes.index(label) for label in _WATCHED]
 

@@ -1,7 +1,8 @@
 """Mixes `general`'s scenes once, and stores them with what both teachers heard in each."""
 
+import dataclasses
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain
@@ -23,9 +24,11 @@ from earmark_export.networks.spec import SCENE_STEPS
 from earmark_export.networks.yamnet import Yamnet
 from recipes.general.debian import UNLABELLED
 from recipes.general.mn04 import Mn04
-from recipes.general.scenes import MASKED_KINDS, GeneralSynthesizer
+from recipes.general.scenes import MASKED_KINDS, WARPED, GeneralSynthesizer
 from recipes.general.spec import HELD_OUT, SPEC
+from recipes.general.teachers import suspected_classes
 from recipes.general.tones import RATE_HZ
+from recipes.general.wide_scenes import WideSynthesizer
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +39,7 @@ _SCENE_SAMPLES = SCENE_STEPS * SPEC.step_samples
 _LOAD_CLIPS = 200
 _LIFT_DB, _TAUGHT_PEAK, _MAX_GAIN = 9.0, 0.3, 30.0
 _AUDIOSET_TAGS = 521
+_WIDE_SEED = 2_000  # beyond those of the other scenes
 
 SCENE = np.dtype(
     [
@@ -71,10 +75,14 @@ class Renderer:
     """
 
     def __init__(
-        self, library: Library, mn04: Path, yamnet: Path, kinds: Collection[str] | None = None
+        self,
+        library: Library,
+        mn04: Path,
+        yamnet: Path,
+        synthesizer: Callable[..., GeneralSynthesizer],
     ) -> None:
-        self._plain = GeneralSynthesizer(library, SPEC.classes, 0, kinds)
-        self._lifted = GeneralSynthesizer(library, SPEC.classes, _LIFT_DB, kinds)
+        self._plain = synthesizer(library, SPEC.classes, lift_db=0)
+        self._lifted = synthesizer(library, SPEC.classes, lift_db=_LIFT_DB)
         self._mn04, self._yamnet = Mn04(mn04), Yamnet(yamnet)
 
     def mix(self, seed: Seed) -> Scene:
@@ -89,8 +97,6 @@ class Renderer:
 
     def _row(self, seed: Seed) -> tuple[object, ...]:
         scene = self.mix(seed)
-        step_s = SPEC.step_samples / RATE_HZ
-        targets = encode_events(scene.events, SPEC.classes, SCENE_STEPS, step_s)
         clear = self._lifted.scene(seed, _SCENE_SAMPLES) if scene.kind in MASKED_KINDS else scene
         peak = float(np.abs(clear.samples).max())
         samples = clear.samples * float(np.clip(_TAUGHT_PEAK / (peak + 1e-9), 1, _MAX_GAIN))
@@ -98,8 +104,15 @@ class Renderer:
         by_patch = self._yamnet.embed(log_mel(samples, FrontEnd())) @ self._yamnet.dense_kernel
         # One patch alone is often a fluke, but a short sound fills no more.
         highest = np.array([0.3, 0.7]) @ np.sort(by_patch, axis=0)[-2:] + self._yamnet.dense_bias
+        events = [event for event in scene.events if event.label != WARPED] + [
+            dataclasses.replace(event, label=label)
+            for label in suspected_classes(logits, highest)
+            for event in scene.events
+            if event.label == WARPED
+        ]
+        targets = encode_events(events, SPEC.classes, SCENE_STEPS, SPEC.step_samples / RATE_HZ)
         features = log_mel(scene.samples, SPEC.front_end)
-        return features, targets, scene.kind != UNLABELLED, logits, highest, embedding
+        return features, targets, scene.kind not in (UNLABELLED, WARPED), logits, highest, embedding
 
 
 def missing_files(folder: Path, count: int) -> dict[int, Path]:
@@ -113,16 +126,18 @@ def missing_files(folder: Path, count: int) -> dict[int, Path]:
 @click.argument("yamnet", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
 @click.option("--thousands", default=26, show_default=True, help="Of scenes, at 190 MB each.")
-def main(clips: Path, mn04: Path, yamnet: Path, out: Path, thousands: int) -> None:
+@click.option("--wide", is_flag=True, help="Mostly of warped sounds, which have no label.")
+def main(clips: Path, mn04: Path, yamnet: Path, out: Path, thousands: int, wide: bool) -> None:
     """Write the scenes into OUT. Files that are there already are kept."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
-    held_out = {} if (out / HELD_OUT).exists() else {0: out / HELD_OUT}
+    synthesizer, seed = (WideSynthesizer, _WIDE_SEED) if wide else (GeneralSynthesizer, 0)
+    held_out = {} if wide or (out / HELD_OUT).exists() else {0: out / HELD_OUT}
     for entries, files in ((held, held_out), (training, missing_files(out, thousands))):
         if files:
-            renderer = Renderer(library_of(entries), mn04, yamnet)
+            renderer = Renderer(library_of(entries), mn04, yamnet, synthesizer)
             for number, path in files.items():
-                renderer.write(((number, index) for index in range(SCENES_PER_FILE)), path)
+                renderer.write(((seed + number, index) for index in range(SCENES_PER_FILE)), path)
 
 
 if __name__ == "__main__":

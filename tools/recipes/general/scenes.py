@@ -23,6 +23,7 @@ _DOWN_THE_STREET = {
 }  # fmt: skip
 _IN_THE_STREET = {"speech": 0.3, "bird": 0.2, "music": 0.1, "horn": 0.1, "dog": 0.05}  # chances
 MASKED_KINDS = ("cabin", "street")
+WARPED = "warped"  # a kind of scene, and the label of its events
 
 
 class GeneralSynthesizer(Synthesizer):
@@ -91,7 +92,7 @@ class GeneralSynthesizer(Synthesizer):
     def _cabin(self, mixer: Mixer) -> None:
         """Muffled by the windows, and no louder than the road."""
         rng = mixer.rng
-        label = _pick(rng, _IN_A_CABIN)
+        label = pick(rng, _IN_A_CABIN)
         start_s = rng.uniform(-1, 4)
         samples = mixer.draw(label, rng.uniform(3, 8), max_pause_s=0 if label == "siren" else None)
         cutoff_hz = acoustics.log_uniform(rng, 900, 4_000)
@@ -106,7 +107,7 @@ class GeneralSynthesizer(Synthesizer):
     def _street(self, mixer: Mixer) -> None:
         """One source behind whatever is nearer, and often only just to be heard."""
         rng = mixer.rng
-        label = _pick(rng, _DOWN_THE_STREET)
+        label = pick(rng, _DOWN_THE_STREET)
         start_s = -rng.uniform(0, 0.5) if rng.random() < 0.55 else rng.uniform(0, 4)
         pause_s = 0 if label == "siren" else 1.5 if rng.random() < 0.6 else None
         mixer.place(label, mixer.draw(label, rng.uniform(3, 9), pause_s), start_s, 0)
@@ -140,5 +141,5 @@ class GeneralSynthesizer(Synthesizer):
             add_background(mixer, rng.uniform(-25, 12))
 
 
-def _pick(rng: acoustics.Rng, weights: Mapping[str, float]) -> str:
+def pick(rng: acoustics.Rng, weights: Mapping[str, float]) -> str:
     return str(rng.choice(list(weights), p=np.divide([*weights.values()], sum(weights.values()))))

@@ -22,6 +22,7 @@ from recipes.general.stored import open_scenes, read_network, validator, varied
 from recipes.general.transplant import start_from_mn04
 
 _LEVELLING_SCENES = 32
+_PART_SCENES = 8
 _BIAS_SIZE = 0.25
 _BODY_RATE = 0.55  # relative to the head's
 
@@ -64,18 +65,29 @@ def _usual_sizes(weights: Floats) -> Floats:
 @click.option("--steps", default=4_700, show_default=True)
 @click.option("--fall-share", default=0.85, show_default=True)
 @click.option("--seed", default=0, show_default=True)
+@click.option("--batch", default=16, show_default=True, help="A multiple of 8.")
+@click.option(
+    "--keep-early", is_flag=True, help="Saves the third of a step that those layers take."
+)
 def main(
-    out: Path, start: Path, scenes: tuple[Path, ...], steps: int, fall_share: float, seed: int
+    out: Path,
+    start: Path,
+    scenes: tuple[Path, ...],
+    steps: int,
+    fall_share: float,
+    seed: int,
+    batch: int,
+    keep_early: bool,
 ) -> None:
     """Go on from START, which is mn04's ONNX file or an earlier OUT, and write the weights to OUT.
 
     An interrupted run goes on from OUT's .resume file.
     """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    # Half a batch on each core is far quicker than each operator on both.
+    # A part of the batch on each core is far quicker than each operator on both.
     tf.config.threading.set_intra_op_parallelism_threads(1)
     tf.config.threading.set_inter_op_parallelism_threads(2)
-    schedule = Schedule(steps, 16, 0.002, fall_share, weight_decay=0.05, seed=seed, resume=True)
+    schedule = Schedule(steps, batch, 0.002, fall_share, weight_decay=0.05, seed=seed, resume=True)
     keras.utils.set_random_seed(schedule.seed)
     files = open_scenes(scenes)
     if start.suffix == ".onnx":
@@ -83,12 +95,16 @@ def main(
         start_from_mn04(network, start, files[0]["features"][:_LEVELLING_SCENES])
     else:
         network = read_network(start)
+    for layer in network.layers:
+        if keep_early and layer.weights and layer.name.startswith(PARTS[SPEC.body].early):
+            layer.trainable = False
     taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
     model = keras.Model(network.input, [network.output, *taught])
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
-        halves = (Lesson(*half) for half in zip(*(tf.split(x, 2) for x in arrays), strict=True))
-        return sum(total_loss(half, *model(half.features, training=True)) for half in halves) / 2
+        split = (tf.split(array, batch // _PART_SCENES) for array in arrays)
+        parts = [Lesson(*part) for part in zip(*split, strict=True)]
+        return sum(total_loss(x, *model(x.features, training=True)) for x in parts) / len(parts)
 
     fit_steps(
         network.variables,
