@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
-from earmark.arrays import Floats
 from earmark.audio.convert import Resampler, to_mono
 from earmark.audio.source import Source
 from earmark.detectors.base import Detector
 from earmark.events import Event, EventUpdate
+from earmark.support.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from earmark.archive import read_archive, write_archive
 from earmark.events import Event
 from earmark.inference.card import ClassRule, Provenance
+from earmark.support.archive import read_archive, write_archive
 from earmark_export.data.examples import Examples
 from earmark_export.networks.spec import NetworkSpec
 

@@ -3,8 +3,8 @@
 import os
 from importlib import import_module
 
-from earmark.extras import needs_extra
-from earmark.native_log import native_output_hidden
+from earmark.support.extras import needs_extra
+from earmark.support.native_log import native_output_hidden
 
 
 def import_tensorflow(extra: str, purpose: str, *companions: str) -> None:

@@ -11,7 +11,7 @@ import pytest
 from earmark.delivery.broker import Broker
 from earmark.delivery.mqtt import Connection, Dialler, Incoming, Intake
 from earmark.demo.broker import HOST
-from earmark.service.stop import Stop
+from earmark.support.stop import Stop
 from earmark_host.consumer import consume
 from earmark_host.fleet import queries
 from earmark_host.fleet.collector import Collector, fleet_intake

@@ -11,7 +11,7 @@ from earmark.remote.commands import Verifier, command_topic
 from earmark.remote.state import Deployed, State, save_state
 from earmark.service.plan import make_plan
 from earmark.service.running import run_service
-from earmark.service.stop import Stop
+from earmark.support.stop import Stop
 from earmark_host.fleet.operator import Signer, split_model
 from helpers import assert_refused, assert_same_events, earmark, message_events
 from remote_helpers import operate

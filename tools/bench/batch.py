@@ -15,8 +15,8 @@ import soundfile
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
 from bench.yamnet_peer import RATE_HZ, Yamnet
-from earmark.arrays import Floats
-from earmark.process_stats import memory_mb
+from earmark.support.arrays import Floats
+from earmark.support.process_stats import memory_mb
 from rig.device import EARMARK
 
 FILES, FILE_S = 12, 300

@@ -9,7 +9,7 @@ import click
 from playwright.sync_api import sync_playwright
 
 from bench.report import Target, print_figures
-from earmark.process_stats import cpu_s, memory_mb
+from earmark.support.process_stats import cpu_s, memory_mb
 from earmark_host.fleet.database import Database
 from rig.browser import launch_chromium
 from rig.device import Program

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.detectors.neural import new_decoder
 from earmark.detectors.rules import Changes, with_changes
 from earmark.detectors.scorer import Scorer
@@ -12,6 +11,7 @@ from earmark.events import Event
 from earmark.inference.card import ClassRule
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
+from earmark.support.arrays import Floats
 
 
 class Hearing:

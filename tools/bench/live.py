@@ -12,8 +12,8 @@ import numpy as np
 from bench.datasets import Labelled
 from bench.systems import YamnetSystem
 from bench.yamnet_peer import LABELS, RATE_HZ, STEP_S, STEP_SAMPLES
-from earmark.arrays import Floats
-from earmark.process_stats import cpu_s, memory_mb, with_children
+from earmark.support.arrays import Floats
+from earmark.support.process_stats import cpu_s, memory_mb, with_children
 from rig.device import Device
 from rig.microphone import SETTLE_S, VirtualMicrophone
 from rig.mosquitto import Mosquitto, Subscriber

@@ -9,12 +9,12 @@ import numpy as np
 from bench import yamnet_peer
 from bench.datasets import corpus_rows
 from bench.yamnet_peer import LABELS, RATE_HZ, Yamnet
-from earmark.arrays import Floats
 from earmark.detectors.neural import new_decoder
 from earmark.detectors.scorer import Scorer
 from earmark.events import Event
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.scenes import Synthesizer

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import signal
 from sklearn.metrics import average_precision_score
 
-from earmark.arrays import Floats
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.events import Event
 from earmark.formats.text import read_table
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain, rms
 from earmark_export.data.entries import BACKGROUND
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from ai_edge_litert.interpreter import Interpreter
 
-from earmark.arrays import Floats
 from earmark.events import Event
-from earmark.native_log import native_output_hidden
+from earmark.support.arrays import Floats
+from earmark.support.native_log import native_output_hidden
 from earmark_export.data.activity import join_spans
 from earmark_export.networks.audioset import CLASS_TAGS
 

@@ -3,7 +3,7 @@
 import logging
 from functools import cache
 
-from earmark.native_log import native_output_hidden
+from earmark.support.native_log import native_output_hidden
 from earmark_export.tensorflow_import import import_tensorflow
 
 _log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ import logging
 from collections.abc import Callable
 
 from earmark.delivery.mqtt import Connection, Incoming
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

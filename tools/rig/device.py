@@ -11,9 +11,9 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, Self
 
-from earmark.arrays import Floats
 from earmark.demo import player
 from earmark.demo.sounds import RATE_HZ
+from earmark.support.arrays import Floats
 from rig.waiting import wait_for
 
 EARMARK = (sys.executable, "-m", "earmark")

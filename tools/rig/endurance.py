@@ -10,7 +10,7 @@ from earmark.delivery.messages import Notice
 from earmark.delivery.outbox import Outbox
 from earmark.demo.sounds import LENGTH_S, make_scene, to_wav
 from earmark.events import Event
-from earmark.process_stats import memory_mb
+from earmark.support.process_stats import memory_mb
 from rig.device import Device
 from rig.microphone import SETTLE_S, VirtualMicrophone
 from rig.mosquitto import Mosquitto, Subscriber, persistent_broker

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Self
 
-from earmark.arrays import Floats
 from earmark.demo.sounds import to_wav
+from earmark.support.arrays import Floats
 from rig.waiting import wait_for
 
 # A new recording stream runs late at first.

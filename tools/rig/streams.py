@@ -16,9 +16,9 @@ from typing import Any
 import av
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.demo.broker import HOST
 from earmark.demo.sounds import RATE_HZ
+from earmark.support.arrays import Floats
 
 Handler = Callable[[io.BufferedIOBase, io.BufferedIOBase], None]
 # A page is its content, or a function from the request's text to the whole response.

@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
 from earmark.audio.source import Source
 from earmark.errors import AudioError, SettingError
+from earmark.support.arrays import Floats
 
 # Float files may go over full scale, but beyond this they are damaged, and would overflow.
 _MAX_AMPLITUDE = 1e10

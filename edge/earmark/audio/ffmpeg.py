@@ -8,10 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.audio.source import Block, check_format
 from earmark.errors import AudioError
-from earmark.extras import needs_extra
+from earmark.support.arrays import Floats
+from earmark.support.extras import needs_extra
 
 
 def import_av(purpose: str) -> Any:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 # Far below any converter's own noise.
 _DEAD_POWER = 1e-14

@@ -14,8 +14,8 @@ from earmark.audio.convert import Resampler
 from earmark.audio.ring import CaptureBuffer
 from earmark.audio.source import MAX_CHANNELS, POLL_S, STALL_S, Block, check_format
 from earmark.errors import AudioError, SettingError
-from earmark.extras import needs_extra
-from earmark.uptime import uptime_s
+from earmark.support.extras import needs_extra
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import threading
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, Block
-from earmark.uptime import uptime_s
+from earmark.support.arrays import Floats
+from earmark.support.uptime import uptime_s
 
 
 class Ring:

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.errors import AudioError
+from earmark.support.arrays import Floats
 
 MIN_RATE_HZ, MAX_RATE_HZ = 4_000, 384_000
 MAX_CHANNELS = 64

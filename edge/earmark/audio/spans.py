@@ -5,9 +5,9 @@ from contextlib import closing
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.audio.file import FileSource
 from earmark.audio.source import Source
+from earmark.support.arrays import Floats
 
 
 def stated_frames(source: Source) -> int:

@@ -15,7 +15,7 @@ from earmark.audio.ring import CaptureBuffer
 from earmark.audio.source import POLL_S, STALL_S, Block, Source
 from earmark.audio.trust import Trust
 from earmark.errors import AudioError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 __all__ = ["SCHEMES", "Stream", "StreamSource", "redact"]
 

@@ -10,10 +10,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, POLL_S, Block, check_format
 from earmark.errors import AudioError
-from earmark.uptime import uptime_s
+from earmark.support.arrays import Floats
+from earmark.support.uptime import uptime_s
 
 MAX_HEADER_BYTES = 16 * 2**20
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE

@@ -12,7 +12,7 @@ from earmark.audio.inputs import open_recording
 from earmark.audio.spans import stream_spans
 from earmark.errors import DeliveryError
 from earmark.events import Event
-from earmark.files import replacing
+from earmark.support.files import replacing
 
 MARGIN_S = 0.25
 _MAX_NAME_BYTES = 120

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from earmark.errors import EarmarkError
-from earmark.extras import needs_extra
+from earmark.support.extras import needs_extra
 
 _CONNECT_S = 10
 

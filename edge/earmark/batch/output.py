@@ -11,8 +11,8 @@ from tqdm import tqdm
 from earmark.audio.file import SUFFIXES, find_audio
 from earmark.batch.work import Item
 from earmark.errors import AudioError, SettingError
-from earmark.files import remove_abandoned, replacing, write_atomically
 from earmark.formats.tables import Recording, TableFormat
+from earmark.support.files import remove_abandoned, replacing, write_atomically
 
 
 def find_items(paths: Sequence[Path], skipped: Path | None = None) -> list[Item]:

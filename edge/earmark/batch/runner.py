@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from earmark.batch.journal import Journal
 from earmark.batch.work import Item, Job, Outcome, detect_in
-from earmark.names import printable
+from earmark.support.names import printable
 
 _log = logging.getLogger(__name__)
 

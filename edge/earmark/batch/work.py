@@ -21,8 +21,8 @@ from earmark.detectors.loading import load_detectors
 from earmark.errors import AudioError, SettingError
 from earmark.events import Event
 from earmark.inference.store import Model
-from earmark.names import printable
 from earmark.pipeline import find_events
+from earmark.support.names import printable
 from earmark.version import VERSION
 
 SHORTEST_S = 0.02

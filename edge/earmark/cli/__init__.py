@@ -9,7 +9,7 @@ from importlib import import_module
 import click
 
 from earmark.errors import EarmarkError, SettingError
-from earmark.native_log import hide_native_output_for_good, unhidden_stderr
+from earmark.support.native_log import hide_native_output_for_good, unhidden_stderr
 from earmark.version import VERSION
 
 _OWN_COMMANDS = ("run", "detect", "segment", "demo", "check", "devices", "models", "bench")

@@ -18,11 +18,11 @@ from earmark.batch.runner import MAX_JOBS, Workers, default_jobs, outcomes
 from earmark.batch.work import Item, Job, Outcome
 from earmark.cli.options import config_option, together
 from earmark.config.schema import Config
-from earmark.delivery.state_dir import user_state_dir
 from earmark.detectors.loading import describe
 from earmark.errors import SettingError
 from earmark.formats.tables import FORMATS, TIMED_FORMATS, Recording
 from earmark.inference.store import load_model
+from earmark.support.state_dir import user_state_dir
 
 _log = logging.getLogger(__name__)
 

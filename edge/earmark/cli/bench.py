@@ -11,14 +11,14 @@ from typing import IO, Any
 import click
 import soxr
 
-from earmark.arrays import Floats
 from earmark.cli.options import config_from, model_options
 from earmark.demo import player, sounds
 from earmark.detectors.base import Detector
 from earmark.detectors.loading import load_detectors
 from earmark.errors import EarmarkError
 from earmark.inference.store import load_model
-from earmark.process_stats import cpu_s, memory_mb
+from earmark.support.arrays import Floats
+from earmark.support.process_stats import cpu_s, memory_mb
 
 STEP_S = 0.32
 

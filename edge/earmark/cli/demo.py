@@ -10,11 +10,11 @@ from typing import Any
 
 import click
 
-from earmark.arrays import Floats
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
 from earmark.delivery.messages import OFFLINE
 from earmark.demo import player, sounds
+from earmark.support.arrays import Floats
 
 _DEVICE = "demo"
 

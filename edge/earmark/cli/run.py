@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from earmark.cli.options import config_from, device_options
-from earmark.service.stop import Stop
+from earmark.support.stop import Stop
 
 
 @click.command()

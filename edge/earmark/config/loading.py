@@ -14,7 +14,7 @@ from earmark.config.schema import CONFIG_VERSION, Config, RuleConfig, Section
 from earmark.errors import DataError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import shipped_names
-from earmark.names import suggest
+from earmark.support.names import suggest
 
 _log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import msgspec
 
 from earmark.delivery.clock import ClockReading
 from earmark.errors import DeliveryError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
 
 FILE_NAME = "clip-dates.json"
 FORMAT_VERSION = 1

@@ -6,7 +6,6 @@ older hosts and other programs read, as soon as the link proves fast enough.
 
 from dataclasses import dataclass, field
 
-from earmark.backoff import Backoff
 from earmark.delivery.clip_messages import (
     MIN_PART_BYTES,
     PART_LEAF,
@@ -19,7 +18,8 @@ from earmark.delivery.link_speed import LinkSpeed
 from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Connection
 from earmark.errors import DeliveryError
-from earmark.uptime import uptime_s
+from earmark.support.backoff import Backoff
+from earmark.support.uptime import uptime_s
 
 _MAX_PART_BYTES = 64_000
 # With no host for parts, a clip goes whole on any link faster than this, though events then wait.

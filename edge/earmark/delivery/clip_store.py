@@ -11,15 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
 from earmark.delivery.clock import read_clock
-from earmark.delivery.identity import slug
 from earmark.delivery.messages import Notice, timestamp
 from earmark.errors import DeliveryError
-from earmark.files import write_atomically
-from earmark.uptime import uptime_s
+from earmark.support.arrays import Floats
+from earmark.support.files import write_atomically
+from earmark.support.identity import slug
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _TIME_ERROR = 5  # what adjtimex returns while the clock is not synchronized
 _TIMEX_BYTES = 512

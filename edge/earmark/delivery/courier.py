@@ -12,7 +12,7 @@ from earmark.delivery.clip_store import ClipAudio, ClipStore
 from earmark.delivery.messages import HealthMessage, Notice
 from earmark.delivery.sinks import Sink
 from earmark.errors import DeliveryError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 MAX_WAITING_NOTICES = 10_000
 MAX_WAITING_CLIPS = 8

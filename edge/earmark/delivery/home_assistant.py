@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from earmark.delivery.identity import slug
 from earmark.delivery.messages import Notice, topic
+from earmark.support.identity import slug
 
 
 class HomeAssistant:

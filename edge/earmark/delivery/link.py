@@ -4,11 +4,11 @@ import logging
 import threading
 from collections.abc import Callable
 
-from earmark.backoff import Backoff
 from earmark.delivery.broker import Broker
 from earmark.delivery.mqtt import Connection, Dialler, Intake
 from earmark.errors import DeliveryError
-from earmark.uptime import uptime_s
+from earmark.support.backoff import Backoff
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

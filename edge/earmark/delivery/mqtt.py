@@ -22,7 +22,7 @@ from earmark.delivery.broker import PASSWORD_VARIABLE, Broker
 from earmark.delivery.messages import OFFLINE
 from earmark.delivery.paho_client import PahoClient
 from earmark.errors import DeliveryError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from typing import Any
 import paho.mqtt.client as paho
 from paho.mqtt.enums import MQTTErrorCode
 
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

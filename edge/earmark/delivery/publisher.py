@@ -21,7 +21,7 @@ from earmark.delivery.riders import Rider
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -13,11 +13,11 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from earmark.backoff import Backoff
 from earmark.delivery.messages import SCHEMA, topic
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.unconfirmed import Copy, UnconfirmedEvents
-from earmark.uptime import uptime_s
+from earmark.support.backoff import Backoff
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from earmark.delivery.messages import Notice
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.riders import DEVICE_INTAKE, Rider
 from earmark.errors import DeliveryError, EarmarkError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
 
 __all__ = ["ClipHeader", "Uploader", "pack_clip", "unpack_clip"]
 

@@ -11,7 +11,7 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from earmark.errors import DeliveryError
-from earmark.extras import needs_extra
+from earmark.support.extras import needs_extra
 
 HOST = "127.0.0.1"
 _TIMEOUT_S = 20

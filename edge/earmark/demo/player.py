@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.demo.sounds import to_wav
+from earmark.support.arrays import Floats
 
 _BLOCK_S = 0.032
 _HEADER_BYTES = 44

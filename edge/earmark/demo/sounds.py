@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 
 RATE_HZ = 16_000
 LENGTH_S = 19.0

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.errors import AudioError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
+from earmark.support.arrays import Floats
 
 
 class Detector(Protocol):

@@ -12,7 +12,7 @@ from earmark.inference.accelerators import open_network
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
 from earmark.inference.widen import widened
-from earmark.names import check_known
+from earmark.support.names import check_known
 
 _log = logging.getLogger(__name__)
 

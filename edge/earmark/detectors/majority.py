@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from earmark.arrays import Int8s
 from earmark.detectors.postprocess import Timing
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
+from earmark.support.arrays import Int8s
 
 
 class MajorityVote:

@@ -5,7 +5,6 @@ from typing import Protocol
 
 import numpy as np
 
-from earmark.arrays import Floats, Int8s
 from earmark.detectors.base import check_samples, chosen_rules
 from earmark.detectors.majority import MajorityVote
 from earmark.detectors.postprocess import PostProcessor, Timing
@@ -14,6 +13,7 @@ from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import Network
 from earmark.inference.quantization import Quantization
+from earmark.support.arrays import Floats, Int8s
 
 
 class Decoder(Protocol):

@@ -4,7 +4,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.detectors.base import check_samples, chosen_rules
 from earmark.detectors.postprocess import PostProcessor, Timing
 from earmark.events import EventUpdate
@@ -14,6 +13,7 @@ from earmark.inference.quantization import Quantization
 from earmark.plca.lds import Kalman
 from earmark.plca.model import PlcaModel
 from earmark.plca.tracker import LIVE_FRAMES, Tracker
+from earmark.support.arrays import Floats
 
 _LEVELS = 2**16
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.arrays import Int8s
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
 from earmark.inference.quantization import Quantization
+from earmark.support.arrays import Int8s
 
 _FRACTION_BITS = 16
 

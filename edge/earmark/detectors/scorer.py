@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from earmark.arrays import Floats, Int8s
 from earmark.errors import ModelError
 from earmark.features.log_mel import LogMelStream
 from earmark.features.normalize import normalizer
 from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
+from earmark.support.arrays import Floats, Int8s
 
 
 class Scorer:

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.detectors.base import check_samples, chosen_rules
 from earmark.detectors.scorer import Scorer
 from earmark.events import EventUpdate
@@ -13,6 +12,7 @@ from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
 from earmark.segmentation.curves import Heard
 from earmark.segmentation.segments import DEFAULT_SENSITIVITY, find_segments
+from earmark.support.arrays import Floats
 
 _FRAME_SAMPLES = 1_024
 _NORMAL_PEAK = 0.9

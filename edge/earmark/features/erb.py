@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from earmark.arrays import Floats
 from earmark.features.log_mel import FrontEnd
+from earmark.support.arrays import Floats
 
 _ERB_SLOPE_PER_HZ = 0.00437
 

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 _Size = Annotated[int, msgspec.Meta(ge=1, le=16_384)]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.features.log_mel import FrontEnd
+from earmark.support.arrays import Floats
 
 # In natural logs of power: 80 dB and 30 dB. The second keeps silence from being blown up.
 _WIDEST_RANGE, _NARROWEST_RANGE = 18.4, 6.9

@@ -11,7 +11,7 @@ from earmark.errors import AcceleratorError
 from earmark.inference import edgetpu
 from earmark.inference.network import InterpretedNetwork, Network
 from earmark.inference.store import Model
-from earmark.names import check_known
+from earmark.support.names import check_known
 
 _log = logging.getLogger(__name__)
 

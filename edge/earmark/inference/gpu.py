@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from earmark.arrays import Int8s
 from earmark.errors import AcceleratorError
 from earmark.inference.network import Tensor, open_interpreter
 from earmark.inference.store import Model
-from earmark.native_log import native_output_hidden
+from earmark.support.arrays import Int8s
+from earmark.support.native_log import native_output_hidden
 
 DRIVER_FIX = (
     "Install a Vulkan driver for the GPU (mesa-vulkan-drivers, or the vendor's) and join the "

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from earmark.arrays import Int8s
 from earmark.errors import ModelError
 from earmark.inference.quantization import Quantization
 from earmark.inference.runtime import interpreter_module
 from earmark.inference.store import Model
-from earmark.native_log import native_output_hidden
+from earmark.support.arrays import Int8s
+from earmark.support.native_log import native_output_hidden
 
 Tensor = dict[str, Any]  # as the interpreter describes one
 

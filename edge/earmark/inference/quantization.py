@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.arrays import Int8s
+from earmark.support.arrays import Int8s
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.errors import ModelError
-from earmark.files import write_atomically
 from earmark.inference.card import PLCA_SUFFIX, ModelCard, card_path, read_card
-from earmark.names import suggest
+from earmark.support.files import write_atomically
+from earmark.support.names import suggest
 
 SHIPPED = Path(__file__).parent.parent / "models"
 MAX_MODEL_BYTES = 256 * 2**20

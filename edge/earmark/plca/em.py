@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.plca.model import Inference
+from earmark.support.arrays import Floats
 
 _TINY = np.float32(1e-9)  # also keeps clear of denormal numbers, which are very slow
 _MAX_NOISE = 2.0  # times the floor

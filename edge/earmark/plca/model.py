@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from earmark.archive import pack_archive, read_archive
-from earmark.arrays import Floats
 from earmark.errors import ModelError
 from earmark.inference.store import Model
 from earmark.plca.lds import Lds
+from earmark.support.archive import pack_archive, read_archive
+from earmark.support.arrays import Floats
 
 _FIX = "Make it again with `earmark learn`."
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from earmark.arrays import Floats
 from earmark.plca.em import class_shares
 from earmark.plca.lds import Kalman
 from earmark.plca.model import PlcaModel
+from earmark.support.arrays import Floats
 
 LIVE_FRAMES = 28  # fewer would be sooner, but small matrix products cost far more a frame
 # The smoother sees this far beyond a block, which is as good as the whole file, in flat memory.

@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping
 from msgspec.structs import replace
 
 from earmark.errors import EarmarkError, ModelError
-from earmark.files import write_atomically
 from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.remote.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
 from earmark.remote.effective import EffectiveSettings, effective_settings
@@ -23,7 +22,8 @@ from earmark.remote.state import Deployed, Pending, State, changed_config, load_
 from earmark.remote.trial import try_model
 from earmark.service.hours import Hours
 from earmark.service.plan import Plan, plan_detectors
-from earmark.uptime import uptime_s
+from earmark.support.files import write_atomically
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

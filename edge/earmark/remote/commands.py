@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from earmark.config.schema import RuleConfig, Section
 from earmark.errors import SettingError
-from earmark.extras import needs_extra
+from earmark.support.extras import needs_extra
 
 COMMAND_VERSION = 1
 CHUNK_BYTES = 48_000  # within the 64 kB that brokers commonly allow

@@ -7,12 +7,12 @@ import msgspec
 from msgspec.structs import replace
 
 from earmark.delivery.mqtt import Connection
-from earmark.names import printable
 from earmark.remote.commands import ChangeMessage, Command, Outcome
 from earmark.remote.effective import MAX_LISTED
 from earmark.remote.layers import flatten
 from earmark.remote.state import Deployed, Pending
-from earmark.uptime import uptime_s
+from earmark.support.names import printable
+from earmark.support.uptime import uptime_s
 
 # AWS IoT Core takes one retained message a second on a topic. This also bounds what strangers cost.
 _INTERVAL_S = 1.0

@@ -12,9 +12,9 @@ import msgspec
 
 from earmark.batch.runner import Workers
 from earmark.batch.work import Item, Outcome
-from earmark.files import write_atomically
-from earmark.names import printable
 from earmark.report.preview import Preview, Request, make_preview
+from earmark.support.files import write_atomically
+from earmark.support.names import printable
 
 AUDIO_BUDGET_S = 1_800
 _LONGEST_EXCERPT_S, _MARGIN_S = 10.0, 0.75

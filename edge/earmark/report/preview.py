@@ -13,13 +13,13 @@ import numpy as np
 import soundfile
 import soxr
 
-from earmark.arrays import Floats
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
 from earmark.audio.spans import stream_spans
 from earmark.batch.work import held_warnings
 from earmark.errors import AudioError
 from earmark.features.log_mel import FrontEnd, LogMelStream
+from earmark.support.arrays import Floats
 
 COLUMNS_PER_S = 50
 _MAX_COLUMNS = 8_000

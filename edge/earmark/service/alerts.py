@@ -15,7 +15,7 @@ from earmark.config.schema import AlertsConfig
 from earmark.delivery.broker import PASSWORD_VARIABLE
 from earmark.delivery.messages import EventMessage
 from earmark.errors import SettingError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

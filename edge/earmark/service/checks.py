@@ -18,13 +18,13 @@ from earmark.delivery.clock import read_clock
 from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Dialler, topic_refusal
 from earmark.delivery.outbox_file import OutboxFile
-from earmark.delivery.state_dir import StateDirInUseError, hold_state_dir
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
 from earmark.service.alerts import check_command
 from earmark.service.hours import Hours
 from earmark.service.input import Input
 from earmark.service.plan import identify, plan_detectors, remote_verifier
+from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
 _LISTEN_S = 1.0
 _ANSWER_S = 10.0

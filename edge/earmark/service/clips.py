@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from earmark.arrays import Floats
 from earmark.audio.ring import Ring
 from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_store import ClipAudio
 from earmark.detectors.base import Detector
 from earmark.pipeline import Finding
+from earmark.support.arrays import Floats
 
 _log = logging.getLogger(__name__)
 

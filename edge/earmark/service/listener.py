@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 from earmark.audio.inputs import is_live
 from earmark.audio.source import STALL_S, Source
-from earmark.backoff import Backoff
 from earmark.detectors.loading import describe
 from earmark.errors import AudioError, ModelError
 from earmark.service.input import Input
 from earmark.service.plan import Plan
 from earmark.service.session import Outlets, Session
-from earmark.service.stop import Stop
 from earmark.service.systemd import Systemd
-from earmark.uptime import uptime_s
+from earmark.support.backoff import Backoff
+from earmark.support.stop import Stop
+from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
     from earmark.remote.changes import Changes

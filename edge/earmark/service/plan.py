@@ -7,19 +7,19 @@ from msgspec.structs import replace
 
 from earmark.config.schema import Config
 from earmark.delivery.broker import Broker, resolve_broker
-from earmark.delivery.identity import check_device_id, default_device_id
-from earmark.delivery.state_dir import default_state_dir
 from earmark.detectors.base import Detector
 from earmark.detectors.loading import build_detector, load_detectors
 from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import SettingError
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
-from earmark.names import check_known
 from earmark.remote.commands import Verifier
 from earmark.service.alerts import check_command
 from earmark.service.clips import SPEECH
 from earmark.service.hours import Hours
+from earmark.support.identity import check_device_id, default_device_id
+from earmark.support.names import check_known
+from earmark.support.state_dir import default_state_dir
 
 GUARD_NAME = ""  # which no card can have
 _GUARD_THRESHOLD = 0.25

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.courier import Courier
 from earmark.delivery.sinks import PrintSink, Sink
-from earmark.delivery.state_dir import hold_state_dir
 from earmark.errors import EarmarkError
 from earmark.remote.effective import effective_settings
 from earmark.service.alerts import Alerts
 from earmark.service.listener import Listener
 from earmark.service.plan import Plan
 from earmark.service.session import Outlets
-from earmark.service.stop import Stop, Stopped
 from earmark.service.systemd import Systemd
 from earmark.service.vitals import Vitals
-from earmark.uptime import uptime_s
+from earmark.support.state_dir import hold_state_dir
+from earmark.support.stop import Stop, Stopped
+from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
     from earmark.delivery.riders import Rider

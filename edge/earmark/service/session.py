@@ -19,7 +19,7 @@ from earmark.service.clips import ClipCutter, report_delays_s
 from earmark.service.plan import Plan
 from earmark.service.speech_guard import SpeechGuard
 from earmark.service.vitals import Vitals
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 import os
 import socket
 
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 
 class Systemd:

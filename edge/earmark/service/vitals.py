@@ -6,16 +6,16 @@ The state is worked out from timestamps when it is read, so a loop that hangs sh
 import time
 from collections.abc import Callable, Sequence
 
-from earmark.arrays import Floats
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S, Block, Source
 from earmark.delivery.clock import read_clock
 from earmark.delivery.courier import Courier
 from earmark.delivery.messages import HealthMessage, State, timestamp
 from earmark.detectors.base import Detector
-from earmark.names import printable
 from earmark.remote.effective import EffectiveSettings
-from earmark.uptime import uptime_s
+from earmark.support.arrays import Floats
+from earmark.support.names import printable
+from earmark.support.uptime import uptime_s
 from earmark.version import VERSION
 
 _LOAD_WINDOW_S = 5.0

@@ -6,7 +6,7 @@ import click
 import msgspec
 
 from earmark.cli.options import Between, split_names
-from earmark.names import check_known
+from earmark.support.names import check_known
 from earmark_export.commands.options import label_column_option
 from earmark_export.scoring.counts import labels_of
 from earmark_export.scoring.pairing import pair_tables

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from earmark.extras import needs_extra
 from earmark.inference.store import Model, load_model, shipped_names, write_model
+from earmark.support.extras import needs_extra
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.commands import options
 from earmark_export.data.entries import has_recordings

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from earmark.cli.options import Between
 from earmark.errors import DataError, SettingError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import fft
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 Rng = np.random.Generator
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 Span = tuple[float, float]
 

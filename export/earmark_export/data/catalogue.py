@@ -7,7 +7,7 @@ from pathlib import Path
 from earmark.audio.file import find_audio
 from earmark.errors import DataError
 from earmark.formats.labels import TABLE_SUFFIXES, with_one_spelling
-from earmark.names import check_known
+from earmark.support.names import check_known
 from earmark_export.data.entries import (
     BACKGROUND,
     MUSIC,

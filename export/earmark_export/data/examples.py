@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.events import Event
 from earmark.features.log_mel import log_mel
 from earmark.features.normalize import normalizer
 from earmark.inference.card import DataCredit
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry, has_recordings
 from earmark_export.data.library import Clip, Library
 from earmark_export.data.loudness import LoudnessSynthesizer

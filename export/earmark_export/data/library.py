@@ -8,11 +8,11 @@ from itertools import groupby
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
 from earmark.audio.convert import read_all, to_mono
 from earmark.audio.inputs import open_recording
 from earmark.audio.spans import cut_spans
 from earmark.errors import DataError
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import high_pass
 from earmark_export.data.entries import ClipEntry
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import Rng, colour, gain, log_uniform
 from earmark_export.data.activity import Span, active_spans, join_spans
 from earmark_export.data.entries import BACKGROUND, OTHER

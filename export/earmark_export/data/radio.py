@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain
 from earmark_export.data.mixer import Mixer
 

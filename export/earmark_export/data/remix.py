@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import Rng, colour, gain, log_uniform, rms
 from earmark_export.data.library import Clip
 from earmark_export.data.scenes import Scene

@@ -6,8 +6,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 from earmark_export.data import acoustics, radio
 from earmark_export.data.entries import BACKGROUND, OTHER
 from earmark_export.data.library import Library

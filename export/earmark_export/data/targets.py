@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 
 
 def encode_events(

@@ -14,7 +14,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 from earmark.inference.card import Layout, ModelCard
 from earmark.inference.store import Model
-from earmark.native_log import native_output_hidden
+from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.int8.ranges import with_fitted_ranges
 from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.networks.audioset import CLASS_TAGS, TAG_ORDER
 from earmark_export.networks.spec import BODY_BLOCKS, NetworkSpec
 from earmark_export.networks.yamnet import PATCH_FRAMES, Yamnet

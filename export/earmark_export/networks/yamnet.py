@@ -8,8 +8,8 @@ import onnx
 import tensorflow as tf
 from google.protobuf.message import DecodeError
 
-from earmark.arrays import Floats
 from earmark.errors import ModelError
+from earmark.support.arrays import Floats
 from earmark_export.networks.spec import BODY_BLOCKS, STRIDES
 
 PATCH_FRAMES = 96

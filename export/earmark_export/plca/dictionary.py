@@ -7,9 +7,9 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
 from earmark.features.erb import erb_spectrogram
 from earmark.features.log_mel import FrontEnd
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import BACKGROUND, OTHER, RECORDING
 from earmark_export.data.library import Clip
 

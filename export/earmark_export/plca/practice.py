@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.events import Event
 from earmark.features.erb import erb_spectrogram
 from earmark.features.log_mel import FrontEnd
 from earmark.plca.em import Prior, class_shares
 from earmark.plca.model import Inference
 from earmark.plca.tracker import NoiseFloor
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import has_recordings
 from earmark_export.data.library import Clip, Library
 from earmark_export.data.remix import Playlist

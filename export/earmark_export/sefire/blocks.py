@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from earmark.arrays import Floats
 from earmark.features.log_mel import FrontEnd, log_mel, mel_weights
+from earmark.support.arrays import Floats
 from earmark_export.data.library import Clip
 
 FRONT_END = FrontEnd(22_050, 1_024, 315, 1_024, 80, 30, 8_000, 1e-5)

@@ -8,10 +8,10 @@ import numpy as np
 import tensorflow as tf
 from msgspec.structs import replace
 
-from earmark.arrays import Floats
 from earmark.inference.card import ClassRule, Layout, ModelCard, Provenance, card_path
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model, write_model
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry, class_names
 from earmark_export.data.examples import credit_clips
 from earmark_export.data.library import Clip, load_clips

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.library import Clip
 from earmark_export.sefire.blocks import BLOCK_FRAMES, FRONT_END, VariedBlocks, plain_blocks
 from earmark_export.sefire.network import build_sefire

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 # Wider masks would hide a whole beep or chirp that the labels still claim.
 MAX_MASK_BANDS = 6

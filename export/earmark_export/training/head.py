@@ -11,7 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.networks.spec import Body
 from earmark_export.networks.yoho import PARTS
 from earmark_export.training.losses import streaming_loss

@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 from tqdm import tqdm
 
-from earmark.archive import read_archive, write_archive
 from earmark.errors import ModelError
+from earmark.support.archive import read_archive, write_archive
 from earmark_export.data.examples import Examples, make_examples
 from earmark_export.data.scenes import SceneMaker
 from earmark_export.networks.spec import NetworkSpec

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yamnet import Yamnet
 from earmark_export.networks.yoho import EMBEDDING_LAYER, PARTS

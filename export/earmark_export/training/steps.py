@@ -11,9 +11,9 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
-from earmark.archive import read_archive, write_archive
-from earmark.arrays import Floats
 from earmark.errors import ModelError
+from earmark.support.archive import read_archive, write_archive
+from earmark.support.arrays import Floats
 from earmark_export.training.muon import Muon
 from earmark_export.training.settings import Schedule
 

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.examples import Examples
 from earmark_export.data.targets import (
     delay_targets,

@@ -19,7 +19,7 @@ from earmark.audio.trust import Trust
 from earmark.config.schema import InputConfig
 from earmark.errors import AudioError
 from earmark.service.input import Input
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 from helpers import SCRIPT_PHASES, phases
 from rig.device import Device
 from rig.streams import live_playlist, response, serving, website, write_hls

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from earmark.backoff import Backoff
 from earmark.delivery.clock import ClockReading, StreamClock
-from earmark.delivery.identity import check_device_id, default_device_id, slug
 from earmark.errors import SettingError
+from earmark.support.backoff import Backoff
+from earmark.support.identity import check_device_id, default_device_id, slug
 from helpers import CLOCK, notice
 
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import click
 
 from earmark.cli.options import Between, split_names, together
-from earmark.extras import needs_extra
 from earmark.formats.tables import FORMATS
-from earmark.service.stop import Stop, Stopped
+from earmark.support.extras import needs_extra
+from earmark.support.stop import Stop, Stopped
 from earmark_host.commands.remote import configure, deploy, keygen
 from earmark_host.consumer import (
     broker_from,

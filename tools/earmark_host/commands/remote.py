@@ -14,14 +14,14 @@ import msgspec
 from earmark.cli.options import Between, split_names, together
 from earmark.cli.rules import parse_rules
 from earmark.config.schema import HoursConfig
-from earmark.delivery.identity import check_device_id
 from earmark.detectors.loading import build_detector
 from earmark.errors import DeliveryError, SettingError
-from earmark.extras import needs_extra
 from earmark.inference import edgetpu
 from earmark.inference.store import load_model
 from earmark.remote.commands import MAX_SPANS, ChangeMessage, Command, HoursChange, Settings
 from earmark.service.hours import Hours
+from earmark.support.extras import needs_extra
+from earmark.support.identity import check_device_id
 from earmark_host.consumer import broker_from, broker_options
 from earmark_host.fleet.roster import Roster
 from earmark_host.fleet.tables import table_lines

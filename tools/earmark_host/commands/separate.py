@@ -8,7 +8,7 @@ import numpy as np
 
 from earmark.audio.inputs import open_recording
 from earmark.errors import SettingError
-from earmark.names import check_known
+from earmark.support.names import check_known
 from earmark_host.commands.engines import MAX_DB, load_separator, weights_option
 from earmark_host.separation.remix import gains_for_snr
 from earmark_host.separation.spec import STEMS

@@ -7,7 +7,7 @@ import click
 
 from earmark.cli.options import Between
 from earmark.delivery.mqtt import Incoming
-from earmark.service.stop import Stop
+from earmark.support.stop import Stop
 from earmark_host.commands.engines import engine_options, load_engines
 from earmark_host.consumer import (
     broker_from,

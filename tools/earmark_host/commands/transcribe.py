@@ -10,7 +10,7 @@ import msgspec
 from earmark.audio.file import SUFFIXES
 from earmark.audio.inputs import open_recording
 from earmark.errors import SettingError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
 from earmark_host.commands.engines import engine_options, load_engines
 from earmark_host.separation.stem_files import check_source, write_stems
 from earmark_host.transcription.timeline import to_webvtt

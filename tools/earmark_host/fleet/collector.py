@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import msgspec
 
-from earmark.backoff import Backoff
 from earmark.delivery.messages import SCHEMA, topic
 from earmark.delivery.mqtt import Connection, Incoming, Intake
 from earmark.delivery.receipts import COLLECTOR_TOPIC, RECEIPT_LEAF, REQUEST_LEAF, Receipt
-from earmark.service.stop import Stop
-from earmark.uptime import uptime_s
+from earmark.support.backoff import Backoff
+from earmark.support.stop import Stop
+from earmark.support.uptime import uptime_s
 from earmark_host.fleet.database import Database, DatabaseError, RefusedValueError
 from earmark_host.fleet.intake import MAX_MESSAGE_BYTES, Batch, describe_fault
 from earmark_host.fleet.retention import Retention

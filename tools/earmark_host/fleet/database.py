@@ -10,7 +10,7 @@ from typing import Any
 
 from earmark.audio.address import redact
 from earmark.errors import EarmarkError, SettingError
-from earmark.extras import needs_extra
+from earmark.support.extras import needs_extra
 from earmark_host.fleet.schema import MIGRATIONS
 
 DEFAULT_URL = "sqlite:///fleet.db"

@@ -17,8 +17,8 @@ from earmark.delivery.mqtt import Connection, Dialler, Incoming
 from earmark.demo import sounds
 from earmark.demo.broker import HOST, embedded_broker
 from earmark.events import Event
-from earmark.files import write_atomically
-from earmark.service.stop import Stop
+from earmark.support.files import write_atomically
+from earmark.support.stop import Stop
 from earmark_host.consumer import consume
 from earmark_host.fleet import simulation
 from earmark_host.fleet.collector import Collector, fleet_intake

@@ -26,7 +26,7 @@ from earmark.remote.commands import ChangeMessage, Command, Kind, Manifest, Sett
 from earmark.remote.effective import MAX_LISTED
 from earmark.remote.layers import flatten, unflatten
 from earmark.remote.state import merged_rules
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 from earmark_host.fleet.roster import Roster
 
 _ANSWER_S = 30.0

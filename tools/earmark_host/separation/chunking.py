@@ -5,7 +5,7 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 
 def in_chunks(

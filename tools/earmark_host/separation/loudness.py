@@ -3,7 +3,7 @@
 import numpy as np
 import pyloudnorm
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 WORKING_LUFS = -27.0  # what MRX is given, as in the authors' code
 _BLOCK_S = 0.4

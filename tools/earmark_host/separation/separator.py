@@ -8,8 +8,8 @@ import soxr
 import tensorflow as tf
 from msgspec.structs import replace
 
-from earmark.arrays import Floats
 from earmark.errors import ModelError
+from earmark.support.arrays import Floats
 from earmark_host.activity.detector import ActivityDetector
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to

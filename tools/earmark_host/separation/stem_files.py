@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import soundfile
 
-from earmark.arrays import Floats
 from earmark.audio.convert import check_frames
 from earmark.audio.source import BLOCK_VALUES, Source
 from earmark.audio.spans import stated_frames
 from earmark.errors import AudioError, DeliveryError
-from earmark.files import remove_abandoned, replacing
+from earmark.support.arrays import Floats
+from earmark.support.files import remove_abandoned, replacing
 from earmark_host.separation.spec import STEMS
 
 if TYPE_CHECKING:

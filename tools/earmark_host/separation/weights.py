@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from earmark.archive import read_archive, write_archive
-from earmark.files import write_atomically
 from earmark.inference.card import Provenance
+from earmark.support.archive import read_archive, write_archive
+from earmark.support.files import write_atomically
 from earmark_host.separation.spec import MrxSpec
 
 SHIPPED = Path(__file__).parent.parent / "models" / "compact.npz"

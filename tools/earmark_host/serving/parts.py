@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 from earmark.delivery.clip_messages import PartHeader, clip_digest
-from earmark.delivery.identity import slug
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
+from earmark.support.identity import slug
 
 FOLDER_NAME = ".parts-v1"
 # A device sends one clip at a time. More are kept as messages may come out of order.

@@ -5,9 +5,9 @@ import shutil
 from collections import OrderedDict
 from pathlib import Path
 
-from earmark.delivery.identity import slug
 from earmark.errors import DeliveryError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
+from earmark.support.identity import slug
 
 CLIP, RESULT = "clip.flac", "result.json"
 # Only folders that hold this are ever deleted.

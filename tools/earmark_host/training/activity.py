@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 from earmark_export.data.targets import encode_events
 from earmark_export.scoring.counts import Recordings, mean_f1
 from earmark_export.scoring.matching import count_events

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 from earmark_host.training.soundtracks import Soundtrack, Soundtracks

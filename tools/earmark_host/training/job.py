@@ -8,8 +8,8 @@ import keras
 import numpy as np
 from msgspec.structs import replace
 
-from earmark.arrays import Floats
 from earmark.inference.card import Provenance
+from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
 from earmark_host.activity.detector import ActivityDetector
 from earmark_host.separation.network import Mrx

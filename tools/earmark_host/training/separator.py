@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_host.separation.network import Mrx

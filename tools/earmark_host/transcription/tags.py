@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from earmark.api import load_detector
-from earmark.arrays import Floats
 from earmark.errors import ModelError
 from earmark.formats.text import read_table
 from earmark.inference.runtime import interpreter_module
-from earmark.native_log import native_output_hidden
+from earmark.support.arrays import Floats
+from earmark.support.native_log import native_output_hidden
 from earmark_host.transcription.timeline import Tag
 
 _MAX_TAGS = 3

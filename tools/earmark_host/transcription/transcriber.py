@@ -9,8 +9,8 @@ import numpy as np
 import soundfile
 import soxr
 
-from earmark.arrays import Floats
 from earmark.events import Event
+from earmark.support.arrays import Floats
 from earmark_host.separation.remix import gains_for_snr
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.stem_files import read_span, stem_path

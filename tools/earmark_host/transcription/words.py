@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from earmark.arrays import Floats
 from earmark.errors import ModelError
-from earmark.extras import needs_extra
+from earmark.support.arrays import Floats
+from earmark.support.extras import needs_extra
 from earmark_host.transcription.timeline import Word
 
 RATE_HZ = 16_000

@@ -17,8 +17,8 @@ import tensorflow as tf
 from scipy import optimize, special
 
 from bench.wild_clips import WildClip
-from earmark.arrays import Floats
 from earmark.features.log_mel import log_mel
+from earmark.support.arrays import Floats
 from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR, TAG_GAIN, TAGS, TAGS_LAYER
 from earmark_export.networks.spec import SCENE_STEPS
 from recipes.general.spec import SPEC

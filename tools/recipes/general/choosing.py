@@ -10,9 +10,9 @@ import soxr
 
 from bench.datasets import corpus_rows
 from bench.wild_clips import RATE_HZ, WildClip, read_wild
-from earmark.arrays import Floats
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH, ClipEntry
 from recipes.general.masking import gain_to_stand_out
 

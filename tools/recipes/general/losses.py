@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.targets import delay_targets
 from earmark_export.networks.mobilenet import HARD_SWISH_GAIN, SOUND_TAGS, TAG_FLOOR, TAG_GAIN
 from earmark_export.training.losses import step_losses

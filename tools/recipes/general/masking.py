@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 
 _FRAME_SAMPLES = 512
 

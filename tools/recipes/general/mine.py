@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from bench.wild_clips import ALERTS
-from earmark.arrays import Floats
 from earmark.features.log_mel import log_mel
+from earmark.support.arrays import Floats
 from earmark_export.training.validation import predictor
 from recipes.general.render import (
     SCENES_PER_FILE,

@@ -3,7 +3,7 @@
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import log_uniform
 from earmark_export.data.activity import Span
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH

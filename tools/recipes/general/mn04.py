@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import onnx
 
-from earmark.arrays import Floats
 from earmark.features.log_mel import mel_weights
+from earmark.support.arrays import Floats
 from earmark_export.networks.spec import MOBILENET_FRONT_END, STEP_FRAMES
 
 CREDIT = "mn04_as of EfficientAT (F. Schmid, K. Koutini and G. Widmer, MIT), trained on AudioSet"

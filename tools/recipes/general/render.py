@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from earmark.features.log_mel import FrontEnd, log_mel
-from earmark.files import replacing
+from earmark.support.files import replacing
 from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.manifest import read_manifest

@@ -6,9 +6,9 @@ from pathlib import Path
 import keras
 import numpy as np
 
-from earmark.archive import read_archive
-from earmark.arrays import Floats
 from earmark.inference.card import Provenance
+from earmark.support.archive import read_archive
+from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
 from earmark_export.networks.weights import restore_network

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.networks.audioset import CLASS_TAGS
 from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR
 from recipes.general.spec import SPEC

@@ -9,8 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.archive import write_archive
-from earmark.arrays import Floats
+from earmark.support.archive import write_archive
+from earmark.support.arrays import Floats
 from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
 from earmark_export.networks.weights import build_network, get_weights
 from earmark_export.networks.yoho import PARTS

@@ -12,7 +12,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.archive import write_archive
+from earmark.support.archive import write_archive
 from earmark_export.networks.weights import get_weights
 from earmark_export.networks.yoho import PARTS
 from earmark_export.training.settings import Schedule

@@ -6,7 +6,7 @@ from pathlib import Path
 import keras
 import numpy as np
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.networks import mobilenet
 from earmark_export.networks.audioset import CLASS_TAGS
 from earmark_export.networks.mobilenet import HARD_SWISH_GAIN, TAG_FLOOR, TAG_GAIN

@@ -7,7 +7,7 @@ knock in a loop nearly a bell or a frog. Only the teachers can say which side ea
 import numpy as np
 import soxr
 
-from earmark.arrays import Floats
+from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import Rng, colour, log_uniform
 from recipes.general import tones
 from recipes.general.tones import RATE_HZ, Wave

@@ -17,7 +17,7 @@ from earmark.audio.hls.playlist import Playlist, Resource, Segment, parse_playli
 from earmark.audio.source import NO_AUDIO_YET, POLL_S, STALL_S, Block
 from earmark.audio.trust import Trust
 from earmark.errors import AudioError
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
 MAX_PLAYLIST_BYTES = 4_000_000
 MAX_SEGMENT_BYTES = 64_000_000

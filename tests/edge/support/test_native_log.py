@@ -1,7 +1,7 @@
 import os
 import threading
 
-from earmark.native_log import native_output_hidden, unhidden_stderr
+from earmark.support.native_log import native_output_hidden, unhidden_stderr
 
 
 def test_standard_error_comes_back_when_the_last_of_two_threads_is_done(capfd):

@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from earmark.audio.source import POLL_S
-from earmark.uptime import uptime_s
+from earmark.support.uptime import uptime_s
 
+_POLL_S = 0.2
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
@@ -50,4 +50,4 @@ class Stop:
     def sleep(self, duration_s: float) -> None:
         deadline_s = uptime_s() + duration_s
         while not self.requested and (left_s := deadline_s - uptime_s()) > 0:
-            time.sleep(min(left_s, POLL_S))
+            time.sleep(min(left_s, _POLL_S))

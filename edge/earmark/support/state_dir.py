@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from earmark.delivery.identity import slug
 from earmark.errors import DeliveryError
+from earmark.support.identity import slug
 
 
 class StateDirInUseError(DeliveryError):

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from earmark.errors import ModelError
-from earmark.files import write_atomically
+from earmark.support.files import write_atomically
 
 ARCHIVE_VERSION = 1
 MAX_UNPACKED_BYTES = 2**31
