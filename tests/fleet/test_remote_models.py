@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from earmark.audio.source import Block
-from earmark.delivery.clock import ClockReading
 from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import make_scene
 from earmark.errors import ModelError
@@ -15,6 +14,7 @@ from earmark.remote.download import Download
 from earmark.remote.probation import MAX_CRASHES, MAX_POWER_CUTS, Probation
 from earmark.remote.state import Deployed, State, load_state, save_state
 from earmark.service.vitals import Vitals
+from earmark.support.clock import ClockReading
 from earmark_host.fleet.operator import split_model
 from remote_helpers import deaf_device, operate, running_changes
 from rig.forgery import DEVICE, TARGET, Managed, renamed

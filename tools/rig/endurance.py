@@ -5,11 +5,11 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.delivery.clock import read_clock
 from earmark.delivery.messages import Notice
 from earmark.delivery.outbox import Outbox
 from earmark.demo.sounds import LENGTH_S, make_scene, to_wav
 from earmark.events import Event
+from earmark.support.clock import read_clock
 from earmark.support.process_stats import memory_mb
 from rig.device import Device
 from rig.microphone import SETTLE_S, VirtualMicrophone

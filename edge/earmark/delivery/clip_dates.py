@@ -10,8 +10,8 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.clock import ClockReading
 from earmark.errors import DeliveryError
+from earmark.support.clock import ClockReading
 from earmark.support.files import write_atomically
 
 FILE_NAME = "clip-dates.json"

@@ -13,10 +13,10 @@ import numpy as np
 
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
-from earmark.delivery.clock import read_clock
 from earmark.delivery.messages import Notice, timestamp
 from earmark.errors import DeliveryError
 from earmark.support.arrays import Floats
+from earmark.support.clock import read_clock
 from earmark.support.files import write_atomically
 from earmark.support.identity import slug
 from earmark.support.uptime import uptime_s

@@ -5,8 +5,8 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType
 
-from earmark.delivery.clock import ClockReading
 from earmark.remote.effective import EffectiveSettings
+from earmark.support.clock import ClockReading
 
 SCHEMA = 1
 ONLINE, OFFLINE = b"online", b"offline"

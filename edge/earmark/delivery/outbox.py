@@ -9,10 +9,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.delivery.clock import ClockReading
 from earmark.delivery.messages import Notice
 from earmark.delivery.outbox_file import Ledger, OutboxFile, is_damage
 from earmark.errors import DeliveryError
+from earmark.support.clock import ClockReading
 
 _log = logging.getLogger(__name__)
 

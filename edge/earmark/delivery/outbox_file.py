@@ -8,9 +8,9 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.clock import ClockReading
 from earmark.delivery.messages import Notice
 from earmark.errors import DeliveryError
+from earmark.support.clock import ClockReading
 
 OUTBOX_VERSION = 1
 FILE_NAME = "outbox.sqlite"

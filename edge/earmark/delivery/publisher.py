@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import msgspec
 
 from earmark.delivery.broker import Broker
-from earmark.delivery.clock import read_clock
 from earmark.delivery.home_assistant import HomeAssistant
 from earmark.delivery.link import Link
 from earmark.delivery.messages import OFFLINE, ONLINE, HealthMessage, Notice, topic
@@ -21,6 +20,7 @@ from earmark.delivery.riders import Rider
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
+from earmark.support.clock import read_clock
 from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)

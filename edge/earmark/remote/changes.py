@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from earmark.errors import EarmarkError, ModelError
 from earmark.inference.card import PLCA_SUFFIX, card_path
+from earmark.listening.hours import Hours
 from earmark.remote.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
 from earmark.remote.effective import EffectiveSettings, effective_settings
 from earmark.remote.layers import settle
@@ -20,7 +21,6 @@ from earmark.remote.probation import PROBATION_AUDIO_S, Probation
 from earmark.remote.reports import change_message, settings_reports
 from earmark.remote.state import Deployed, Pending, State, changed_config, load_state, save_state
 from earmark.remote.trial import try_model
-from earmark.service.hours import Hours
 from earmark.service.plan import Plan, plan_detectors
 from earmark.support.files import write_atomically
 from earmark.support.uptime import uptime_s

@@ -3,7 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from earmark.delivery.clock import read_clock
+from earmark.support.clock import read_clock
 
 PROBATION_AUDIO_S = 60.0
 MAX_CRASHES = 3

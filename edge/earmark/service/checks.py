@@ -12,18 +12,18 @@ from earmark.audio.convert import to_mono
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
 from earmark.config.schema import Config
+from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.delivery.clock import read_clock
 from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Dialler, topic_refusal
 from earmark.delivery.outbox_file import OutboxFile
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
-from earmark.service.alerts import check_command
-from earmark.service.hours import Hours
-from earmark.service.input import Input
+from earmark.listening.hours import Hours
+from earmark.listening.input import Input
 from earmark.service.plan import identify, plan_detectors, remote_verifier
+from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
 _LISTEN_S = 1.0

@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from earmark.config.schema import Config
+from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import Broker, resolve_broker
 from earmark.detectors.base import Detector
 from earmark.detectors.loading import build_detector, load_detectors
@@ -13,10 +14,9 @@ from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import SettingError
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
+from earmark.listening.clip_cutter import SPEECH
+from earmark.listening.hours import Hours
 from earmark.remote.commands import Verifier
-from earmark.service.alerts import check_command
-from earmark.service.clips import SPEECH
-from earmark.service.hours import Hours
 from earmark.support.identity import check_device_id, default_device_id
 from earmark.support.names import check_known
 from earmark.support.state_dir import default_state_dir

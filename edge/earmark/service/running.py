@@ -6,15 +6,15 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.courier import Courier
 from earmark.delivery.sinks import PrintSink, Sink
 from earmark.errors import EarmarkError
+from earmark.listening.listener import Listener
+from earmark.listening.session import Outlets
 from earmark.remote.effective import effective_settings
-from earmark.service.alerts import Alerts
-from earmark.service.listener import Listener
 from earmark.service.plan import Plan
-from earmark.service.session import Outlets
 from earmark.service.systemd import Systemd
 from earmark.service.vitals import Vitals
 from earmark.support.state_dir import hold_state_dir

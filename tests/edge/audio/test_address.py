@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from earmark.audio.address import parse_address, redact
 from earmark.config.loading import load_config
 from earmark.config.schema import InputConfig
-from earmark.service.input import shown_name
+from earmark.listening.input import shown_name
 from helpers import earmark
 
 

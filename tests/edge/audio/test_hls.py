@@ -18,7 +18,7 @@ from earmark.audio.source import STALL_S
 from earmark.audio.trust import Trust
 from earmark.config.schema import InputConfig
 from earmark.errors import AudioError
-from earmark.service.input import Input
+from earmark.listening.input import Input
 from earmark.support.uptime import uptime_s
 from helpers import SCRIPT_PHASES, phases
 from rig.device import Device

@@ -13,7 +13,7 @@ from earmark.audio.convert import to_mono
 from earmark.audio.microphone import list_inputs
 from earmark.config.schema import InputConfig
 from earmark.errors import EarmarkError, SettingError
-from earmark.service.input import Input
+from earmark.listening.input import Input
 from earmark.support.process_stats import with_children
 from rig.device import Device, Program
 from rig.microphone import VirtualMicrophone

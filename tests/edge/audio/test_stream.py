@@ -7,7 +7,7 @@ import pytest
 from earmark.config.schema import InputConfig
 from earmark.demo.sounds import to_wav
 from earmark.errors import AudioError, SettingError
-from earmark.service.input import Input
+from earmark.listening.input import Input
 from helpers import (
     SCRIPT_PHASES,
     assert_refused,

@@ -4,7 +4,7 @@ import pytest
 from earmark.config.schema import ClipsConfig
 from earmark.delivery import clip_store
 from earmark.delivery.clip_store import ClipAudio, ClipStore
-from earmark.delivery.clock import ClockReading
+from earmark.support.clock import ClockReading
 from helpers import notice
 
 DAY_S = 86_400

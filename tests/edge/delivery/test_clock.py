@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from earmark.delivery.clock import ClockReading, StreamClock
 from earmark.errors import SettingError
+from earmark.listening.stream_clock import StreamClock
 from earmark.support.backoff import Backoff
+from earmark.support.clock import ClockReading
 from earmark.support.identity import check_device_id, default_device_id, slug
 from helpers import CLOCK, notice
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from earmark.delivery import outbox as outbox_module
-from earmark.delivery.clock import ClockReading
 from earmark.delivery.outbox import Outbox
 from earmark.errors import DeliveryError
+from earmark.support.clock import ClockReading
 from helpers import CLOCK, notice
 from rig.chaos import no_room_for
 

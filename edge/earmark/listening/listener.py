@@ -9,9 +9,9 @@ from earmark.audio.inputs import is_live
 from earmark.audio.source import STALL_S, Source
 from earmark.detectors.loading import describe
 from earmark.errors import AudioError, ModelError
-from earmark.service.input import Input
+from earmark.listening.input import Input
+from earmark.listening.session import Outlets, Session
 from earmark.service.plan import Plan
-from earmark.service.session import Outlets, Session
 from earmark.service.systemd import Systemd
 from earmark.support.backoff import Backoff
 from earmark.support.stop import Stop

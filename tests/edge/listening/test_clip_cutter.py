@@ -9,8 +9,8 @@ from earmark import detect_file
 from earmark.config.schema import ClipsConfig
 from earmark.demo.sounds import make_scene, to_wav
 from earmark.events import Event
+from earmark.listening.clip_cutter import ClipCutter
 from earmark.pipeline import Finding
-from earmark.service.clips import ClipCutter
 from helpers import copy_model
 from rig.device import Device
 

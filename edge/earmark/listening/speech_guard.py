@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from earmark.detectors.base import Detector
 from earmark.errors import ModelError
+from earmark.listening.clip_cutter import SPEECH, ClipCutter
 from earmark.pipeline import Finding, Pipeline
-from earmark.service.clips import SPEECH, ClipCutter
 
 
 class SpeechGuard:

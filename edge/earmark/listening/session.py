@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 
 from earmark.audio.convert import to_mono
 from earmark.audio.source import Block, Source
-from earmark.delivery.clock import StreamClock, read_clock
+from earmark.delivery.alerts import Alerts
 from earmark.delivery.courier import Courier
 from earmark.delivery.messages import Notice
 from earmark.errors import ModelError
+from earmark.listening.clip_cutter import ClipCutter, report_delays_s
+from earmark.listening.speech_guard import SpeechGuard
+from earmark.listening.stream_clock import StreamClock
 from earmark.pipeline import Finding, Pipeline
-from earmark.service.alerts import Alerts
-from earmark.service.clips import ClipCutter, report_delays_s
 from earmark.service.plan import Plan
-from earmark.service.speech_guard import SpeechGuard
 from earmark.service.vitals import Vitals
+from earmark.support.clock import read_clock
 from earmark.support.uptime import uptime_s
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from earmark.config.schema import HoursConfig
 from earmark.errors import SettingError
-from earmark.service.hours import Hours
+from earmark.listening.hours import Hours
 
 PLACES = {
     "Europe/London": (51.51, -0.13),

@@ -10,8 +10,8 @@ from earmark.config.schema import ClipsConfig, Config
 from earmark.errors import ModelError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
+from earmark.listening.session import Outlets, Session
 from earmark.service.plan import make_plan
-from earmark.service.session import Outlets, Session
 
 RATE_HZ = 16_000
 

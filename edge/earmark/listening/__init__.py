@@ -1,0 +1,1 @@
+"""One input's loop: its detectors, speech guard, clip cutter and health."""
