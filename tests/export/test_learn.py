@@ -8,12 +8,12 @@ import soundfile
 import soxr
 
 import earmark as api
+from earmark.detectors.plca.em import class_shares
+from earmark.detectors.plca.lds import Kalman, Lds
+from earmark.detectors.plca.model import Inference
 from earmark.errors import ModelError
 from earmark.features.erb import ErbStream, centres_hz, erb_spectrogram
 from earmark.inference.store import load_model
-from earmark.plca.em import class_shares
-from earmark.plca.lds import Kalman, Lds
-from earmark.plca.model import Inference
 from earmark_export.commands.learn import learn
 from earmark_export.plca.job import PAPER_FRONT_END
 from earmark_export.scoring.segments import count_segments

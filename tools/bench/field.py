@@ -9,11 +9,11 @@ import numpy as np
 
 from bench.datasets import corpus_rows
 from bench.report import Target, print_figures, print_table
-from earmark.detectors.sefire import SegmentDetector
+from earmark.detectors.sefire.curves import Heard, boundary_curves
+from earmark.detectors.sefire.detector import SegmentDetector
+from earmark.detectors.sefire.segments import find_segments
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import load_model
-from earmark.segmentation.curves import Heard, boundary_curves
-from earmark.segmentation.segments import find_segments
 from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import Rng, colour, gain, rms
 from earmark_export.data.entries import ClipEntry

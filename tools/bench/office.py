@@ -13,13 +13,13 @@ from scipy.ndimage import median_filter
 from bench.datasets import corpus_rows
 from bench.report import Target, print_figures, print_table
 from earmark.detectors.loading import build_detector
-from earmark.detectors.plca import as_steps, new_decoder
+from earmark.detectors.plca.detector import as_steps, new_decoder
+from earmark.detectors.plca.em import class_shares
+from earmark.detectors.plca.model import Inference
+from earmark.detectors.plca.tracker import SMOOTHED_FRAMES, NoiseFloor
 from earmark.events import Event, EventUpdate
 from earmark.features.erb import erb_spectrogram
 from earmark.inference.store import Model
-from earmark.plca.em import class_shares
-from earmark.plca.model import Inference
-from earmark.plca.tracker import SMOOTHED_FRAMES, NoiseFloor
 from earmark.support.arrays import Floats
 from earmark_export.commands.options import read_data
 from earmark_export.data.acoustics import gain, rms

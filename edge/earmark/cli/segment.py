@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from earmark.cli.batch import Batch, batch_options
 from earmark.cli.options import Between, config_from
+from earmark.detectors.sefire.segments import DEFAULT_SENSITIVITY
 from earmark.errors import SettingError
 from earmark.inference.store import load_model
-from earmark.segmentation.segments import DEFAULT_SENSITIVITY
 
 
 @click.command()

@@ -23,14 +23,14 @@ def build_detector(
     """With `whole_files`, a detector may wait for later audio as long as that helps it."""
     card = model.card
     if card.detector == "plca":
-        from earmark.detectors.plca import PlcaDetector
-        from earmark.plca.model import PlcaModel
+        from earmark.detectors.plca.detector import PlcaDetector
+        from earmark.detectors.plca.model import PlcaModel
 
         if accelerator not in ("auto", "cpu"):
             _log.warning("%s has no network, so it runs on the CPU", card.name)
         return PlcaDetector(card, PlcaModel.unpack(model), classes, smooth=whole_files)
     if card.detector == "sefire":
-        from earmark.detectors.sefire import SegmentDetector
+        from earmark.detectors.sefire.detector import SegmentDetector
 
         if not whole_files:
             cause = f"{card.name} divides whole recordings, so it cannot listen as they come"

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
+from earmark.detectors.plca.model import Inference
 from earmark.errors import DataError
 from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.inference.store import write_model
-from earmark.plca.model import Inference
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for, front_end_hearing
 from earmark_export.data.entries import class_names

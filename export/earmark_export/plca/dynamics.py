@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from earmark.plca.lds import Lds
+from earmark.detectors.plca.lds import Lds
 
 _RIDGE = 1e-6
 _MAX_RADIUS = 0.999

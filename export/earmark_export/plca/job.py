@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from earmark.detectors.plca.lds import Kalman, Lds
+from earmark.detectors.plca.model import Inference, PlcaModel
+from earmark.detectors.plca.tracker import LIVE_FRAMES
 from earmark.features.log_mel import FrontEnd
 from earmark.inference.card import ClassRule, Layout, ModelCard, Provenance
 from earmark.inference.store import Model
-from earmark.plca.lds import Kalman, Lds
-from earmark.plca.model import Inference, PlcaModel
-from earmark.plca.tracker import LIVE_FRAMES
 from earmark_export.data.entries import ClipEntry, class_names
 from earmark_export.data.examples import credit_clips
 from earmark_export.data.library import load_clips

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from earmark.detectors.plca.em import Prior, class_shares
+from earmark.detectors.plca.model import Inference
+from earmark.detectors.plca.tracker import NoiseFloor
 from earmark.events import Event
 from earmark.features.erb import erb_spectrogram
 from earmark.features.log_mel import FrontEnd
-from earmark.plca.em import Prior, class_shares
-from earmark.plca.model import Inference
-from earmark.plca.tracker import NoiseFloor
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import has_recordings
 from earmark_export.data.library import Clip, Library

@@ -6,8 +6,8 @@ from scipy import signal
 
 import earmark as api
 from earmark.demo.sounds import RATE_HZ, to_wav
-from earmark.segmentation.curves import Heard, _low_pass, peaks
-from earmark.segmentation.segments import find_segments
+from earmark.detectors.sefire.curves import Heard, _low_pass, peaks
+from earmark.detectors.sefire.segments import find_segments
 from helpers import assert_refused, earmark, song_then_talk, table_events
 
 LABELS = ("speech", "solo", "choir", "instrumental")

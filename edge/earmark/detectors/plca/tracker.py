@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from earmark.plca.em import class_shares
-from earmark.plca.lds import Kalman
-from earmark.plca.model import PlcaModel
+from earmark.detectors.plca.em import class_shares
+from earmark.detectors.plca.lds import Kalman
+from earmark.detectors.plca.model import PlcaModel
 from earmark.support.arrays import Floats
 
 LIVE_FRAMES = 28  # fewer would be sooner, but small matrix products cost far more a frame

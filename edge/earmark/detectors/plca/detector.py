@@ -5,14 +5,14 @@ from collections.abc import Collection
 import numpy as np
 
 from earmark.detectors.base import check_samples, chosen_rules
+from earmark.detectors.plca.lds import Kalman
+from earmark.detectors.plca.model import PlcaModel
+from earmark.detectors.plca.tracker import LIVE_FRAMES, Tracker
 from earmark.detectors.postprocess import PostProcessor, Timing
 from earmark.events import EventUpdate
 from earmark.features.erb import ErbStream, look_ahead_samples
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.quantization import Quantization
-from earmark.plca.lds import Kalman
-from earmark.plca.model import PlcaModel
-from earmark.plca.tracker import LIVE_FRAMES, Tracker
 from earmark.support.arrays import Floats
 
 _LEVELS = 2**16

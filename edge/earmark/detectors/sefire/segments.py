@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from earmark.detectors.sefire.curves import Curves, Heard, boundary_curves, peaks
 from earmark.events import Event
-from earmark.segmentation.curves import Curves, Heard, boundary_curves, peaks
 
 DEFAULT_SENSITIVITY = 0.5
 SHORTEST_S = 10.0

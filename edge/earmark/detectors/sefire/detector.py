@@ -7,11 +7,11 @@ import numpy as np
 
 from earmark.detectors.base import check_samples, chosen_rules
 from earmark.detectors.scorer import Scorer
+from earmark.detectors.sefire.curves import Heard
+from earmark.detectors.sefire.segments import DEFAULT_SENSITIVITY, find_segments
 from earmark.events import EventUpdate
 from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
-from earmark.segmentation.curves import Heard
-from earmark.segmentation.segments import DEFAULT_SENSITIVITY, find_segments
 from earmark.support.arrays import Floats
 
 _FRAME_SAMPLES = 1_024

@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from earmark.detectors.plca.lds import Lds
 from earmark.errors import ModelError
 from earmark.inference.store import Model
-from earmark.plca.lds import Lds
 from earmark.support.archive import pack_archive, read_archive
 from earmark.support.arrays import Floats
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from earmark.plca.model import Inference
+from earmark.detectors.plca.model import Inference
 from earmark.support.arrays import Floats
 
 _TINY = np.float32(1e-9)  # also keeps clear of denormal numbers, which are very slow
