@@ -15,8 +15,8 @@ import numpy as np
 from click.testing import CliRunner
 
 from earmark import detect_file
-from earmark.delivery.messages import Notice
 from earmark.delivery.mqtt import Incoming
+from earmark.delivery.queued_event import Notice
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
 from earmark.events import Event
 from earmark.inference.store import SHIPPED

@@ -13,10 +13,10 @@ import soundfile
 from earmark.batch import work
 from earmark.cli.detect import detect
 from earmark.config.loading import load_config
-from earmark.delivery.upload import unpack_clip
 from earmark.demo.sounds import to_wav
-from earmark_host.serving.messages import ResultMessage
-from earmark_host.transcription.timeline import to_webvtt
+from earmark.messages.clips import unpack_clip
+from earmark.messages.result import ResultMessage
+from earmark_host.transcription.webvtt import to_webvtt
 from helpers import cut_to, earmark, invoke
 from rig.device import Device, Program
 from rig.postgres import Postgres

@@ -5,11 +5,10 @@ import pytest
 from playwright.sync_api import expect
 
 from earmark.delivery.clip_store import ClipAudio, encode_flac
+from earmark.messages.result import ResultMessage, Segment, Timeline
 from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import event_pair, health
-from earmark_host.serving.messages import ResultMessage
 from earmark_host.serving.store import StemStore
-from earmark_host.transcription.timeline import Segment, Timeline
 from helpers import assert_refused, earmark, store
 from rig.device import Program
 

@@ -6,9 +6,10 @@ from earmark.config.schema import Config, InputConfig, RemoteConfig
 from earmark.demo.sounds import RATE_HZ
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
+from earmark.messages.commands import command_topic
 from earmark.remote.changes import Changes
-from earmark.remote.commands import Verifier, command_topic
 from earmark.remote.state import Deployed, State, save_state
+from earmark.remote.verifier import Verifier
 from earmark.service.plan import make_plan
 from earmark.service.running import run_service
 from earmark.support.stop import Stop

@@ -8,8 +8,8 @@ from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import make_scene
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
+from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
 from earmark.remote import probation
-from earmark.remote.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
 from earmark.remote.download import Download
 from earmark.remote.probation import MAX_CRASHES, MAX_POWER_CUTS, Probation
 from earmark.remote.state import Deployed, State, load_state, save_state

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from earmark.config.schema import Config, HoursConfig, RuleConfig
 from earmark.delivery.mqtt import Incoming
 from earmark.errors import SettingError
-from earmark.remote.commands import Command, HoursChange, Settings
-from earmark.remote.effective import MAX_LISTED, effective_settings
+from earmark.messages.commands import Command, HoursChange, Settings
+from earmark.messages.settings import MAX_LISTED, effective_settings
 from earmark.remote.layers import flatten, settle, unflatten
 from earmark_host.fleet.operator import Signer
 from earmark_host.fleet.roster import Roster

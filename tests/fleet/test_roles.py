@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import numpy as np
 
 from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.upload import ClipHeader, pack_clip
 from earmark.demo.broker import HOST
+from earmark.messages.clips import ClipHeader, pack_clip
 from earmark_host.fleet.operator import Signer
 from helpers import earmark
 from rig import secure

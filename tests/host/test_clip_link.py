@@ -9,15 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.delivery import clip_sender
-from earmark.delivery.clip_messages import (
+from earmark.delivery.clip_sender import ClipSender, Transfer
+from earmark.errors import DeliveryError
+from earmark.messages.clips import (
     MIN_PART_BYTES,
     PartHeader,
     clip_digest,
     pack_clip,
     unpack_part,
 )
-from earmark.delivery.clip_sender import ClipSender, Transfer
-from earmark.errors import DeliveryError
 from earmark_host.serving.parts import MAX_CLIPS_A_DEVICE, PartStore
 from rig.clip_link import ClipDevice
 from rig.mosquitto import Mosquitto, Subscriber

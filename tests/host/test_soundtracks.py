@@ -9,13 +9,14 @@ import soxr
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.errors import ModelError
+from earmark.messages.result import Segment, Timeline
 from earmark_host.commands import engines
 from earmark_host.commands.separate import separate
 from earmark_host.commands.transcribe import transcribe
 from earmark_host.separation.sdr import improvement_db
 from earmark_host.separation.spec import STEMS
 from earmark_host.transcription.tags import YamnetTagger
-from earmark_host.transcription.timeline import Segment, Timeline, to_webvtt
+from earmark_host.transcription.webvtt import to_webvtt
 from helpers import assert_refused, earmark, invoke, tune
 
 

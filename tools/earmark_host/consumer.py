@@ -15,9 +15,9 @@ import click
 from earmark.cli.options import config_from, together
 from earmark.delivery.broker import Broker, resolve_broker
 from earmark.delivery.link import Link
-from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import SESSION_S, Connection, Intake
 from earmark.errors import SettingError
+from earmark.messages.common import topic
 from earmark.support.identity import check_device_id
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 from earmark.support.stop import Stop

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.clip_messages import HostMessage, host_topic
 from earmark.demo.sounds import make_scene
 from earmark.events import Event
+from earmark.messages.clips import HostMessage, host_topic
 from rig.device import Device
 from rig.mosquitto import Subscriber
 

@@ -5,8 +5,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.delivery.messages import Notice
 from earmark.delivery.outbox import Outbox
+from earmark.delivery.queued_event import Notice
 from earmark.demo.sounds import LENGTH_S, make_scene, to_wav
 from earmark.events import Event
 from earmark.support.clock import read_clock

@@ -19,8 +19,8 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.messages import Notice
 from earmark.delivery.outbox_file import FILE_NAME, Ledger, OutboxFile
+from earmark.delivery.queued_event import Notice
 from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark_host.fleet.database import Database
 from rig import secure

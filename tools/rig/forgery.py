@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from earmark.demo.sounds import make_scene
 from earmark.inference.store import Model, load_model
-from earmark.remote.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
+from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
 from earmark_host.fleet.operator import Signer, split_model
 from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber

@@ -11,9 +11,9 @@ import time
 from collections.abc import Callable
 from typing import Self
 
-from earmark.delivery.messages import ONLINE, topic
 from earmark.demo.broker import HOST
 from earmark.inference.store import load_model
+from earmark.messages.common import ONLINE, topic
 from earmark_host.fleet import simulation
 from rig.raw_mqtt import packet, text
 

@@ -12,8 +12,8 @@ import click
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
-from earmark.delivery.messages import OFFLINE
 from earmark.demo import player, sounds
+from earmark.messages.common import OFFLINE
 from earmark.support.arrays import Floats
 
 _DEVICE = "demo"

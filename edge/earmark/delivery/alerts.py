@@ -13,8 +13,8 @@ import msgspec
 
 from earmark.config.schema import AlertsConfig
 from earmark.delivery.broker import PASSWORD_VARIABLE
-from earmark.delivery.messages import EventMessage
 from earmark.errors import SettingError
+from earmark.messages.event import EventMessage
 from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)

@@ -6,7 +6,10 @@ older hosts and other programs read, as soon as the link proves fast enough.
 
 from dataclasses import dataclass, field
 
-from earmark.delivery.clip_messages import (
+from earmark.delivery.link_speed import LinkSpeed
+from earmark.delivery.mqtt import Connection
+from earmark.errors import DeliveryError
+from earmark.messages.clips import (
     MIN_PART_BYTES,
     PART_LEAF,
     WHOLE_LEAF,
@@ -14,10 +17,7 @@ from earmark.delivery.clip_messages import (
     clip_digest,
     pack_clip,
 )
-from earmark.delivery.link_speed import LinkSpeed
-from earmark.delivery.messages import topic
-from earmark.delivery.mqtt import Connection
-from earmark.errors import DeliveryError
+from earmark.messages.common import topic
 from earmark.support.backoff import Backoff
 from earmark.support.uptime import uptime_s
 

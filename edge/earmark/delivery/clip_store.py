@@ -13,8 +13,9 @@ import numpy as np
 
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
-from earmark.delivery.messages import Notice, timestamp
+from earmark.delivery.queued_event import Notice
 from earmark.errors import DeliveryError
+from earmark.messages.common import timestamp
 from earmark.support.arrays import Floats
 from earmark.support.clock import read_clock
 from earmark.support.files import write_atomically

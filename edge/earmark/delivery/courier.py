@@ -9,15 +9,15 @@ from contextlib import closing
 from msgspec.structs import replace
 
 from earmark.delivery.clip_store import ClipAudio, ClipStore
-from earmark.delivery.messages import HealthMessage, Notice
+from earmark.delivery.queued_event import Notice
 from earmark.delivery.sinks import Sink
 from earmark.errors import DeliveryError
+from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.support.uptime import uptime_s
 
 MAX_WAITING_NOTICES = 10_000
 MAX_WAITING_CLIPS = 8
 _TICK_S = 0.5
-BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered
 _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import msgspec
 
-from earmark.delivery.messages import Notice, topic
+from earmark.delivery.queued_event import Notice
+from earmark.messages.common import topic
 from earmark.support.identity import slug
 
 

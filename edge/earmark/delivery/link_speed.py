@@ -3,7 +3,7 @@
 import statistics
 from collections import deque
 
-from earmark.delivery.clip_messages import MIN_PART_BYTES
+from earmark.messages.clips import MIN_PART_BYTES
 
 # A shaped link lets a first burst through at full speed, so less than this proves nothing.
 _BURST_BYTES = 16_000

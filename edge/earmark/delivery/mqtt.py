@@ -19,9 +19,9 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from earmark.delivery.broker import PASSWORD_VARIABLE, Broker
-from earmark.delivery.messages import OFFLINE
 from earmark.delivery.paho_client import PahoClient
 from earmark.errors import DeliveryError
+from earmark.messages.common import OFFLINE
 from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.delivery.messages import Notice
 from earmark.delivery.outbox_file import Ledger, OutboxFile, is_damage
+from earmark.delivery.queued_event import Notice
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 

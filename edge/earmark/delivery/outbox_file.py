@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.messages import Notice
+from earmark.delivery.queued_event import Notice
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 

@@ -12,14 +12,16 @@ import msgspec
 from earmark.delivery.broker import Broker
 from earmark.delivery.home_assistant import HomeAssistant
 from earmark.delivery.link import Link
-from earmark.delivery.messages import OFFLINE, ONLINE, HealthMessage, Notice, topic
 from earmark.delivery.mqtt import Connection, Intake, topic_refusal
 from earmark.delivery.outbox import Outbox
+from earmark.delivery.queued_event import Notice
 from earmark.delivery.receipts import Receipts
 from earmark.delivery.riders import Rider
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
+from earmark.messages.common import OFFLINE, ONLINE, topic
+from earmark.messages.health import HealthMessage
 from earmark.support.clock import read_clock
 from earmark.support.uptime import uptime_s
 

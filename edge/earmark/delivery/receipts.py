@@ -8,48 +8,30 @@ import logging
 import random
 import uuid
 from collections import deque
-from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta, Struct
 
-from earmark.delivery.messages import SCHEMA, topic
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.unconfirmed import Copy, UnconfirmedEvents
+from earmark.messages.common import topic
+from earmark.messages.receipts import (
+    COLLECTOR_TOPIC,
+    RECEIPT_LEAF,
+    REQUEST_LEAF,
+    Receipt,
+    ReceiptRequest,
+)
 from earmark.support.backoff import Backoff
 from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 
-# Retained, and sent whenever a collector subscribes. Until a device has heard it, it never asks.
-COLLECTOR_TOPIC = "earmark-collector/receipts"
-REQUEST_LEAF, RECEIPT_LEAF = "unconfirmed", "receipt"
-MAX_EVENTS_PER_REQUEST = 200
 # A collector that still lacks an event after so many sendings is refusing it.
 MAX_RESENDS = 10
 _ASK_EVERY_S = 60.0
 _ASK_SOON_S = 2.0
 # Each is under 1.5 kB, so that a new event does not wait behind it on a slow link.
 _EVENTS_PER_REQUEST, _RESENDS_IN_FLIGHT = 32, 4
-
-_Schema = Annotated[int, Meta(ge=SCHEMA, le=SCHEMA)]
-_Name = Annotated[str, Meta(max_length=400, pattern=r"^[^\x00]*$")]
-
-
-class ReceiptRequest(Struct, frozen=True, kw_only=True):
-    """From a device: the last phase that it sent of each event, by id."""
-
-    schema: _Schema = SCHEMA
-    request: _Name
-    events: Annotated[dict[_Name, Literal["start", "end"]], Meta(max_length=MAX_EVENTS_PER_REQUEST)]
-
-
-class Receipt(Struct, frozen=True, kw_only=True):
-    """From a collector: the database holds all of that request's events but the missing ones."""
-
-    schema: _Schema = SCHEMA
-    request: str
-    missing: list[str]
 
 
 class Receipts:

@@ -1,7 +1,7 @@
 """Other traffic that shares the events' connection. The courier's thread calls every method."""
 
-from earmark.delivery.messages import Notice
 from earmark.delivery.mqtt import Connection, Incoming, Intake
+from earmark.delivery.queued_event import Notice
 
 # Nothing that a device subscribes to is larger.
 DEVICE_INTAKE = Intake(max_packet_bytes=2**17)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.messages import HealthMessage, Notice
+from earmark.delivery.queued_event import Notice
 from earmark.errors import DeliveryError
+from earmark.messages.health import HealthMessage
 
 
 @dataclass(frozen=True)

@@ -11,24 +11,21 @@ import msgspec
 
 from earmark.audio.convert import read_all
 from earmark.config.schema import ClipsConfig
-from earmark.delivery.clip_messages import (
+from earmark.delivery.clip_sender import ClipSender, Transfer
+from earmark.delivery.clip_store import FOLDER_NAME as CLIPS_FOLDER
+from earmark.delivery.clip_store import ClipAudio, encode_flac
+from earmark.delivery.mqtt import Connection, Incoming
+from earmark.delivery.queued_event import Notice
+from earmark.delivery.riders import DEVICE_INTAKE, Rider
+from earmark.errors import DeliveryError, EarmarkError
+from earmark.messages.clips import (
     MIN_PART_BYTES,
     ClipHeader,
     HostMessage,
     host_topic,
     pack_clip,
-    unpack_clip,
 )
-from earmark.delivery.clip_sender import ClipSender, Transfer
-from earmark.delivery.clip_store import FOLDER_NAME as CLIPS_FOLDER
-from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.messages import Notice
-from earmark.delivery.mqtt import Connection, Incoming
-from earmark.delivery.riders import DEVICE_INTAKE, Rider
-from earmark.errors import DeliveryError, EarmarkError
 from earmark.support.files import write_atomically
-
-__all__ = ["ClipHeader", "Uploader", "pack_clip", "unpack_clip"]
 
 _log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from earmark.audio.convert import to_mono
 from earmark.audio.source import Block, Source
 from earmark.delivery.alerts import Alerts
 from earmark.delivery.courier import Courier
-from earmark.delivery.messages import Notice
+from earmark.delivery.queued_event import Notice
 from earmark.errors import ModelError
 from earmark.listening.clip_cutter import ClipCutter, report_delays_s
 from earmark.listening.speech_guard import SpeechGuard

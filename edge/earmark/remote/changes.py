@@ -14,8 +14,8 @@ from msgspec.structs import replace
 from earmark.errors import EarmarkError, ModelError
 from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.listening.hours import Hours
-from earmark.remote.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
-from earmark.remote.effective import EffectiveSettings, effective_settings
+from earmark.messages.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
+from earmark.messages.settings import EffectiveSettings, effective_settings
 from earmark.remote.layers import settle
 from earmark.remote.probation import PROBATION_AUDIO_S, Probation
 from earmark.remote.reports import change_message, settings_reports

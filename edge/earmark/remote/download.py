@@ -8,7 +8,7 @@ from pathlib import Path
 
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.errors import DeliveryError, ModelError
-from earmark.remote.commands import Command, chunk_digest, chunk_topic
+from earmark.messages.commands import Command, chunk_digest, chunk_topic
 from earmark.remote.probation import MAX_CRASHES
 from earmark.support.backoff import Backoff
 from earmark.support.files import write_atomically

@@ -12,7 +12,7 @@ from msgspec.structs import asdict
 from earmark.config.schema import RuleConfig
 from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import EarmarkError
-from earmark.remote.commands import HoursChange, Settings
+from earmark.messages.commands import HoursChange, Settings
 from earmark.support.names import check_known
 
 _MAX_REASON = 300

@@ -6,14 +6,15 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.riders import DEVICE_INTAKE, Rider
 from earmark.errors import DeliveryError, EarmarkError
+from earmark.messages.commands import KINDS, Command, Kind, chunk_topic, command_topic
+from earmark.messages.common import topic
 from earmark.remote.changes import Changes
-from earmark.remote.commands import KINDS, Command, Kind, Verifier, chunk_topic, command_topic
 from earmark.remote.download import Download
 from earmark.remote.reports import ReportQueue
+from earmark.remote.verifier import Verifier
 
 _log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import msgspec
 from msgspec.structs import replace
 
 from earmark.delivery.mqtt import Connection
-from earmark.remote.commands import ChangeMessage, Command, Outcome
-from earmark.remote.effective import MAX_LISTED
+from earmark.messages.commands import ChangeMessage, Command, Outcome
+from earmark.messages.settings import MAX_LISTED
 from earmark.remote.layers import flatten
 from earmark.remote.state import Deployed, Pending
 from earmark.support.names import printable

@@ -12,7 +12,7 @@ from earmark.config.schema import Config, RuleConfig
 from earmark.detectors.rules import EVERY_CLASS, merged_changes
 from earmark.errors import DeliveryError
 from earmark.inference.store import load_model
-from earmark.remote.commands import ChangeMessage, Settings
+from earmark.messages.commands import ChangeMessage, Settings
 from earmark.remote.probation import Probation
 from earmark.support.files import write_atomically
 

@@ -15,13 +15,13 @@ from earmark.config.schema import Config
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Dialler, topic_refusal
 from earmark.delivery.outbox_file import OutboxFile
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
 from earmark.listening.hours import Hours
 from earmark.listening.input import Input
+from earmark.messages.common import topic
 from earmark.service.plan import identify, plan_detectors, remote_verifier
 from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from earmark.delivery.messages import HealthMessage
 from earmark.detectors.base import Detector
 from earmark.errors import SettingError
+from earmark.messages.health import HealthMessage
 
 _FLOOR_DBFS = -80
 _REDRAW_S = 0.1

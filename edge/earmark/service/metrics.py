@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import get_args
 
 from earmark.config.schema import MetricsConfig
-from earmark.delivery.messages import HealthMessage, State
 from earmark.errors import DeliveryError
+from earmark.messages.health import HealthMessage, State
 
 # Each metric's field in `health`, and its help text.
 _METRICS = {

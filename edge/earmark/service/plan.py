@@ -16,7 +16,7 @@ from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
 from earmark.listening.clip_cutter import SPEECH
 from earmark.listening.hours import Hours
-from earmark.remote.commands import Verifier
+from earmark.remote.verifier import Verifier
 from earmark.support.identity import check_device_id, default_device_id
 from earmark.support.names import check_known
 from earmark.support.state_dir import default_state_dir

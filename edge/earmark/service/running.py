@@ -13,7 +13,7 @@ from earmark.delivery.sinks import PrintSink, Sink
 from earmark.errors import EarmarkError
 from earmark.listening.listener import Listener
 from earmark.listening.session import Outlets
-from earmark.remote.effective import effective_settings
+from earmark.messages.settings import effective_settings
 from earmark.service.plan import Plan
 from earmark.service.systemd import Systemd
 from earmark.service.vitals import Vitals

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S, Block, Source
 from earmark.delivery.courier import Courier
-from earmark.delivery.messages import HealthMessage, State, timestamp
 from earmark.detectors.base import Detector
-from earmark.remote.effective import EffectiveSettings
+from earmark.messages.common import timestamp
+from earmark.messages.health import HealthMessage, State
+from earmark.messages.settings import EffectiveSettings
 from earmark.support.arrays import Floats
 from earmark.support.clock import read_clock
 from earmark.support.names import printable

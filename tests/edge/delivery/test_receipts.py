@@ -6,8 +6,9 @@ import pytest
 
 from earmark.delivery import receipts, unconfirmed
 from earmark.delivery.mqtt import Incoming
-from earmark.delivery.receipts import COLLECTOR_TOPIC, MAX_RESENDS, Receipts
+from earmark.delivery.receipts import MAX_RESENDS, Receipts
 from earmark.delivery.unconfirmed import UnconfirmedEvents
+from earmark.messages.receipts import COLLECTOR_TOPIC
 
 
 class Exchange:

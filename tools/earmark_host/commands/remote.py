@@ -19,7 +19,7 @@ from earmark.errors import DeliveryError, SettingError
 from earmark.inference import edgetpu
 from earmark.inference.store import load_model
 from earmark.listening.hours import Hours
-from earmark.remote.commands import MAX_SPANS, ChangeMessage, Command, HoursChange, Settings
+from earmark.messages.commands import MAX_SPANS, ChangeMessage, Command, HoursChange, Settings
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
 from earmark_host.consumer import broker_from, broker_options

@@ -13,7 +13,7 @@ from earmark.errors import SettingError
 from earmark.support.files import write_atomically
 from earmark_host.commands.engines import engine_options, load_engines
 from earmark_host.separation.stem_files import check_source, write_stems
-from earmark_host.transcription.timeline import to_webvtt
+from earmark_host.transcription.webvtt import to_webvtt
 
 
 @click.command()

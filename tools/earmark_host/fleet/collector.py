@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import msgspec
 
-from earmark.delivery.messages import SCHEMA, topic
 from earmark.delivery.mqtt import Connection, Incoming, Intake
-from earmark.delivery.receipts import COLLECTOR_TOPIC, RECEIPT_LEAF, REQUEST_LEAF, Receipt
+from earmark.messages.common import SCHEMA, topic
+from earmark.messages.receipts import COLLECTOR_TOPIC, RECEIPT_LEAF, REQUEST_LEAF, Receipt
 from earmark.support.backoff import Backoff
 from earmark.support.stop import Stop
 from earmark.support.uptime import uptime_s

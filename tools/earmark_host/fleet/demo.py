@@ -12,11 +12,11 @@ from typing import Any
 
 from earmark.delivery.broker import Broker
 from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.messages import OFFLINE, ONLINE, topic
 from earmark.delivery.mqtt import Connection, Dialler, Incoming
 from earmark.demo import sounds
 from earmark.demo.broker import HOST, embedded_broker
 from earmark.events import Event
+from earmark.messages.common import OFFLINE, ONLINE, topic
 from earmark.support.files import write_atomically
 from earmark.support.stop import Stop
 from earmark_host.consumer import consume

@@ -7,14 +7,15 @@ from datetime import datetime
 
 import msgspec
 
-from earmark.delivery.courier import BACKLOG_MESSAGES
-from earmark.delivery.messages import OFFLINE, ONLINE, SCHEMA, EventMessage, HealthMessage
 from earmark.delivery.mqtt import Incoming
-from earmark.delivery.receipts import REQUEST_LEAF, Receipt, ReceiptRequest
-from earmark.remote.commands import KINDS, ChangeMessage
+from earmark.messages.commands import KINDS, ChangeMessage
+from earmark.messages.common import OFFLINE, ONLINE, SCHEMA
+from earmark.messages.event import EventMessage
+from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
+from earmark.messages.receipts import REQUEST_LEAF, Receipt, ReceiptRequest
+from earmark.messages.result import ResultMessage
 from earmark_host.consumer import split_topic
 from earmark_host.fleet.database import Database
-from earmark_host.serving.messages import ResultMessage
 
 MAX_MESSAGE_BYTES = 256_000
 _MAX_TEXT = 400

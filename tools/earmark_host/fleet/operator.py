@@ -16,16 +16,17 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from earmark.delivery.broker import Broker
-from earmark.delivery.messages import topic
 from earmark.delivery.mqtt import Dialler, Incoming, topic_refusal
 from earmark.errors import DeliveryError, ModelError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import Model
-from earmark.remote import commands
-from earmark.remote.commands import ChangeMessage, Command, Kind, Manifest, Settings, Verifier
-from earmark.remote.effective import MAX_LISTED
+from earmark.messages import commands
+from earmark.messages.commands import ChangeMessage, Command, Kind, Manifest, Settings
+from earmark.messages.common import topic
+from earmark.messages.settings import MAX_LISTED
 from earmark.remote.layers import flatten, unflatten
 from earmark.remote.state import merged_rules
+from earmark.remote.verifier import Verifier
 from earmark.support.uptime import uptime_s
 from earmark_host.fleet.roster import Roster
 

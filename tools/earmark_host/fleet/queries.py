@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from earmark.delivery.messages import timestamp
+from earmark.messages.common import timestamp
 from earmark_host.fleet.database import Database
 
 HOUR_MS = 3_600_000

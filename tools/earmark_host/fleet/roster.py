@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.messages import OFFLINE
 from earmark.delivery.mqtt import Incoming
-from earmark.remote.effective import EffectiveSettings
+from earmark.messages.common import OFFLINE
+from earmark.messages.settings import EffectiveSettings
 
 
 class _Health(msgspec.Struct):

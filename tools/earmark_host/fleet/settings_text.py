@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from earmark.remote.effective import EffectiveSettings
+from earmark.messages.settings import EffectiveSettings
 
 
 def describe_settings(stored: Mapping[str, Any] | None) -> str:

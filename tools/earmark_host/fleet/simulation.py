@@ -6,7 +6,9 @@ from typing import Any
 
 import msgspec
 
-from earmark.delivery.messages import EventMessage, HealthMessage, timestamp
+from earmark.messages.common import timestamp
+from earmark.messages.event import EventMessage
+from earmark.messages.health import HealthMessage
 from earmark.version import VERSION
 
 

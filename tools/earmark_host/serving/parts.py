@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from earmark.delivery.clip_messages import PartHeader, clip_digest
+from earmark.messages.clips import PartHeader, clip_digest
 from earmark.support.files import write_atomically
 from earmark.support.identity import slug
 

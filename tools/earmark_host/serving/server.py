@@ -10,7 +10,9 @@ import soundfile
 
 from earmark.audio.inputs import open_recording
 from earmark.delivery.broker import Broker
-from earmark.delivery.clip_messages import (
+from earmark.delivery.mqtt import Connection, Incoming, Intake, topic_refusal
+from earmark.errors import AudioError, DeliveryError
+from earmark.messages.clips import (
     MAX_CLIP_BYTES,
     PART_LEAF,
     WHOLE_LEAF,
@@ -20,13 +22,11 @@ from earmark.delivery.clip_messages import (
     unpack_clip,
     unpack_part,
 )
-from earmark.delivery.messages import topic
-from earmark.delivery.mqtt import Connection, Incoming, Intake, topic_refusal
-from earmark.errors import AudioError, DeliveryError
+from earmark.messages.common import topic
+from earmark.messages.result import ResultMessage
 from earmark_host.consumer import split_topic
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.stem_files import check_source, write_stems
-from earmark_host.serving.messages import ResultMessage
 from earmark_host.serving.parts import PartStore
 from earmark_host.serving.store import CLIP, StemStore, folder_of
 from earmark_host.transcription.transcriber import Transcriber

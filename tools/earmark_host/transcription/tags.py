@@ -10,9 +10,9 @@ from earmark.api import load_detector
 from earmark.errors import ModelError
 from earmark.formats.text import read_table
 from earmark.inference.runtime import interpreter_module
+from earmark.messages.result import Tag
 from earmark.support.arrays import Floats
 from earmark.support.native_log import native_output_hidden
-from earmark_host.transcription.timeline import Tag
 
 _MAX_TAGS = 3
 _LOWEST_SCORE = 0.1

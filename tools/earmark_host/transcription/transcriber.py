@@ -10,12 +10,12 @@ import soundfile
 import soxr
 
 from earmark.events import Event
+from earmark.messages.result import Segment, Timeline, Word
 from earmark.support.arrays import Floats
 from earmark_host.separation.remix import gains_for_snr
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.stem_files import read_span, stem_path
 from earmark_host.transcription.tags import Tagger
-from earmark_host.transcription.timeline import Segment, Timeline, Word
 from earmark_host.transcription.words import RATE_HZ, Recogniser
 
 if TYPE_CHECKING:

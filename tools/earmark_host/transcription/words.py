@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from earmark.errors import ModelError
+from earmark.messages.result import Word
 from earmark.support.arrays import Floats
 from earmark.support.extras import needs_extra
-from earmark_host.transcription.timeline import Word
 
 RATE_HZ = 16_000
 _SPHINX_FRAME_S = 0.01

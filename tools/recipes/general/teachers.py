@@ -27,7 +27,8 @@ _SUSPECTED_LOGIT = -2.5
 
 def joint_logits(mn04: np.ndarray, yamnet: np.ndarray) -> Floats:
     """From (scenes, 521) each, to (scenes, tags)."""
-    return (1 - _YAMNET_SHARES) * _tag_logits(mn04) + _YAMNET_SHARES * _tag_logits(yamnet)
+    joint = (1 - _YAMNET_SHARES) * _tag_logits(mn04) + _YAMNET_SHARES * _tag_logits(yamnet)
+    return np.asarray(joint)
 
 
 def suspected_classes(mn04: np.ndarray, yamnet: np.ndarray) -> list[str]:

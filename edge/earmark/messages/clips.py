@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from earmark.config.schema import MAX_SENT_CLIP_KB
-from earmark.delivery.messages import SCHEMA
+from earmark.messages.common import SCHEMA
 
 WHOLE_LEAF, PART_LEAF = "clip", "clip/part"
 MAX_CLIP_BYTES = 1_000 * MAX_SENT_CLIP_KB

@@ -1,8 +1,8 @@
-"""A transcription, and its WebVTT form. docs/host.md gives the JSON."""
-
-import html
+"""`earmark/<device>/result`: what the host made of a clip. docs/host.md gives the JSON."""
 
 from msgspec import Struct
+
+from earmark.messages.common import SCHEMA
 
 
 class Word(Struct, frozen=True):
@@ -44,16 +44,10 @@ class Timeline(Struct, frozen=True, kw_only=True):
     segments: list[Segment]
 
 
-def to_webvtt(timeline: Timeline) -> str:
-    cues = (
-        f"{_clock(segment.onset)} --> {_clock(segment.offset)}\n"
-        # Escaping `>` also keeps an arrow out of a cue's text, where it would start another.
-        f"<v {segment.stem}>{html.escape(' '.join(segment.caption.split()), quote=False)}\n"
-        for segment in timeline.segments
-    )
-    return "\n".join(["WEBVTT\n", *cues])
-
-
-def _clock(time_s: float) -> str:
-    seconds, milliseconds = divmod(round(1_000 * time_s), 1_000)
-    return f"{seconds // 3_600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{milliseconds:03}"
+class ResultMessage(Struct, frozen=True, kw_only=True):
+    schema: int = SCHEMA
+    id: str
+    device: str
+    label: str
+    stems: str  # their folder, within the host's
+    timeline: Timeline

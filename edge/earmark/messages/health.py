@@ -1,0 +1,38 @@
+"""`earmark/<device>/health`: whether the device hears and delivers."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from earmark.messages.common import SCHEMA
+from earmark.messages.settings import EffectiveSettings
+
+State = Literal["starting", "listening", "resting", "silent", "stalled", "no_input", "stopped"]
+
+
+class HealthMessage(Struct, frozen=True, kw_only=True):
+    schema: int = SCHEMA
+    device: str
+    time: str
+    clock_synced: bool
+    version: str
+    state: State
+    healthy: bool
+    problems: list[str]
+    input: str
+    input_level_dbfs: float | None
+    silence_s: float
+    overruns: int
+    lost_audio_s: float
+    load: float
+    outbox_depth: int
+    outbox_lost: int
+    clips_lost: int
+    clips_withheld: int
+    model: str
+    accelerator: str
+    clips_expired: int = 0
+    settings: EffectiveSettings | None = None
+
+
+BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered
