@@ -22,7 +22,7 @@ from earmark.events import Event
 from earmark.inference.store import SHIPPED
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.database import Database
-from earmark_host.fleet.intake import Batch
+from earmark_host.fleet.ingest import Batch
 from rig.device import EARMARK
 
 ROOT = Path(__file__).parents[1]

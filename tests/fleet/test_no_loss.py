@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import pytest
 
 from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connection, Dialler, Incoming, Intake
+from earmark.delivery.mqtt import Connection, Connector, Incoming, Subscriptions
 from earmark.demo.broker import HOST
 from earmark.support.stop import Stop
 from earmark_host.consumer import consume
 from earmark_host.fleet import queries
-from earmark_host.fleet.collector import Collector, fleet_intake
+from earmark_host.fleet.collector import Collector, fleet_subscriptions
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.simulation import event_pair, health
 from helpers import earmark
@@ -96,8 +96,12 @@ def test_a_session_of_the_first_release_carries_on(tmp_path, broker, db, flags):
     with closing(Database(db, writer=True)) as database:
         share = "north" if "--share=north" in flags else database.fleet_id
     topics = (f"$share/{share}/earmark/+/event", f"$share/{share}/earmark/+/result")
-    released = Dialler(
-        Broker(HOST, broker.port), "earmark-collector-a", None, lambda: None, Intake(topics, True)
+    released = Connector(
+        Broker(HOST, broker.port),
+        "earmark-collector-a",
+        None,
+        lambda: None,
+        Subscriptions(topics, True),
     )
     with closing(released.connect()) as connection:
         assert connection.subscribed.wait(30)
@@ -274,7 +278,7 @@ def test_a_short_session_is_named(broker, caplog, monkeypatch):
     on_connect, stop = Connection._on_connect, Stop()
     monkeypatch.setattr(Connection, "_on_connect", grant_an_hour)
     consume(
-        *(Broker(HOST, broker.port), "a", fleet_intake(), print, stop),
+        *(Broker(HOST, broker.port), "a", fleet_subscriptions(), print, stop),
         on_ready=lambda: setattr(stop, "requested", True),
     )
     assert "keeps messages for only 3600 s" in caplog.text

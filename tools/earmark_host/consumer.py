@@ -14,8 +14,8 @@ import click
 
 from earmark.cli.options import config_from, together
 from earmark.delivery.broker import Broker, resolve_broker
-from earmark.delivery.link import Link
-from earmark.delivery.mqtt import SESSION_S, Connection, Intake
+from earmark.delivery.mqtt import SESSION_S, Connection, Subscriptions
+from earmark.delivery.reconnector import Reconnector
 from earmark.errors import SettingError
 from earmark.messages.common import topic
 from earmark.support.identity import check_device_id
@@ -58,7 +58,7 @@ consumer_options = together(
 def consume(
     broker: Broker,
     name: str,
-    intake: Intake,
+    subscriptions: Subscriptions,
     take: Callable[[Connection], None],
     stop: Stop,
     retire: bool = False,
@@ -75,28 +75,30 @@ def consume(
     called once subscribed on each connection, and `tidy` between messages.
     """
     if share:
-        intake = replace(intake, claim=share.claim)
+        subscriptions = replace(subscriptions, claim=share.claim)
         if share.name:
-            intake = replace(intake, topics=(*intake.topics, share.topic_filter))
+            subscriptions = replace(
+                subscriptions, topics=(*subscriptions.topics, share.topic_filter)
+            )
         else:
             outdated = (*outdated, share.topic_filter)
     news, ready, busy_at_s = threading.Event(), None, uptime_s()
-    link = Link(broker, name, None, news.set, intake)
+    reconnector = Reconnector(broker, name, None, news.set, subscriptions)
     try:
         while not stop.requested:
             news.clear()
-            connection = link.connection
+            connection = reconnector.connection
             # One that retires subscribes too: the retained messages then come last, and replace
             # the stale states in its backlog.
             if connection and connection is not ready and connection.subscribed.is_set():
-                if intake.lasting and not retire:
+                if subscriptions.lasting and not retire:
                     _check_session(broker, connection, is_first=ready is None)
                 ready, busy_at_s = connection, uptime_s()
                 if share and retire:
                     share.leave(connection)
                 # Only now, so that no message falls between the old and the new.
                 unwanted = outdated if connection.session_resumed else ()
-                for each in (*unwanted, *(intake.topics if retire else ())):
+                for each in (*unwanted, *(subscriptions.topics if retire else ())):
                     connection.unsubscribe(each)
                 if not retire:
                     announce(connection)
@@ -115,9 +117,9 @@ def consume(
             else:
                 news.wait(_TICK_S)
     finally:
-        if share and share.name and (connection := link.connection):
+        if share and share.name and (connection := reconnector.connection):
             share.leave(connection)
-        link.close(cleanly=True)
+        reconnector.close(cleanly=True)
 
 
 def _is_drained(connection: Connection, busy_at_s: float) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from earmark.config.loading import load_config
 from earmark.delivery.broker import resolve_broker
-from earmark.delivery.mqtt import Connection, Dialler, Intake
+from earmark.delivery.mqtt import Connection, Connector, Subscriptions
 from earmark.demo.broker import HOST
 from earmark.demo.sounds import make_scene, to_wav
 from rig.device import Device
@@ -96,8 +96,10 @@ def log_in(
 ) -> Iterator[Connection]:
     """Subscribed to `topics`, in a session that lasts."""
     broker = resolve_broker(load_config(str(login_config(folder, url, user))).broker)
-    intake = Intake(topics, lasting=bool(topics), window=1_000)
-    with closing(Dialler(broker, client_id, None, lambda: None, intake).connect()) as connection:
+    subscriptions = Subscriptions(topics, lasting=bool(topics), window=1_000)
+    with closing(
+        Connector(broker, client_id, None, lambda: None, subscriptions).connect()
+    ) as connection:
         if topics:
             wait_for(connection.subscribed.is_set, "the subscription")
         yield connection

@@ -50,7 +50,7 @@ class _OldProtocolError(DeliveryError):
 
 
 @dataclass(frozen=True)
-class Intake:
+class Subscriptions:
     """What a connection subscribes to. Each message must be acknowledged."""
 
     topics: tuple[str, ...] = ()
@@ -84,7 +84,7 @@ class Connection:
         client_id: str,
         will_topic: str | None,
         wake: Callable[[], None],
-        intake: Intake,
+        subscriptions: Subscriptions,
         version_5: bool,
         max_in_flight: int,
     ) -> None:
@@ -93,12 +93,12 @@ class Connection:
         self._answered = threading.Event()
         self._answer: ReasonCode | None = None
         self._socket_error = ""
-        self._intake = intake
+        self._subscriptions = subscriptions
         self.speaks_version_5 = version_5
         self.receive_maximum = max_in_flight
         self.max_packet_bytes = _AWS_PACKET_BYTES if broker.is_aws else _LARGEST_PACKET_BYTES
         self.session_resumed = False
-        self.session_expiry_s = SESSION_S * intake.lasting  # as the broker granted it
+        self.session_expiry_s = SESSION_S * subscriptions.lasting  # as the broker granted it
         self._subscribing = threading.Lock()
         self._unanswered_subscribes = 0
         self._answer_takers: dict[int, Callable[[str | None], None]] = {}
@@ -113,14 +113,14 @@ class Connection:
             CallbackAPIVersion.VERSION2,
             client_id,
             protocol=paho.MQTTv5 if version_5 else paho.MQTTv311,
-            clean_session=None if version_5 else not intake.lasting,
+            clean_session=None if version_5 else not subscriptions.lasting,
             reconnect_on_failure=False,
             manual_ack=True,
             transport="websockets" if broker.websocket_path else "tcp",
         )
         if broker.websocket_path:
             client.ws_set_options(broker.websocket_path)
-        client.kept_payload_bytes = intake.max_packet_bytes
+        client.kept_payload_bytes = subscriptions.max_packet_bytes
         client.max_inflight_messages = max_in_flight
         client.username_pw_set(broker.username, broker.password)
         if broker.tls:
@@ -136,7 +136,7 @@ class Connection:
             self.close()
             raise
         client.on_log = None
-        self.subscribe(*intake.topics)
+        self.subscribe(*subscriptions.topics)
 
     def _connect(self) -> None:
         broker = self._broker
@@ -170,12 +170,12 @@ class Connection:
 
     def _terms(self) -> dict[str, Any]:
         # A client that only publishes has no terms to set.
-        if not self.speaks_version_5 or self._intake == Intake():
+        if not self.speaks_version_5 or self._subscriptions == Subscriptions():
             return {}
         terms: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        terms.ReceiveMaximum = self._intake.window
-        terms.SessionExpiryInterval = SESSION_S * self._intake.lasting
-        return {"clean_start": not self._intake.lasting, "properties": terms}
+        terms.ReceiveMaximum = self._subscriptions.window
+        terms.SessionExpiryInterval = SESSION_S * self._subscriptions.lasting
+        return {"clean_start": not self._subscriptions.lasting, "properties": terms}
 
     def _refusal(self, in_time: bool) -> DeliveryError:
         broker, answer = self._broker, self._answer
@@ -220,10 +220,10 @@ class Connection:
         self._wake()
 
     def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
-        payload = bytes(message.payload[: self._intake.max_packet_bytes])
+        payload = bytes(message.payload[: self._subscriptions.max_packet_bytes])
         incoming = Incoming(message.topic, payload, message.mid, message.qos, bool(message.retain))
         waiting_bytes = len(self.inbox) * max(len(payload), _SMALLEST_MESSAGE_BYTES)
-        if self._intake.claim and self._intake.claim(self, incoming):
+        if self._subscriptions.claim and self._subscriptions.claim(self, incoming):
             self.acknowledge(incoming)
         elif incoming.qos or waiting_bytes < _INBOX_BYTES:
             self.inbox.append(incoming)
@@ -300,7 +300,7 @@ class Connection:
         self.closed.set()
 
 
-class Dialler:
+class Connector:
     """Opens connections, and remembers what the broker turned out to support."""
 
     def __init__(
@@ -309,9 +309,9 @@ class Dialler:
         client_id: str,
         will_topic: str | None,
         wake: Callable[[], None],
-        intake: Intake | None = None,
+        subscriptions: Subscriptions | None = None,
     ) -> None:
-        self._arguments = (broker, client_id, will_topic, wake, intake or Intake())
+        self._arguments = (broker, client_id, will_topic, wake, subscriptions or Subscriptions())
         self._max_in_flight = 20
         self.speaks_version_5 = False
 

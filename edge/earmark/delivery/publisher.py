@@ -11,12 +11,12 @@ import msgspec
 
 from earmark.delivery.broker import Broker
 from earmark.delivery.home_assistant import HomeAssistant
-from earmark.delivery.link import Link
-from earmark.delivery.mqtt import Connection, Intake, topic_refusal
+from earmark.delivery.mqtt import Connection, Subscriptions, topic_refusal
 from earmark.delivery.outbox import Outbox
+from earmark.delivery.plugins import ConnectionPlugin
 from earmark.delivery.queued_event import Notice
 from earmark.delivery.receipts import Receipts
-from earmark.delivery.riders import Rider
+from earmark.delivery.reconnector import Reconnector
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
@@ -33,7 +33,7 @@ _ACKNOWLEDGEMENT_TIMEOUT_S = 30.0
 # While an event is open, how often the disk learns that it still is.
 _EXTEND_EVERY_S = 10.0
 _FAREWELL_S = 2.0
-_INTAKE = Intake(max_packet_bytes=2**17)
+_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
 
 
 @dataclass(slots=True)
@@ -47,7 +47,7 @@ class _Sent:
 
 
 class Publisher(Sink):
-    """The device's one connection, which events and riders share."""
+    """The device's one connection, which events and plug-ins share."""
 
     def __init__(
         self,
@@ -56,9 +56,9 @@ class Publisher(Sink):
         outbox: Outbox,
         wake: threading.Event,
         home_assistant: HomeAssistant | None = None,
-        riders: Sequence[Rider] = (),
+        plugins: Sequence[ConnectionPlugin] = (),
     ) -> None:
-        self._riders = riders
+        self._plugins = plugins
         self._new_labels: deque[Sequence[str]] = deque(maxlen=1)
         self._broker = broker
         self._device = device
@@ -73,17 +73,21 @@ class Publisher(Sink):
         self._sent_through = 0
         self._refusals: dict[str, DeliveryError] = {}
         self._paused_until_s = self._extended_at_s = self._progress_at_s = 0.0
-        intake = next((rider.intake for rider in riders if rider.intake), _INTAKE)
+        subscriptions = next(
+            (plugin.subscriptions for plugin in plugins if plugin.subscriptions), _SUBSCRIPTIONS
+        )
         self._receipts = None
         if broker.receipts:
             self._receipts = Receipts(device, UnconfirmedEvents(outbox.folder, outbox.max_messages))
-            intake = replace(intake, claim=self._receipts.claim)
-        self._link = Link(broker, f"earmark-{device}", topic(device, "status"), wake.set, intake)
+            subscriptions = replace(subscriptions, claim=self._receipts.claim)
+        self._reconnector = Reconnector(
+            broker, f"earmark-{device}", topic(device, "status"), wake.set, subscriptions
+        )
 
     def put(self, notice: Notice) -> None:
         self._outbox.put(notice)
-        for rider in self._riders:
-            rider.hear(notice)
+        for plugin in self._plugins:
+            plugin.hear(notice)
         if self._home_assistant:
             self._home_assistant.hear(notice)
             self._retain(self._home_assistant.states())
@@ -103,16 +107,16 @@ class Publisher(Sink):
     def work(self, heard_uptime_s: float) -> None:
         outbox, now_s = self._outbox, uptime_s()
         self._take_acknowledgements()
-        if self._link.connection is not self._connection:
-            self._connection = self._link.connection
+        if self._reconnector.connection is not self._connection:
+            self._connection = self._reconnector.connection
             self._rewind()
             self._retained_in_flight.clear()
             self._retain(self._retained)
             if self._connection and self._receipts:
                 self._receipts.connected(self._connection)
-            for rider in self._riders:
+            for plugin in self._plugins:
                 if self._connection:
-                    rider.connected(self._connection)
+                    plugin.connected(self._connection)
         if self._home_assistant and self._new_labels:
             self._home_assistant.relabel(self._new_labels.popleft())
             self._retain(self._home_assistant.discovery() | self._home_assistant.states())
@@ -126,23 +130,27 @@ class Publisher(Sink):
             self._send(self._connection)
         if self._connection and self._receipts:
             self._receipts.work(self._connection, events_waiting=outbox.depth > 0)
-        riders = self._riders
+        plugins = self._plugins
         while self._connection and self._connection.inbox:
             message = self._connection.inbox.popleft()
-            for rider in riders:
-                rider.receive(message)
+            for plugin in plugins:
+                plugin.receive(message)
             self._connection.acknowledge(message)
-        for rider in riders:
+        for plugin in plugins:
             if self._connection:
-                rider.work(self._connection, events_waiting=outbox.depth > 0)
-        problems = (outbox.problem, *self._refusals.values(), *(rider.problem for rider in riders))
+                plugin.work(self._connection, events_waiting=outbox.depth > 0)
+        problems = (
+            outbox.problem,
+            *self._refusals.values(),
+            *(plugin.problem for plugin in plugins),
+        )
         self.backlog = Backlog(
             outbox.depth,
             outbox.lost + (self._receipts.lost if self._receipts else 0),
             tuple(map(str, filter(None, problems))),
             bool(outbox.problem),
-            sum(rider.owed for rider in riders),
-            sum(rider.lost for rider in riders),
+            sum(plugin.owed for plugin in plugins),
+            sum(plugin.lost for plugin in plugins),
         )
 
     def _rewind(self) -> None:
@@ -179,8 +187,8 @@ class Publisher(Sink):
                     self._rewind()
                     self._paused_until_s = uptime_s() + _RETRY_REFUSED_S
             else:
-                for rider in self._riders:
-                    rider.answered(message_id, refusal)
+                for plugin in self._plugins:
+                    plugin.answered(message_id, refusal)
         while self._in_flight and next(iter(self._in_flight.values())).acknowledged:
             _, sent = self._in_flight.popitem(last=False)
             self._outbox.acknowledge(sent.sequence)
@@ -200,7 +208,7 @@ class Publisher(Sink):
         depth, unsaved = self._outbox.depth, self._outbox.unsaved
         if not depth and self._connection:
             return None
-        why = self._link.error or self._refusals.get(topic(self._device, "event"))
+        why = self._reconnector.error or self._refusals.get(topic(self._device, "event"))
         why = why or DeliveryError(f"The broker {self._broker} does not answer", "See its log.")
         kept = f" {depth - unsaved} messages are kept, and go out on the next run." if depth else ""
         lost = f" {unsaved} could not be saved and are lost." if unsaved else ""
@@ -215,7 +223,7 @@ class Publisher(Sink):
                 break
             time.sleep(0.005)
             self._take_acknowledgements()
-        self._link.close(cleanly=connection is not None and not self._retained_in_flight)
+        self._reconnector.close(cleanly=connection is not None and not self._retained_in_flight)
         self._outbox.close()
         if self._receipts:
             self._receipts.copies.close()

@@ -15,8 +15,8 @@ from earmark.delivery.clip_sender import ClipSender, Transfer
 from earmark.delivery.clip_store import FOLDER_NAME as CLIPS_FOLDER
 from earmark.delivery.clip_store import ClipAudio, encode_flac
 from earmark.delivery.mqtt import Connection, Incoming
+from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.delivery.queued_event import Notice
-from earmark.delivery.riders import DEVICE_INTAKE, Rider
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.clips import (
     MIN_PART_BYTES,
@@ -35,10 +35,10 @@ _SMALL_RATE_HZ = 16_000
 _ENVELOPE_BYTES = 400
 
 
-class Uploader(Rider):
+class Uploader(ConnectionPlugin):
     """A clip that is owed has a file of its header in `outgoing`, so it outlives a power cut."""
 
-    intake = DEVICE_INTAKE
+    subscriptions = DEVICE_SUBSCRIPTIONS
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from earmark.delivery.mqtt import Connection, Incoming
-from earmark.delivery.riders import DEVICE_INTAKE, Rider
+from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.commands import KINDS, Command, Kind, chunk_topic, command_topic
 from earmark.messages.common import topic
@@ -22,10 +22,10 @@ _TICK_S = 1.0
 _MAX_WAITING = 100
 
 
-class Receiver(Rider):
+class Receiver(ConnectionPlugin):
     """Checks each command, fetches its model, and hands it to `Changes`."""
 
-    intake = DEVICE_INTAKE
+    subscriptions = DEVICE_SUBSCRIPTIONS
 
     def __init__(
         self, device: str, verifier: Verifier, changes: Changes, wake: threading.Event

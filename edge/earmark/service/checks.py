@@ -15,7 +15,7 @@ from earmark.config.schema import Config
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.delivery.mqtt import Dialler, topic_refusal
+from earmark.delivery.mqtt import Connector, topic_refusal
 from earmark.delivery.outbox_file import OutboxFile
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
@@ -84,8 +84,8 @@ def check_broker(config: Config) -> str:
     broker, (device, _) = resolve_broker(config.broker), identify(config)
     news, name = threading.Event(), topic(device, "check")
     # Its own client id and no last will, so that a running device is not disturbed.
-    dialler = Dialler(broker, f"earmark-{device}-check", None, news.set)
-    with closing(dialler.connect()) as connection:
+    connector = Connector(broker, f"earmark-{device}-check", None, news.set)
+    with closing(connector.connect()) as connection:
         news.clear()
         connection.publish(name, b"check")
         news.wait(_ANSWER_S)
@@ -93,7 +93,7 @@ def check_broker(config: Config) -> str:
             raise topic_refusal(broker, name, "no acknowledgement")
         if refusal := connection.acknowledgements[0][1]:
             raise topic_refusal(broker, name, refusal)
-    version = "5" if dialler.speaks_version_5 else "3.1.1, which hides refused topics"
+    version = "5" if connector.speaks_version_5 else "3.1.1, which hides refused topics"
     return f"{broker} took a message{' over TLS' if broker.tls else ''}, with MQTT {version}"
 
 

@@ -22,7 +22,7 @@ from earmark.support.stop import Stop, Stopped
 from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
-    from earmark.delivery.riders import Rider
+    from earmark.delivery.plugins import ConnectionPlugin
 
 # How long delivery may go without progress: after a recording, and after a stop or a failure.
 _DELIVERY_PATIENCE_S = 12.0
@@ -35,16 +35,16 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
     with contextlib.ExitStack() as stack:
         if plan.broker or config.clips.enabled:
             stack.enter_context(hold_state_dir(plan.state_dir))
-        wake, changes, riders = threading.Event(), None, []
+        wake, changes, plugins = threading.Event(), None, []
         if plan.broker and plan.verifier:
             from earmark.remote.changes import Changes
             from earmark.remote.receiver import Receiver
 
             changes = Changes(plan)
-            riders.append(Receiver(plan.device, plan.verifier, changes, wake))
+            plugins.append(Receiver(plan.device, plan.verifier, changes, wake))
             plan = changes.plan
         clips = ClipStore(plan.state_dir, config.clips) if config.clips.enabled else None
-        courier = Courier(_sink(plan, wake, riders), wake, clips, config.broker.health_interval_s)
+        courier = Courier(_sink(plan, wake, plugins), wake, clips, config.broker.health_interval_s)
         vitals = Vitals(plan.device, plan.detectors, courier)
         if changes:
             vitals.settings, vitals.on_listened = changes.effective_settings, changes.count_audio
@@ -81,7 +81,7 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
             raise undelivered
 
 
-def _sink(plan: Plan, wake: threading.Event, riders: Sequence["Rider"]) -> Sink:
+def _sink(plan: Plan, wake: threading.Event, plugins: Sequence["ConnectionPlugin"]) -> Sink:
     if not plan.broker:
         return PrintSink(plan.device)
     from earmark.delivery.home_assistant import HomeAssistant
@@ -95,8 +95,8 @@ def _sink(plan: Plan, wake: threading.Event, riders: Sequence["Rider"]) -> Sink:
         discovery = HomeAssistant(prefix, plan.device, plan.labels, plan.unused_labels)
     outbox = Outbox(plan.state_dir, config.broker.outbox_messages)
     if config.clips.send:
-        riders = [*riders, Uploader(plan.device, plan.state_dir, config.clips, wake.set)]
-    return Publisher(plan.broker, plan.device, outbox, wake, discovery, riders)
+        plugins = [*plugins, Uploader(plan.device, plan.state_dir, config.clips, wake.set)]
+    return Publisher(plan.broker, plan.device, outbox, wake, discovery, plugins)
 
 
 def _watch(plan: Plan, outlets: Outlets, meter: bool, stack: contextlib.ExitStack) -> None:

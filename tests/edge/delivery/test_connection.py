@@ -13,7 +13,7 @@ from websockets.asyncio.server import serve
 from earmark.config.schema import BrokerConfig
 from earmark.delivery import broker as broker_module
 from earmark.delivery.broker import Broker, resolve_broker
-from earmark.delivery.mqtt import Dialler, Intake
+from earmark.delivery.mqtt import Connector, Subscriptions
 from earmark.delivery.paho_client import plain_publish
 from earmark.demo.broker import HOST, free_port
 from earmark.errors import DeliveryError, SettingError
@@ -33,8 +33,8 @@ ODD_PROPERTIES = [
 ]
 
 
-def connect(broker, intake=None):
-    return closing(Dialler(broker, "tested", None, lambda: None, intake).connect())
+def connect(broker, subscriptions=None):
+    return closing(Connector(broker, "tested", None, lambda: None, subscriptions).connect())
 
 
 def received(connection, count):
@@ -80,7 +80,7 @@ def test_any_topic_and_properties_leave_the_payload_whole(name, properties, payl
 
 def test_no_property_or_topic_that_mosquitto_forwards_drops_the_connection(broker):
     topics = ["a/\ufeff", "a/" + "é" * 30_000, "a" + "/" * 150]
-    with connect(Broker(HOST, broker.port), Intake(("a/#",))) as connection:
+    with connect(Broker(HOST, broker.port), Subscriptions(("a/#",))) as connection:
         assert connection.subscribed.wait(30)
         with RawPublisher(broker.port) as publisher:
             for properties in ODD_PROPERTIES:
@@ -94,8 +94,8 @@ def test_no_property_or_topic_that_mosquitto_forwards_drops_the_connection(broke
 
 @pytest.mark.parametrize("is_old", [False, True])
 def test_oversized_messages_take_no_memory_and_hold_up_nothing(broker, is_old):
-    intake, huge = Intake(("a",), window=2, max_packet_bytes=1_000), bytes(20_000_000)
-    with connect(Broker(HOST, broker.port, is_old=is_old), intake) as connection:
+    subscriptions, huge = Subscriptions(("a",), window=2, max_packet_bytes=1_000), bytes(20_000_000)
+    with connect(Broker(HOST, broker.port, is_old=is_old), subscriptions) as connection:
         assert connection.subscribed.wait(30)
         with RawPublisher(broker.port) as publisher:
             # More than a window, so that the huge one waits until memory is being traced.
@@ -121,10 +121,10 @@ def test_a_packet_that_breaks_paho_closes_the_connection_instead_of_hanging_it(m
 
 
 def test_a_subscribe_holds_eight_filters_and_the_granted_expiry_is_read():
-    intake = Intake(tuple(f"t/{n:02}" for n in range(19)), lasting=True)
+    subscriptions = Subscriptions(tuple(f"t/{n:02}" for n in range(19)), lasting=True)
     with (
         scripted_broker(b"\x11" + (3_600).to_bytes(4)) as (port, accepted),
-        connect(Broker(HOST, port), intake) as connection,
+        connect(Broker(HOST, port), subscriptions) as connection,
     ):
         sock = wait_for(lambda: accepted, "the socket")[0]
         bodies = [read_packet(sock)[1] for _ in range(3)]

@@ -26,7 +26,7 @@ from earmark_host.consumer import (
     shared_filters,
 )
 from earmark_host.fleet import queries, tables
-from earmark_host.fleet.collector import Collector, device_key, fleet_intake
+from earmark_host.fleet.collector import Collector, device_key, fleet_subscriptions
 from earmark_host.fleet.database import DEFAULT_URL, Database
 from earmark_host.sharing import Share
 
@@ -96,7 +96,7 @@ def collect(
         consume(
             address,
             own_name,
-            fleet_intake(),
+            fleet_subscriptions(),
             collector.take,
             stop,
             retire,

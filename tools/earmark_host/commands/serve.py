@@ -17,7 +17,7 @@ from earmark_host.consumer import (
     session_name,
     shared_filters,
 )
-from earmark_host.serving.server import Server, clip_intake
+from earmark_host.serving.server import Server, clip_subscriptions
 from earmark_host.serving.store import StemStore
 from earmark_host.sharing import Share
 
@@ -64,7 +64,7 @@ def serve(
             consume(
                 address,
                 own_name,
-                clip_intake(),
+                clip_subscriptions(),
                 server.take,
                 stop,
                 retire,

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import msgspec
 
-from earmark.delivery.mqtt import Connection, Incoming, Intake
+from earmark.delivery.mqtt import Connection, Incoming, Subscriptions
 from earmark.messages.common import SCHEMA, topic
 from earmark.messages.receipts import COLLECTOR_TOPIC, RECEIPT_LEAF, REQUEST_LEAF, Receipt
 from earmark.support.backoff import Backoff
 from earmark.support.stop import Stop
 from earmark.support.uptime import uptime_s
 from earmark_host.fleet.database import Database, DatabaseError, RefusedValueError
-from earmark_host.fleet.intake import MAX_MESSAGE_BYTES, Batch, describe_fault
+from earmark_host.fleet.ingest import MAX_MESSAGE_BYTES, Batch, describe_fault
 from earmark_host.fleet.retention import Retention
 
 _log = logging.getLogger(__name__)
@@ -23,12 +23,12 @@ _COMPLAIN_EVERY_S = 10.0
 _DIVIDED_LEAVES = ("event", "result", REQUEST_LEAF)
 
 
-def fleet_intake(share: str | None = None) -> Intake:
+def fleet_subscriptions(share: str | None = None) -> Subscriptions:
     """`share` asks for MQTT's shared subscriptions, which the command itself no longer uses."""
     prefix = f"$share/{share}/" if share else ""
     divided = (prefix + topic("+", leaf) for leaf in _DIVIDED_LEAVES)
     retained = (topic("+", leaf) for leaf in ("status", "health", "change/+"))
-    return Intake(
+    return Subscriptions(
         (*divided, *retained),
         lasting=True,
         window=_WINDOW_MESSAGES,

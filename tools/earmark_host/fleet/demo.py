@@ -12,7 +12,7 @@ from typing import Any
 
 from earmark.delivery.broker import Broker
 from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.mqtt import Connection, Dialler, Incoming
+from earmark.delivery.mqtt import Connection, Connector, Incoming
 from earmark.demo import sounds
 from earmark.demo.broker import HOST, embedded_broker
 from earmark.events import Event
@@ -21,10 +21,10 @@ from earmark.support.files import write_atomically
 from earmark.support.stop import Stop
 from earmark_host.consumer import consume
 from earmark_host.fleet import simulation
-from earmark_host.fleet.collector import Collector, fleet_intake
+from earmark_host.fleet.collector import Collector, fleet_subscriptions
 from earmark_host.fleet.dashboard import open_server
 from earmark_host.fleet.database import Database
-from earmark_host.fleet.intake import Batch
+from earmark_host.fleet.ingest import Batch
 from earmark_host.serving.store import CLIP, folder_of
 
 _MUTED = "The input sends only zeros. Check that it is connected and not muted."
@@ -56,7 +56,9 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
                 target=_simulate, args=[broker, stems, ready, stop], daemon=True
             ).start()
             announce(f"http://{HOST}:{server.effective_port}/")
-            consume(broker, "collector", fleet_intake(), collector.take, stop, on_ready=ready.set)
+            consume(
+                broker, "collector", fleet_subscriptions(), collector.take, stop, on_ready=ready.set
+            )
 
 
 def _store_history(url: str) -> None:
@@ -78,7 +80,7 @@ def _store_history(url: str) -> None:
 
 def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -> None:
     ready.wait()
-    rng, connection = random.Random(0), Dialler(broker, "devices", None, lambda: None).connect()
+    rng, connection = random.Random(0), Connector(broker, "devices", None, lambda: None).connect()
     for device, (_, unusual) in _DEVICES.items():
         gone = unusual.get("state") == "stopped"
         connection.publish(topic(device, "health"), simulation.health(device, **unusual), True)

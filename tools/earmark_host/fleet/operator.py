@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Dialler, Incoming, topic_refusal
+from earmark.delivery.mqtt import Connector, Incoming, topic_refusal
 from earmark.errors import DeliveryError, ModelError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import Model
@@ -95,8 +95,10 @@ class Operator:
         kind, _, name = target.partition("/")
         self._devices = name if kind == "device" else "+"
         self._news = threading.Event()
-        dialler = Dialler(broker, f"earmark-operator-{uuid.uuid4().hex[:8]}", None, self._news.set)
-        self._connection = dialler.connect()
+        connector = Connector(
+            broker, f"earmark-operator-{uuid.uuid4().hex[:8]}", None, self._news.set
+        )
+        self._connection = connector.connect()
         self._changed: set[str] | None = None  # the settings named in this change, by name
         self.roster = Roster(target)
 

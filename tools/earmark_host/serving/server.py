@@ -10,7 +10,7 @@ import soundfile
 
 from earmark.audio.inputs import open_recording
 from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connection, Incoming, Intake, topic_refusal
+from earmark.delivery.mqtt import Connection, Incoming, Subscriptions, topic_refusal
 from earmark.errors import AudioError, DeliveryError
 from earmark.messages.clips import (
     MAX_CLIP_BYTES,
@@ -48,11 +48,11 @@ class _ConnectionLostError(Exception):
     """The broker sends the clip again, and the stored result is published then."""
 
 
-def clip_intake(share: str | None = None) -> Intake:
+def clip_subscriptions(share: str | None = None) -> Subscriptions:
     """Parts are never shared, since one host needs all of a clip's."""
     whole = (f"$share/{share}/" if share else "") + topic("+", WHOLE_LEAF)
     topics = (whole, topic("+", PART_LEAF))
-    return Intake(topics, lasting=True, window=1, max_packet_bytes=MAX_CLIP_BYTES + 1)
+    return Subscriptions(topics, lasting=True, window=1, max_packet_bytes=MAX_CLIP_BYTES + 1)
 
 
 class Server:

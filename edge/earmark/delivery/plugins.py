@@ -1,16 +1,16 @@
 """Other traffic that shares the events' connection. The courier's thread calls every method."""
 
-from earmark.delivery.mqtt import Connection, Incoming, Intake
+from earmark.delivery.mqtt import Connection, Incoming, Subscriptions
 from earmark.delivery.queued_event import Notice
 
 # Nothing that a device subscribes to is larger.
-DEVICE_INTAKE = Intake(max_packet_bytes=2**17)
+DEVICE_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
 
 
-class Rider:
+class ConnectionPlugin:
     """Every method is optional."""
 
-    intake: Intake | None = None
+    subscriptions: Subscriptions | None = None
     lost = 0
     problem: str | None = None
 
@@ -26,10 +26,10 @@ class Rider:
         """What was in flight on the connection before is lost."""
 
     def receive(self, message: Incoming) -> None:
-        """Take a message from the broker, which may be another rider's."""
+        """Take a message from the broker, which may be another plug-in's."""
 
     def work(self, connection: Connection, events_waiting: bool) -> None:
         """Do what is due."""
 
     def answered(self, message_id: int, refusal: str | None) -> None:
-        """Take an acknowledgement, which may be another rider's."""
+        """Take an acknowledgement, which may be another plug-in's."""

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 
 from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connection, Dialler, Intake
+from earmark.delivery.mqtt import Connection, Connector, Subscriptions
 from earmark.errors import DeliveryError
 from earmark.support.backoff import Backoff
 from earmark.support.uptime import uptime_s
@@ -16,29 +16,29 @@ _log = logging.getLogger(__name__)
 _STEADY_S = 3.0
 
 
-class Link:
+class Reconnector:
     def __init__(
         self,
         broker: Broker,
         client_id: str,
         will_topic: str | None,
         wake: Callable[[], None],
-        intake: Intake | None = None,
+        subscriptions: Subscriptions | None = None,
     ) -> None:
         self._meanwhile = "Events are queued meanwhile." if will_topic else "Trying again."
         self._broker = broker
         self._wake = wake
-        self._dialler = Dialler(broker, client_id, will_topic, wake, intake)
+        self._connector = Connector(broker, client_id, will_topic, wake, subscriptions)
         self._stopping = threading.Event()
         self.connection: Connection | None = None
         self.error: DeliveryError | None = None
-        threading.Thread(target=self._keep_connected, name="link", daemon=True).start()
+        threading.Thread(target=self._keep_connected, name="reconnect", daemon=True).start()
 
     def _keep_connected(self) -> None:
         backoff = Backoff(0.5, 30)
         while not self._stopping.is_set():
             try:
-                connection = self._dialler.connect()
+                connection = self._connector.connect()
             except DeliveryError as error:
                 if str(error) != str(self.error) and not self._stopping.is_set():
                     _log.warning("%s %s", error, self._meanwhile)
@@ -55,7 +55,7 @@ class Link:
         if self._stopping.is_set():
             connection.close()
             return 0
-        version = "5" if self._dialler.speaks_version_5 else "3.1.1"
+        version = "5" if self._connector.speaks_version_5 else "3.1.1"
         _log.info("Connected to the broker %s with MQTT %s", self._broker, version)
         self._wake()
         connection.closed.wait()
