@@ -16,7 +16,7 @@ from click.testing import CliRunner
 
 from earmark import detect_file
 from earmark.delivery.mqtt import Incoming
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
 from earmark.events import Event
 from earmark.inference.store import SHIPPED
@@ -132,8 +132,8 @@ def store(url, *messages):
         ).store(database)
 
 
-def notice(name, onset_s=1.0, offset_s=2.0, label="siren", clock=CLOCK):
-    return Notice(str(name), label, 0.9, "general", onset_s, offset_s, clock)
+def queued_event(name, onset_s=1.0, offset_s=2.0, label="siren", clock=CLOCK):
+    return QueuedEvent(str(name), label, 0.9, "general", onset_s, offset_s, clock)
 
 
 def copy_model(folder, name="general", change=None):

@@ -12,7 +12,7 @@ from earmark.support.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class Detection:
     """A start or an end, in seconds from the source's first sample."""
 
     model: str
@@ -43,33 +43,33 @@ class Pipeline:
         following._origin = following._position = self._position
         return following
 
-    def push(self, samples: Floats) -> list[Finding]:
+    def push(self, samples: Floats) -> list[Detection]:
         self._position += len(samples)
         return self._detect({hz: stream.push(samples) for hz, stream in self._resamplers.items()})
 
-    def interrupt(self, skipped_samples: int = 0) -> list[Finding]:
+    def interrupt(self, skipped_samples: int = 0) -> list[Detection]:
         """End every open event, because the audio ends here or has a hole."""
-        findings = []
+        detections = []
         if self._position > self._origin:
-            findings = self._detect({hz: rest.finish() for hz, rest in self._resamplers.items()})
+            detections = self._detect({hz: rest.finish() for hz, rest in self._resamplers.items()})
             for detector in self._detectors:
-                findings += self._place(detector, detector.finish())
+                detections += self._place(detector, detector.finish())
         self._origin = self._position = self._position + skipped_samples
-        return findings
+        return detections
 
-    def _detect(self, by_rate: dict[int, Floats]) -> list[Finding]:
-        findings = []
+    def _detect(self, by_rate: dict[int, Floats]) -> list[Detection]:
+        detections = []
         for detector in self._detectors:
             if updates := detector.push(by_rate[detector.sample_rate_hz]):
-                findings += self._place(detector, updates)
-        return findings
+                detections += self._place(detector, updates)
+        return detections
 
-    def _place(self, detector: Detector, updates: list[EventUpdate]) -> list[Finding]:
+    def _place(self, detector: Detector, updates: list[EventUpdate]) -> list[Detection]:
         def seconds(sample: int) -> float:
             return self._origin / self._rate_hz + sample / detector.sample_rate_hz
 
         return [
-            Finding(
+            Detection(
                 detector.name,
                 update.label,
                 update.score,
@@ -85,14 +85,14 @@ def find_events(
 ) -> list[Event]:
     """Every event of a finite source, by onset. Closes the source."""
     events = [
-        Event(finding.label, finding.onset_s, finding.offset_s, finding.score)
-        for finding in _findings(source, Pipeline(detectors, source.rate_hz), channel)
-        if finding.offset_s is not None
+        Event(detection.label, detection.onset_s, detection.offset_s, detection.score)
+        for detection in _detections(source, Pipeline(detectors, source.rate_hz), channel)
+        if detection.offset_s is not None
     ]
     return sorted(events, key=lambda event: (event.onset_s, event.label))
 
 
-def _findings(source: Source, pipeline: Pipeline, channel: int | None) -> Iterator[Finding]:
+def _detections(source: Source, pipeline: Pipeline, channel: int | None) -> Iterator[Detection]:
     with closing(source):
         try:
             for block in source.blocks():

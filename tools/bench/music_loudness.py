@@ -28,9 +28,9 @@ def main(scenes: Path, model: str) -> None:
     found, began_s = [], time.process_time()
     for samples in audio:
         pipeline = Pipeline([detector], _RATE_HZ)
-        findings = [*pipeline.push(samples), *pipeline.interrupt()]
+        detections = [*pipeline.push(samples), *pipeline.interrupt()]
         found.append(
-            [earmark.Event(f.label, f.onset_s, f.offset_s) for f in findings if f.offset_s]
+            [earmark.Event(f.label, f.onset_s, f.offset_s) for f in detections if f.offset_s]
         )
     spent_s, lengths_s = time.process_time() - began_s, [len(x) / _RATE_HZ for x in audio]
 

@@ -76,8 +76,8 @@ class _Run:
         with tempfile.TemporaryDirectory() as copy:
             shutil.copytree(self._state, copy, dirs_exist_ok=True)
             with contextlib.closing(OutboxFile(Path(copy))) as file:
-                notices = [notice for _, notice in file.read(file.load()[0])]
-        self.stored.append([(n.id, "start" if n.is_start else "end") for n in notices])
+                queued_events = [queued for _, queued in file.read(file.load()[0])]
+        self.stored.append([(n.id, "start" if n.is_start else "end") for n in queued_events])
         self.device = self._start()
 
     def restart_broker(self) -> None:

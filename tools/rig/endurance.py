@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.delivery.outbox import Outbox
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import LENGTH_S, make_scene, to_wav
 from earmark.events import Event
 from earmark.support.clock import read_clock
@@ -29,7 +29,7 @@ def fill_outbox(state_dir: Path, messages: int) -> list[str]:
     clock, ids = read_clock(), [f"{number:032x}" for number in range(messages)]
     with closing(Outbox(state_dir, max(10, messages))) as outbox:
         for number, event_id in enumerate(ids):
-            outbox.put(Notice(event_id, "bird", 0.5, "general", number, number + 1, clock))
+            outbox.put(QueuedEvent(event_id, "bird", 0.5, "general", number, number + 1, clock))
     return ids
 
 

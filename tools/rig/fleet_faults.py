@@ -20,7 +20,7 @@ from pathlib import Path
 import msgspec
 
 from earmark.delivery.outbox_file import FILE_NAME, Ledger, OutboxFile
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark_host.fleet.database import Database
 from rig import secure
@@ -203,8 +203,8 @@ class _Fleet:
                         shutil.copy(path, copy)
                 with contextlib.closing(sqlite3.connect(Path(copy, FILE_NAME))) as database:
                     for (row,) in database.execute("SELECT notice FROM witness ORDER BY rowid"):
-                        notice = msgspec.json.decode(row, type=Notice)
-                        events[name, notice.id] = (notice.label, not notice.is_start)
+                        queued = msgspec.json.decode(row, type=QueuedEvent)
+                        events[name, queued.id] = (queued.label, not queued.is_start)
         return events
 
     def rows(self) -> list[tuple[tuple[str, str], tuple[str, bool]]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.messages.common import timestamp
 from earmark.support.arrays import Floats
@@ -66,11 +66,11 @@ class ClipStore:
         self._failing = False
         self.lost = self.expired = 0
 
-    def save(self, notice: Notice, audio: ClipAudio) -> str | None:
+    def save(self, queued: QueuedEvent, audio: ClipAudio) -> str | None:
         """The clip's path within the state folder, or None if there was no room for it."""
-        onset = timestamp(notice.clock.boot_unix_s + notice.onset_uptime_s)
+        onset = timestamp(queued.clock.boot_unix_s + queued.onset_uptime_s)
         name = (
-            f"{onset[:19].replace('-', '').replace(':', '')}Z_{slug(notice.label)}_{notice.id}.flac"
+            f"{onset[:19].replace('-', '').replace(':', '')}Z_{slug(queued.label)}_{queued.id}.flac"
         )
         now_unix_s = self._follow_clock()
         try:

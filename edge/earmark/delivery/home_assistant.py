@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.messages.common import topic
 from earmark.support.identity import slug
 
@@ -21,9 +21,9 @@ class HomeAssistant:
         self._unused_labels = unused_labels
         self._open_ids: dict[str, set[str]] = {label: set() for label in labels}
 
-    def hear(self, notice: Notice) -> None:
-        ids = self._open_ids.get(notice.label, set())
-        ids.add(notice.id) if notice.is_start else ids.discard(notice.id)
+    def hear(self, queued: QueuedEvent) -> None:
+        ids = self._open_ids.get(queued.label, set())
+        ids.add(queued.id) if queued.is_start else ids.discard(queued.id)
 
     def relabel(self, labels: Sequence[str]) -> None:
         self._unused_labels = sorted({*self._unused_labels, *self._open_ids} - set(labels))

@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from earmark.delivery.outbox_file import Ledger, OutboxFile, is_damage
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 
@@ -27,7 +27,7 @@ class Outbox:
         self._file = OutboxFile(folder)
         self.folder, self.max_messages = folder, max_messages
         self._ledger = Ledger()
-        self._unsaved: dict[int, Notice] = {}
+        self._unsaved: dict[int, QueuedEvent] = {}
         self._changed = False
         # Messages are numbered without holes. Those up to `done_through` are gone.
         self.done_through = self._last = 0
@@ -58,23 +58,23 @@ class Outbox:
     def unsaved(self) -> int:
         return len(self._unsaved)
 
-    def put(self, notice: Notice) -> None:
+    def put(self, queued: QueuedEvent) -> None:
         self._changed = True
-        was_open = self._ledger.open_events.pop(notice.id, None)
+        was_open = self._ledger.open_events.pop(queued.id, None)
         if len(self._unsaved) >= MAX_UNSAVED and self.problem and not was_open:
             self._ledger.lost += 1
             return
-        if notice.is_start:
-            end = replace(notice, offset_uptime_s=notice.onset_uptime_s + 0.001)
-            self._ledger.open_events[notice.id] = end
-        self._append(notice)
+        if queued.is_start:
+            end = replace(queued, offset_uptime_s=queued.onset_uptime_s + 0.001)
+            self._ledger.open_events[queued.id] = end
+        self._append(queued)
         if (excess := self.depth - self.max_messages) > 0:
             self._ledger.lost += excess
             self.acknowledge(self.done_through + excess)
 
-    def _append(self, notice: Notice) -> None:
+    def _append(self, queued: QueuedEvent) -> None:
         self._last += 1
-        self._unsaved[self._last] = notice
+        self._unsaved[self._last] = queued
 
     def extend_open_events(self, heard_uptime_s: float) -> None:
         """Note that they were still sounding, in case the power is cut before they end."""
@@ -91,7 +91,7 @@ class Outbox:
     def synced_clock(self, boot_id: str) -> ClockReading | None:
         return self._ledger.synced_boots.get(boot_id)
 
-    def peek(self, after: int, count: int) -> list[tuple[int, Notice]]:
+    def peek(self, after: int, count: int) -> list[tuple[int, QueuedEvent]]:
         """Up to `count` messages that follow number `after`, with their numbers."""
         start = max(after, self.done_through) + 1
         stop = min(start + count, self._last + 1)
@@ -146,8 +146,8 @@ class Outbox:
         self._ledger.lost += max(0, self.depth - len(rescued))
         # New numbers, so that an acknowledgement still on its way removes nothing.
         self.done_through, self._unsaved = self._last, {}
-        for notice in rescued:
-            self._append(notice)
+        for queued in rescued:
+            self._append(queued)
         _log.warning(
             "The outbox was damaged (%s). It is kept as %s; %d messages were rescued.",
             *(error, aside, len(rescued)),

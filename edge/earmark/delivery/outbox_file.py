@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 
@@ -23,14 +23,14 @@ CREATE TABLE ledger (only INTEGER PRIMARY KEY CHECK (only = 1), contents BLOB NO
 PRAGMA user_version = {OUTBOX_VERSION};
 COMMIT;
 """
-_NOTICE = msgspec.json.Decoder(Notice)
+_DECODER = msgspec.json.Decoder(QueuedEvent)
 
 
 class Ledger(msgspec.Struct):
     """What is stored beside the messages, in the same transactions."""
 
     # By id, the end that each open event gets if the power is cut.
-    open_events: dict[str, Notice] = {}
+    open_events: dict[str, QueuedEvent] = {}
     # By boot, the true time for messages that were queued before the clock was set.
     synced_boots: dict[str, ClockReading] = {}
     lost: int = 0
@@ -97,40 +97,42 @@ class OutboxFile:
             )
             raise DeliveryError(f"Cannot read {self.path}: {error}", fix) from error
 
-    def read(self, sequences: range) -> list[tuple[int, Notice]]:
+    def read(self, sequences: range) -> list[tuple[int, QueuedEvent]]:
         rows = self._database().execute(
             "SELECT sequence, CAST(notice AS BLOB) FROM messages"
             " WHERE sequence >= ? AND sequence < ? ORDER BY sequence",
             (sequences.start, sequences.stop),
         )
-        notices = [(sequence, _NOTICE.decode(notice or b"")) for sequence, notice in rows]
-        if [sequence for sequence, _ in notices] != list(sequences):
+        queued_events = [(sequence, _DECODER.decode(queued or b"")) for sequence, queued in rows]
+        if [sequence for sequence, _ in queued_events] != list(sequences):
             raise sqlite3.DatabaseError("some messages are missing")
-        return notices
+        return queued_events
 
-    def commit(self, added: Mapping[int, Notice], removed_through: int, ledger: Ledger) -> None:
+    def commit(
+        self, added: Mapping[int, QueuedEvent], removed_through: int, ledger: Ledger
+    ) -> None:
         with self._database() as database:
             if self._is_blank():
                 database.executescript(_SCHEMA)
             database.execute("DELETE FROM messages WHERE sequence <= ?", (removed_through,))
             database.executemany(
                 "INSERT OR REPLACE INTO messages VALUES (?, ?)",
-                ((sequence, msgspec.json.encode(notice)) for sequence, notice in added.items()),
+                ((sequence, msgspec.json.encode(queued)) for sequence, queued in added.items()),
             )
             database.execute("REPLACE INTO ledger VALUES (1, ?)", (msgspec.json.encode(ledger),))
 
-    def salvage(self, after: int) -> list[Notice]:
+    def salvage(self, after: int) -> list[QueuedEvent]:
         """What a damaged file still gives up, reading from each end towards the damage."""
-        found: dict[int, Notice] = {}
+        found: dict[int, QueuedEvent] = {}
         for order in ("ASC", "DESC"):
             with contextlib.suppress(sqlite3.Error):
-                for sequence, notice in self._database().execute(
+                for sequence, queued in self._database().execute(
                     "SELECT sequence, CAST(notice AS BLOB) FROM messages"
                     f" WHERE sequence > ? ORDER BY sequence {order}",
                     (after,),
                 ):
                     with contextlib.suppress(ValueError):
-                        found[sequence] = _NOTICE.decode(notice or b"")
+                        found[sequence] = _DECODER.decode(queued or b"")
         return [found[sequence] for sequence in sorted(found)]
 
     def set_aside(self) -> Path:

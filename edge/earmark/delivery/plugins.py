@@ -1,7 +1,7 @@
-"""Other traffic that shares the events' connection. The courier's thread calls every method."""
+"""Other traffic that shares the events' connection. The delivery worker calls every method."""
 
 from earmark.delivery.mqtt import Connection, Incoming, Subscriptions
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 
 # Nothing that a device subscribes to is larger.
 DEVICE_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
@@ -19,7 +19,7 @@ class ConnectionPlugin:
         """Messages that should go out before the device exits."""
         return 0
 
-    def hear(self, notice: Notice) -> None:
+    def hear(self, queued: QueuedEvent) -> None:
         """Take a start or an end, as it is queued."""
 
     def connected(self, connection: Connection) -> None:

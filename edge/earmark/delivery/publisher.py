@@ -14,7 +14,7 @@ from earmark.delivery.home_assistant import HomeAssistant
 from earmark.delivery.mqtt import Connection, Subscriptions, topic_refusal
 from earmark.delivery.outbox import Outbox
 from earmark.delivery.plugins import ConnectionPlugin
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.receipts import Receipts
 from earmark.delivery.reconnector import Reconnector
 from earmark.delivery.sinks import Backlog, Sink
@@ -41,7 +41,7 @@ class _Sent:
     """A message of the outbox on its way to the broker."""
 
     sequence: int
-    notice: Notice
+    queued: QueuedEvent
     payload: bytes
     acknowledged: bool = False
 
@@ -84,12 +84,12 @@ class Publisher(Sink):
             broker, f"earmark-{device}", topic(device, "status"), wake.set, subscriptions
         )
 
-    def put(self, notice: Notice) -> None:
-        self._outbox.put(notice)
+    def put(self, queued: QueuedEvent) -> None:
+        self._outbox.put(queued)
         for plugin in self._plugins:
-            plugin.hear(notice)
+            plugin.hear(queued)
         if self._home_assistant:
-            self._home_assistant.hear(notice)
+            self._home_assistant.hear(queued)
             self._retain(self._home_assistant.states())
 
     def relabel(self, labels: Sequence[str]) -> None:
@@ -166,12 +166,12 @@ class Publisher(Sink):
         name, now = topic(self._device, "event"), read_clock()
         # After a refusal one message is enough to ask again with.
         window = 1 if name in self._refusals else _WINDOW_MESSAGES
-        for sequence, notice in self._outbox.peek(
+        for sequence, queued in self._outbox.peek(
             self._sent_through, connection.allowance(window - len(self._in_flight))
         ):
-            later = self._outbox.synced_clock(notice.clock.boot_id) or now
-            payload = msgspec.json.encode(notice.to_message(self._device, later))
-            self._in_flight[connection.publish(name, payload)] = _Sent(sequence, notice, payload)
+            later = self._outbox.synced_clock(queued.clock.boot_id) or now
+            payload = msgspec.json.encode(queued.to_message(self._device, later))
+            self._in_flight[connection.publish(name, payload)] = _Sent(sequence, queued, payload)
             self._sent_through = sequence
 
     def _take_acknowledgements(self) -> None:
@@ -193,7 +193,7 @@ class Publisher(Sink):
             _, sent = self._in_flight.popitem(last=False)
             self._outbox.acknowledge(sent.sequence)
             if self._receipts:
-                self._receipts.copies.add(sent.notice.id, sent.notice.is_start, sent.payload)
+                self._receipts.copies.add(sent.queued.id, sent.queued.is_start, sent.payload)
         if self._receipts:
             self._receipts.copies.save()
 

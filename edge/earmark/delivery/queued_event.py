@@ -7,7 +7,7 @@ from earmark.messages.event import EventMessage
 from earmark.support.clock import ClockReading
 
 
-class Notice(Struct, frozen=True):
+class QueuedEvent(Struct, frozen=True):
     """A start or an end on its way out. The outbox stores this, so it is part of that format.
 
     Its times stay on the uptime clock until it is sent, so that they can still be corrected.

@@ -1,4 +1,4 @@
-"""Where notices end up. One thread, the courier's, calls a sink's methods."""
+"""Where events end up. One thread, the delivery worker's, calls a sink's methods."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
 
@@ -27,7 +27,7 @@ class Sink:
 
     backlog = Backlog()
 
-    def put(self, notice: Notice) -> None:
+    def put(self, queued: QueuedEvent) -> None:
         raise NotImplementedError
 
     def report(self, health: HealthMessage) -> None:
@@ -53,8 +53,8 @@ class PrintSink(Sink):
     def __init__(self, device: str) -> None:
         self._device = device
 
-    def put(self, notice: Notice) -> None:
-        line = msgspec.json.encode(notice.to_message(self._device)) + b"\n"
+    def put(self, queued: QueuedEvent) -> None:
+        line = msgspec.json.encode(queued.to_message(self._device)) + b"\n"
         try:
             # Unbuffered, as a thread stuck inside Python's buffer would also block the exit.
             while line:

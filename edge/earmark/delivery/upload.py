@@ -16,7 +16,7 @@ from earmark.delivery.clip_store import FOLDER_NAME as CLIPS_FOLDER
 from earmark.delivery.clip_store import ClipAudio, encode_flac
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.clips import (
     MIN_PART_BYTES,
@@ -63,13 +63,13 @@ class Uploader(ConnectionPlugin):
         left_bytes = len(transfer.payload) - transfer.sent_bytes if transfer else 0
         return len(self._waiting) + left_bytes // MIN_PART_BYTES
 
-    def hear(self, notice: Notice) -> None:
-        if not notice.clip or notice.label not in self._config.send:
+    def hear(self, queued: QueuedEvent) -> None:
+        if not queued.clip or queued.label not in self._config.send:
             return
-        note = self._folder / f"{Path(notice.clip).stem}.json"
+        note = self._folder / f"{Path(queued.clip).stem}.json"
         try:
             write_atomically(
-                note, msgspec.json.encode(ClipHeader(id=notice.id, label=notice.label))
+                note, msgspec.json.encode(ClipHeader(id=queued.id, label=queued.label))
             )
         except EarmarkError:
             self.lost += 1

@@ -11,7 +11,7 @@ from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_store import ClipAudio
 from earmark.detectors.base import Detector
-from earmark.pipeline import Finding
+from earmark.pipeline import Detection
 from earmark.support.arrays import Floats
 
 _log = logging.getLogger(__name__)
@@ -83,16 +83,16 @@ class ClipCutter:
         self._history.written += count
         self._unbroken_since_s = self._now_s
 
-    def note_speech(self, findings: Iterable[Finding]) -> None:
-        """Take all of a block's findings, before any of its clips is cut."""
-        for finding in findings:
-            if finding.label != SPEECH:
+    def note_speech(self, detections: Iterable[Detection]) -> None:
+        """Take all of a block's detections, before any of its clips is cut."""
+        for detection in detections:
+            if detection.label != SPEECH:
                 continue
-            if finding.offset_s is None:
-                self._speaking_since_s[finding.model] = finding.onset_s
+            if detection.offset_s is None:
+                self._speaking_since_s[detection.model] = detection.onset_s
             else:
-                self._speaking_since_s.pop(finding.model, None)
-                self._spoken.append((finding.onset_s, finding.offset_s))
+                self._speaking_since_s.pop(detection.model, None)
+                self._spoken.append((detection.onset_s, detection.offset_s))
         for pending in self._pending.values():
             self._keep_if_full(pending)
         while self._spoken and self._spoken[0][1] < self._now_s - 2 * self._history_s:
@@ -106,21 +106,21 @@ class ClipCutter:
             if pending.samples is None:
                 pending.samples = self._copy(pending.start_s, stop_s)
 
-    def cut(self, finding: Finding, is_last: bool) -> ClipAudio | None:
+    def cut(self, detection: Detection, is_last: bool) -> ClipAudio | None:
         """The clip for an end. With `is_last`, the detectors have judged all the audio."""
-        config, key = self._config, (finding.model, finding.label)
-        if config.classes and finding.label not in config.classes:
+        config, key = self._config, (detection.model, detection.label)
+        if config.classes and detection.label not in config.classes:
             return None
-        if finding.offset_s is None:
+        if detection.offset_s is None:
             oldest_s = max(self._unbroken_since_s, self._history.oldest / self._rate_hz)
-            self._pending[key] = _Pending(max(oldest_s, finding.onset_s - config.pre_roll_s))
+            self._pending[key] = _Pending(max(oldest_s, detection.onset_s - config.pre_roll_s))
             self._keep_if_full(self._pending[key])
             return None
         pending = self._pending.pop(key)
         # Audio that has not yet been judged for speech stays out.
         judged_s = self._now_s - (0 if is_last else self._speech_delay_s)
         stop_s = min(
-            finding.offset_s + config.post_roll_s, pending.start_s + config.max_length_s, judged_s
+            detection.offset_s + config.post_roll_s, pending.start_s + config.max_length_s, judged_s
         )
         if config.privacy and (pending.has_speech or self._spoke(pending.start_s, stop_s)):
             self.withheld += 1

@@ -86,7 +86,7 @@ class Listener:
                 elif uptime_s() > stalls_at_s:
                     with self._falling_back(session):
                         session.pause()
-                self._outlets.courier.raise_if_failed()
+                self._outlets.worker.raise_if_failed()
                 if self._stop.requested:
                     return
         except AudioError as error:
@@ -117,14 +117,14 @@ class Listener:
         if session:
             session.switch(plan, failed)
         self._plan, self._outlets.vitals.detectors = plan, plan.detectors
-        self._outlets.courier.sink.relabel(plan.labels)
-        self._outlets.courier.wake()
+        self._outlets.worker.sink.relabel(plan.labels)
+        self._outlets.worker.wake()
 
     def _report(self, error: AudioError) -> None:
         if str(error) != self._outlets.vitals.input_fault:
             _log.warning("%s Waiting for it.", error)
             self._outlets.vitals.input_fault = str(error)
-            self._outlets.courier.wake()
+            self._outlets.worker.wake()
             # Ready all the same, or a device with no microphone would hold up the boot.
             self._systemd.notify(f"READY=1\nSTATUS={' '.join(error.cause.split())}")
 

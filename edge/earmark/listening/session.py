@@ -1,4 +1,4 @@
-"""One opening of the input: its blocks become notices, clips and alerts."""
+"""One opening of the input: its blocks become events, clips and alerts."""
 
 import contextlib
 import time
@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 from earmark.audio.convert import to_mono
 from earmark.audio.source import Block, Source
 from earmark.delivery.alerts import Alerts
-from earmark.delivery.courier import Courier
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.worker import DeliveryWorker
 from earmark.errors import ModelError
 from earmark.listening.clip_cutter import ClipCutter, report_delays_s
 from earmark.listening.speech_guard import SpeechGuard
 from earmark.listening.stream_clock import StreamClock
-from earmark.pipeline import Finding, Pipeline
+from earmark.pipeline import Detection, Pipeline
 from earmark.service.plan import Plan
 from earmark.service.vitals import Vitals
 from earmark.support.clock import read_clock
@@ -27,7 +27,7 @@ from earmark.support.uptime import uptime_s
 class Outlets:
     """What outlives a session."""
 
-    courier: Courier
+    worker: DeliveryWorker
     alerts: Alerts
     vitals: Vitals
     event_counts: Counter[str] = field(default_factory=Counter)
@@ -44,7 +44,7 @@ class Session:
         self._position = 0  # in samples. A pipeline that fails may lose count.
         self._clock = StreamClock(uptime_s(), source.live)
         self._open_ids: dict[tuple[str, str], str] = {}
-        self._sounding: dict[tuple[str, str], Finding] = {}
+        self._sounding: dict[tuple[str, str], Detection] = {}
         self._paused = self._has_failed = False
         self._withheld_before = outlets.vitals.clips_withheld
         self._cutter = self._guard = None
@@ -74,7 +74,7 @@ class Session:
                 self._cutter.hear(samples)
             self._position += len(samples)
             self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
-        self._outlets.courier.heard_uptime_s = self._clock.uptime_at_s(self._pipeline.position_s)
+        self._outlets.worker.heard_uptime_s = self._clock.uptime_at_s(self._pipeline.position_s)
         vitals.hear(block, samples, time.perf_counter() - began_s)
 
     def pause(self) -> None:
@@ -108,47 +108,53 @@ class Session:
             if self._cutter:
                 self._cutter.skip(skipped_samples)
 
-    def _detect(self, step: Callable[[Pipeline], list[Finding]], is_last: bool) -> None:
+    def _detect(self, step: Callable[[Pipeline], list[Detection]], is_last: bool) -> None:
         try:
             if self._guard:
                 self._guard.run(step)
-            findings = [] if self._has_failed else step(self._pipeline)
+            detections = [] if self._has_failed else step(self._pipeline)
         except ModelError:
             self._give_up_detectors(is_last)
             raise
-        self._report(findings, is_last)
+        self._report(detections, is_last)
 
     def _give_up_detectors(self, is_last: bool) -> None:
         self._has_failed, now_s = True, self._position / self._source.rate_hz
         self._report([replace(start, offset_s=now_s) for start in self._sounding.values()], is_last)
 
-    def _report(self, findings: list[Finding], is_last: bool) -> None:
+    def _report(self, detections: list[Detection], is_last: bool) -> None:
         outlets, cutter = self._outlets, self._cutter
         if cutter:
-            cutter.note_speech(findings)
-        for finding in findings:
-            if finding.offset_s is None:
-                self._sounding[finding.model, finding.label] = finding
+            cutter.note_speech(detections)
+        for detection in detections:
+            if detection.offset_s is None:
+                self._sounding[detection.model, detection.label] = detection
             else:
-                self._sounding.pop((finding.model, finding.label), None)
-            notice = self._notice(finding)
-            if notice.is_start:
-                outlets.alerts.raise_for(notice.to_message(self._plan.device))
-                outlets.event_counts[notice.label] += 1
-            audio = cutter.cut(finding, is_last) if cutter else None
-            outlets.courier.send(notice, audio, may_wait=not self._source.live)
+                self._sounding.pop((detection.model, detection.label), None)
+            queued = self._queued_event(detection)
+            if queued.is_start:
+                outlets.alerts.raise_for(queued.to_message(self._plan.device))
+                outlets.event_counts[queued.label] += 1
+            audio = cutter.cut(detection, is_last) if cutter else None
+            outlets.worker.send(queued, audio, may_wait=not self._source.live)
         if cutter:
             outlets.vitals.clips_withheld = self._withheld_before + cutter.withheld
 
-    def _notice(self, finding: Finding) -> Notice:
-        key = (finding.model, finding.label)
-        if finding.offset_s is None:
+    def _queued_event(self, detection: Detection) -> QueuedEvent:
+        key = (detection.model, detection.label)
+        if detection.offset_s is None:
             event_id = self._open_ids[key] = uuid.uuid4().hex
             offset_s = None
         else:
             event_id = self._open_ids.pop(key)
-            offset_s = self._clock.uptime_at_s(finding.offset_s)
-        onset_s = self._clock.uptime_at_s(finding.onset_s)
-        return Notice(
-            event_id, finding.label, finding.score, finding.model, onset_s, offset_s, read_clock()
+            offset_s = self._clock.uptime_at_s(detection.offset_s)
+        onset_s = self._clock.uptime_at_s(detection.onset_s)
+        return QueuedEvent(
+            event_id,
+            detection.label,
+            detection.score,
+            detection.model,
+            onset_s,
+            offset_s,
+            read_clock(),
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from earmark.detectors.base import Detector
 from earmark.errors import ModelError
 from earmark.listening.clip_cutter import SPEECH, ClipCutter
-from earmark.pipeline import Finding, Pipeline
+from earmark.pipeline import Detection, Pipeline
 
 
 class SpeechGuard:
@@ -16,7 +16,7 @@ class SpeechGuard:
         self._pipeline: Pipeline | None = Pipeline([detector], rate_hz)
         self._cutter = cutter
 
-    def run(self, step: Callable[[Pipeline], list[Finding]]) -> None:
+    def run(self, step: Callable[[Pipeline], list[Detection]]) -> None:
         """If the guard itself fails, all audio counts as speech from then on."""
         if self._pipeline is None:
             return
@@ -24,5 +24,5 @@ class SpeechGuard:
             self._cutter.note_speech(step(self._pipeline))
         except ModelError:
             self._pipeline = None
-            self._cutter.note_speech([Finding(self._name, SPEECH, 1.0, 0.0, None)])
+            self._cutter.note_speech([Detection(self._name, SPEECH, 1.0, 0.0, None)])
             raise

@@ -34,7 +34,7 @@ class Plan:
     hours: Hours
     detectors: list[Detector]
     unused_labels: tuple[str, ...]
-    # Listens for speech on behalf of the clips alone. Its findings are never reported.
+    # Listens for speech on behalf of the clips alone. Its detections are never reported.
     guard: Detector | None
     verifier: Verifier | None  # of remote changes
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
-from earmark.delivery.courier import Courier
 from earmark.delivery.sinks import PrintSink, Sink
+from earmark.delivery.worker import DeliveryWorker
 from earmark.errors import EarmarkError
 from earmark.listening.listener import Listener
 from earmark.listening.session import Outlets
@@ -44,16 +44,18 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
             plugins.append(Receiver(plan.device, plan.verifier, changes, wake))
             plan = changes.plan
         clips = ClipStore(plan.state_dir, config.clips) if config.clips.enabled else None
-        courier = Courier(_sink(plan, wake, plugins), wake, clips, config.broker.health_interval_s)
-        vitals = Vitals(plan.device, plan.detectors, courier)
+        worker = DeliveryWorker(
+            _sink(plan, wake, plugins), wake, clips, config.broker.health_interval_s
+        )
+        vitals = Vitals(plan.device, plan.detectors, worker)
         if changes:
             vitals.settings, vitals.on_listened = changes.effective_settings, changes.count_audio
             changes.is_idle = vitals.is_idle
         else:
             vitals.settings = lambda: effective_settings(config, {})
         counts = Counter(dict.fromkeys(plan.labels, 0))
-        outlets = Outlets(courier, Alerts(config.alerts), vitals, counts)
-        courier.start(vitals.health)
+        outlets = Outlets(worker, Alerts(config.alerts), vitals, counts)
+        worker.start(vitals.health)
 
         finished = crashed = False
         try:
@@ -71,12 +73,12 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
             systemd.notify("STOPPING=1")
             vitals.stopped = True
             if finished:
-                courier.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
+                worker.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
             else:
                 deadline_s = uptime_s() + _STOP_DRAIN_S
-                courier.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
+                worker.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
             outlets.alerts.close(config.alerts.timeout_s if finished else _STOP_PATIENCE_S)
-            undelivered = courier.close()
+            undelivered = worker.close()
         if undelivered and finished and not stop.requested:
             raise undelivered
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S, Block, Source
-from earmark.delivery.courier import Courier
+from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.base import Detector
 from earmark.messages.common import timestamp
 from earmark.messages.health import HealthMessage, State
@@ -25,10 +25,10 @@ _LOAD_WINDOW_S = 5.0
 class Vitals:
     """Gathers what `health` reports."""
 
-    def __init__(self, device: str, detectors: Sequence[Detector], courier: Courier) -> None:
+    def __init__(self, device: str, detectors: Sequence[Detector], worker: DeliveryWorker) -> None:
         self._device = device
         self.detectors = detectors
-        self._courier = courier
+        self._worker = worker
         self._input = ""
         self._rate_hz = 1
         self._heard_at_s = uptime_s()
@@ -83,7 +83,7 @@ class Vitals:
 
     def health(self) -> HealthMessage:
         state, fault = self._state()
-        backlog = self._courier.sink.backlog
+        backlog = self._worker.sink.backlog
         problems = [*filter(None, [fault]), *backlog.problems]
         hearing = state in ("listening", "resting")
         # A source that comes in bursts is not silent between them.
@@ -103,10 +103,10 @@ class Vitals:
             lost_audio_s=round(self._lost_audio_s, 3),
             load=round(self._load, 4),
             outbox_depth=backlog.depth,
-            outbox_lost=backlog.lost + self._courier.notices_dropped,
-            clips_lost=self._courier.clips_lost,
+            outbox_lost=backlog.lost + self._worker.events_dropped,
+            clips_lost=self._worker.clips_lost,
             clips_withheld=self.clips_withheld,
-            clips_expired=self._courier.clips_expired,
+            clips_expired=self._worker.clips_expired,
             model=",".join(detector.name for detector in self.detectors),
             accelerator=",".join(dict.fromkeys(d.accelerator for d in self.detectors)),
             settings=self.settings(),

@@ -5,7 +5,7 @@ from earmark.config.schema import ClipsConfig
 from earmark.delivery import clip_store
 from earmark.delivery.clip_store import ClipAudio, ClipStore
 from earmark.support.clock import ClockReading
-from helpers import notice
+from helpers import queued_event
 
 DAY_S = 86_400
 TODAY_UNIX_S = 1_800_000_000
@@ -33,7 +33,7 @@ class Board:
         self.store = ClipStore(self._folder, ClipsConfig(max_age_days=30))
 
     def save(self, name):
-        self.store.save(notice(name), AUDIO)
+        self.store.save(queued_event(name), AUDIO)
 
     def kept_after(self, days):
         self.up_days += days

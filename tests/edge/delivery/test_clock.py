@@ -6,7 +6,7 @@ from earmark.listening.stream_clock import StreamClock
 from earmark.support.backoff import Backoff
 from earmark.support.clock import ClockReading
 from earmark.support.identity import check_device_id, default_device_id, slug
-from helpers import CLOCK, notice
+from helpers import CLOCK, queued_event
 
 
 @pytest.mark.parametrize("live", [True, False])
@@ -33,7 +33,7 @@ def test_a_recording_poured_through_a_pipe_keeps_its_own_times():
 
 
 def test_a_jump_of_the_clock_moves_both_ends_but_only_within_its_boot():
-    early = notice("a", 10, 12.5, clock=ClockReading(CLOCK.boot_id, 0, synced=False))
+    early = queued_event("a", 10, 12.5, clock=ClockReading(CLOCK.boot_id, 0, synced=False))
     fixed = early.to_message("van", CLOCK)
     assert (fixed.onset, fixed.offset) == ("2027-01-15T08:00:10.000Z", "2027-01-15T08:00:12.500Z")
     assert fixed.clock_synced

@@ -12,7 +12,7 @@ from earmark.delivery import outbox as outbox_module
 from earmark.delivery.outbox import Outbox
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
-from helpers import CLOCK, notice
+from helpers import CLOCK, queued_event
 from rig.chaos import no_room_for
 
 # A file as format 1 stores it. Every later release must open this whole.
@@ -49,9 +49,9 @@ def test_it_is_a_bounded_queue(actions):
         outbox, expected, lost = Outbox(Path(folder), 5), [], 0
         for number, action in enumerate(actions):
             if action == "put":
-                outbox.put(notice(number))
+                outbox.put(queued_event(number))
                 lost += len(expected) == 5
-                expected = [*expected, notice(number)][-5:]
+                expected = [*expected, queued_event(number)][-5:]
             elif action == "acknowledge" and expected:
                 outbox.acknowledge(outbox.peek(0, 1)[0][0])
                 expected.pop(0)
@@ -78,22 +78,22 @@ def test_format_1_opens_and_a_newer_one_is_left_alone(tmp_path):
 
 def test_an_event_left_open_is_ended_where_it_was_last_heard(tmp_path):
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-        outbox.put(notice("a", 5, None))
+        outbox.put(queued_event("a", 5, None))
         outbox.acknowledge(1)
         outbox.extend_open_events(25)
     for _ in range(2):
         with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-            assert waiting(outbox) == [notice("a", 5, 25)]
+            assert waiting(outbox) == [queued_event("a", 5, 25)]
 
 
 def test_a_clock_that_is_set_later_corrects_the_queue_even_after_a_reboot(tmp_path):
     unset = ClockReading(CLOCK.boot_id, 0, synced=False)
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-        outbox.put(notice("a", clock=unset))
+        outbox.put(queued_event("a", clock=unset))
         outbox.note_clock(CLOCK)
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
         message = waiting(outbox)[0].to_message("van", outbox.synced_clock(unset.boot_id))
-    assert message == notice("a").to_message("van")
+    assert message == queued_event("a").to_message("van")
 
 
 @pytest.mark.parametrize("stored", [0, 2])
@@ -101,22 +101,22 @@ def test_it_opens_on_a_disk_that_is_already_full(tmp_path, monkeypatch, stored):
     monkeypatch.setattr(outbox_module._log, "disabled", True)
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
         for number in range(stored):
-            outbox.put(notice(number))
+            outbox.put(queued_event(number))
     with no_room_for(os.getpid()):
         outbox = Outbox(tmp_path, 10)
-        outbox.put(notice(stored))
+        outbox.put(queued_event(stored))
         outbox.save()
     outbox.close()
-    assert waiting(Outbox(tmp_path, 10)) == [notice(number) for number in range(stored + 1)]
+    assert waiting(Outbox(tmp_path, 10)) == [queued_event(number) for number in range(stored + 1)]
 
 
 def test_a_full_disk_delays_saving_and_bounds_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(outbox_module, "MAX_UNSAVED", 2)
     monkeypatch.setattr(outbox_module._log, "disabled", True)
     outbox = Outbox(tmp_path, 10)
-    kept = [notice("a", 1, None), notice("b"), notice("a")]
+    kept = [queued_event("a", 1, None), queued_event("b"), queued_event("a")]
     with no_room_for(os.getpid()):
-        for each in (*kept[:2], notice("dropped", 1, None), kept[2]):
+        for each in (*kept[:2], queued_event("dropped", 1, None), kept[2]):
             outbox.put(each)
             outbox.save()
         meanwhile = (bool(outbox.problem), waiting(outbox), outbox.lost)
@@ -129,12 +129,12 @@ def test_a_full_disk_delays_saving_and_bounds_memory(tmp_path, monkeypatch):
 def test_a_damaged_file_is_set_aside_and_what_can_be_read_is_kept(tmp_path, page, least_rescued):
     with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
         for number in range(1_000):
-            outbox.put(notice(number))
+            outbox.put(queued_event(number))
     with (tmp_path / "outbox.sqlite").open("r+b") as file:
         file.seek(page * 4_096)
         file.write(b"\xaa" * 4_096)
     with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
-        outbox.put(notice(1_000))
+        outbox.put(queued_event(1_000))
         numbers = [int(each.id) for each in waiting(outbox)]
     assert numbers == sorted(set(numbers))
     assert least_rescued < len(numbers) <= 1_000

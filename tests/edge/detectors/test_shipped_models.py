@@ -43,9 +43,9 @@ def detectors():
 
 def hear(detectors, pieces, rate_hz=16_000):
     pipeline = Pipeline(detectors, rate_hz)
-    findings = [f for piece in pieces for f in pipeline.push(piece.astype(np.float32))]
-    findings += pipeline.interrupt()
-    return sorted(findings, key=lambda f: (f.onset_s, f.label, f.offset_s or 0))
+    detections = [f for piece in pieces for f in pipeline.push(piece.astype(np.float32))]
+    detections += pipeline.interrupt()
+    return sorted(detections, key=lambda f: (f.onset_s, f.label, f.offset_s or 0))
 
 
 def test_the_demo_scene_is_heard(scene_wav):
@@ -65,7 +65,7 @@ def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
 def test_events_do_not_depend_on_the_block_size(detectors, scene, rate_hz, block_samples):
     samples = soxr.resample(np.concatenate([scene[:112_000], tune(5)]), 16_000, rate_hz)
     whole = hear(detectors, [samples], rate_hz)
-    assert {finding.model for finding in whole} == {"general", "music-loudness"}
+    assert {detection.model for detection in whole} == {"general", "music-loudness"}
     pieces = np.split(samples, range(block_samples, len(samples), block_samples))
     assert hear(detectors, pieces, rate_hz) == whole
 
@@ -85,10 +85,10 @@ def test_music_goes_to_the_background_under_speech(detectors, speech):
 
 def test_times_stay_right_after_lost_audio(detectors, scene):
     pipeline = Pipeline(detectors[:1], 16_000)
-    findings = pipeline.push(scene[:64_000]) + pipeline.interrupt(skipped_samples=64_000)
-    findings += pipeline.push(scene[128_000:]) + pipeline.interrupt()
+    detections = pipeline.push(scene[:64_000]) + pipeline.interrupt(skipped_samples=64_000)
+    detections += pipeline.push(scene[128_000:]) + pipeline.interrupt()
     expected = [("siren", 1.5, 4), ("horn", 9.1, 10.3), ("alarm", 13, 16.5)]
-    assert_same_events([f for f in findings if f.offset_s], [earmark.Event(*e) for e in expected])
+    assert_same_events([f for f in detections if f.offset_s], [earmark.Event(*e) for e in expected])
 
 
 @pytest.mark.parametrize("samples", [np.zeros((9, 2)), np.zeros(9, np.int16), np.full(9, np.nan)])

@@ -10,7 +10,7 @@ from earmark.config.schema import ClipsConfig
 from earmark.demo.sounds import make_scene, to_wav
 from earmark.events import Event
 from earmark.listening.clip_cutter import ClipCutter
-from earmark.pipeline import Finding
+from earmark.pipeline import Detection
 from helpers import copy_model
 from rig.device import Device
 
@@ -25,14 +25,14 @@ def test_a_clip_is_the_right_audio_and_never_overlaps_speech(event, talk, delay_
     reports = [("dog", event, delay_s), *([("speech", talk, 2)] if talk else [])]
     for second in range(1, 120):
         cutter.hear(np.arange(10, dtype=np.float32) + 10 * (second - 1))
-        findings = [
-            Finding("general", label, 1, onset_s, offset_s)
+        detections = [
+            Detection("general", label, 1, onset_s, offset_s)
             for label, (onset_s, length_s), late_s in reports
             for offset_s in (None, onset_s + length_s)
             if second == max(1, (offset_s or onset_s) + late_s)
         ]
-        cutter.note_speech(findings)
-        clips += filter(None, [cutter.cut(f, False) for f in findings if f.label == "dog"])
+        cutter.note_speech(detections)
+        clips += filter(None, [cutter.cut(f, False) for f in detections if f.label == "dog"])
 
     start_s = max(0, event[0] - 2)
     stop_s = min(sum(event) + 1, start_s + 10, sum(event) + delay_s - 2)

@@ -59,8 +59,8 @@ class Run:
     @property
     def clips(self):
         """One for each end."""
-        sent = [call.args for call in self.outlets.courier.send.call_args_list]
-        return [audio for notice, audio in sent if not notice.is_start]
+        sent = [call.args for call in self.outlets.worker.send.call_args_list]
+        return [audio for queued, audio in sent if not queued.is_start]
 
 
 def quiet(length_s):

@@ -9,20 +9,20 @@ from contextlib import closing
 from msgspec.structs import replace
 
 from earmark.delivery.clip_store import ClipAudio, ClipStore
-from earmark.delivery.queued_event import Notice
+from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import Sink
 from earmark.errors import DeliveryError
 from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.support.uptime import uptime_s
 
-MAX_WAITING_NOTICES = 10_000
+MAX_WAITING_EVENTS = 10_000
 MAX_WAITING_CLIPS = 8
 _TICK_S = 0.5
 _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
 
 
-class Courier:
+class DeliveryWorker:
     def __init__(
         self, sink: Sink, wake: threading.Event, clips: ClipStore | None, health_interval_s: float
     ) -> None:
@@ -30,7 +30,7 @@ class Courier:
         self._wake = wake
         self._clips = clips
         self._health_interval_s = health_interval_s
-        self._waiting: deque[tuple[Notice, ClipAudio | None]] = deque()
+        self._waiting: deque[tuple[QueuedEvent, ClipAudio | None]] = deque()
         self._clip_slots = threading.Semaphore(MAX_WAITING_CLIPS)
         self._dropped_ids: set[str] = set()
         self._thread: threading.Thread | None = None
@@ -41,7 +41,7 @@ class Courier:
         self._reported: tuple[object, ...] = ()
         self._report_due_s = self._expiry_due_s = 0.0
         self._clips_dropped = 0
-        self.notices_dropped = 0
+        self.events_dropped = 0
         self.heard_uptime_s = 0.0
 
     @property
@@ -55,26 +55,28 @@ class Courier:
 
     def start(self, health: Callable[[], HealthMessage]) -> None:
         self._thread = threading.Thread(
-            target=self._run, args=[health], name="courier", daemon=True
+            target=self._run, args=[health], name="delivery", daemon=True
         )
         self._thread.start()
 
-    def send(self, notice: Notice, audio: ClipAudio | None = None, may_wait: bool = False) -> None:
-        """Hand over a notice. If the disk hangs, a recording waits but a live input drops."""
+    def send(
+        self, queued: QueuedEvent, audio: ClipAudio | None = None, may_wait: bool = False
+    ) -> None:
+        """Hand over an event. If the disk hangs, a recording waits but a live input drops."""
         while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
             self.raise_if_failed()
             time.sleep(0.002)
-        if notice.id in self._dropped_ids:
-            self._dropped_ids.remove(notice.id)
-            self.notices_dropped += 1
-        elif notice.is_start and len(self._waiting) >= MAX_WAITING_NOTICES:
-            self._dropped_ids.add(notice.id)
-            self.notices_dropped += 1
+        if queued.id in self._dropped_ids:
+            self._dropped_ids.remove(queued.id)
+            self.events_dropped += 1
+        elif queued.is_start and len(self._waiting) >= MAX_WAITING_EVENTS:
+            self._dropped_ids.add(queued.id)
+            self.events_dropped += 1
         else:
             if audio and not self._clip_slots.acquire(blocking=False):
                 audio = None
                 self._clips_dropped += 1
-            self._waiting.append((notice, audio))
+            self._waiting.append((queued, audio))
             self._wake.set()
 
     def wake(self) -> None:
@@ -88,7 +90,7 @@ class Courier:
     def drain(self, patience_s: float, give_up: Callable[[], bool]) -> None:
         """Wait until all is delivered, or until `patience_s` pass without progress."""
         depth, progress_at_s = -1, uptime_s()
-        # The round that is under way may have begun before the last notice came.
+        # The round that is under way may have begun before the last event came.
         fresh_round = self._rounds + 2
         while not (self._failure or give_up()):
             self._wake.set()
@@ -129,11 +131,11 @@ class Courier:
     def _work(self, read_health: Callable[[], HealthMessage]) -> None:
         self._wake.clear()
         for _ in range(len(self._waiting)):
-            notice, audio = self._waiting.popleft()
+            queued, audio = self._waiting.popleft()
             if audio and self._clips:
                 self._clip_slots.release()
-                notice = replace(notice, clip=self._clips.save(notice, audio))
-            self.sink.put(notice)
+                queued = replace(queued, clip=self._clips.save(queued, audio))
+            self.sink.put(queued)
         self.sink.work(self.heard_uptime_s)
         self._undelivered = self.sink.undelivered()
         self._rounds += 1
