@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from earmark.audio.inputs import open_recording
-from earmark.detectors.base import Detector
+from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors
 from earmark.events import Event
 from earmark.inference.store import load_model
@@ -26,9 +26,8 @@ def _load(
     model: str | os.PathLike[str], classes: Collection[str], accelerator: str, whole_files: bool
 ) -> Detector:
     classes = [classes] if isinstance(classes, str) else classes
-    return load_detectors([load_model(os.fspath(model))], classes, accelerator, None, whole_files)[
-        0
-    ]
+    options = BuildOptions(classes, accelerator, whole_files)
+    return load_detectors([load_model(os.fspath(model))], options)[0]
 
 
 def detect_file(

@@ -37,12 +37,6 @@ class Pipeline:
     def position_s(self) -> float:
         return self._position / self._rate_hz
 
-    def continued_by(self, detectors: Sequence[Detector]) -> "Pipeline":
-        """One for other detectors, whose first sample is this one's next."""
-        following = Pipeline(detectors, self._rate_hz)
-        following._origin = following._position = self._position
-        return following
-
     def push(self, samples: Floats) -> list[Detection]:
         self._position += len(samples)
         return self._detect({hz: stream.push(samples) for hz, stream in self._resamplers.items()})

@@ -7,7 +7,7 @@ import pytest
 from ai_edge_litert import schema_py_generated as schema
 
 import earmark as api
-from earmark.detectors.neural import NeuralDetector
+from earmark.detectors.yoho import YohoDetector
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import load_model
 from earmark_export.edgetpu.check import find_offenders
@@ -109,7 +109,7 @@ def export_with_compiler(folder, log):
 def test_a_whole_mapping_gets_a_card_that_follows_its_tensors(tmp_path, scene):
     assert "All 43 operators are mapped" in export_with_compiler(tmp_path, LOG).stdout
     model = load_model(tmp_path / "m_edgetpu.tflite")
-    detector = NeuralDetector(model.card, InterpretedNetwork(model))
+    detector = YohoDetector(model.card, InterpretedNetwork(model))
     updates = detector.push(scene) + detector.finish()
     assert_same_events([event for update in updates if (event := update.to_event(16_000))])
     assert api.load_detector(model.path, accelerator="cpu").accelerator == "cpu"

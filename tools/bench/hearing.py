@@ -4,9 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from earmark.detectors.neural import new_decoder
 from earmark.detectors.rules import Changes, with_changes
-from earmark.detectors.scorer import Scorer
+from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.card import ClassRule
 from earmark.inference.network import InterpretedNetwork
@@ -19,7 +18,10 @@ class Hearing:
 
     def __init__(self, model: Model, recordings: Iterable[Floats]) -> None:
         self._card, network = model.card, InterpretedNetwork(model)
-        self._levels, scorer = network.ports.output_quantization, Scorer(model.card, network)
+        self._levels, scorer = (
+            network.ports.output_quantization,
+            YohoDetector.new_scorer(model.card, network),
+        )
         self._heard = [
             (len(samples), np.concatenate([scorer.push(samples), scorer.finish()]))
             for samples in recordings
@@ -38,7 +40,7 @@ class Hearing:
             possible = {c: rule for c, rule in columns.items() if peaks[c] >= lowest[c]}
             updates = []
             if possible:
-                decoder = new_decoder(self._card, possible, self._levels)
+                decoder = YohoDetector.new_decoder(self._card, possible, self._levels)
                 updates = decoder.finish(length_samples, scores)
             ends = (update.to_event(self._card.front_end.sample_rate_hz) for update in updates)
             found.append([event for event in ends if event])

@@ -12,6 +12,7 @@ from scipy.ndimage import median_filter
 
 from bench.datasets import corpus_rows
 from bench.report import Target, print_figures, print_table
+from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector
 from earmark.detectors.plca.detector import as_steps, new_decoder
 from earmark.detectors.plca.em import class_shares
@@ -70,7 +71,7 @@ def _events(updates: list[EventUpdate]) -> list[Event]:
 
 def track(model: Model, scenes: Sequence[Mixture], smooth: bool) -> tuple[Recordings, float]:
     """The events, and how many times faster than real time they were found."""
-    detector, began_s = build_detector(model, (), "cpu", smooth), time.process_time()
+    detector, began_s = build_detector(model, BuildOptions((), "cpu", smooth)), time.process_time()
     found = [_events(detector.push(scene.samples) + detector.finish()) for scene in scenes]
     return found, SCENE_S * len(scenes) / (time.process_time() - began_s)
 

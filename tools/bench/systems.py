@@ -9,8 +9,7 @@ import numpy as np
 from bench import yamnet_peer
 from bench.datasets import corpus_rows
 from bench.yamnet_peer import LABELS, RATE_HZ, Yamnet
-from earmark.detectors.neural import new_decoder
-from earmark.detectors.scorer import Scorer
+from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
@@ -39,12 +38,12 @@ class EarmarkSystem:
 
     def __init__(self, model: Model) -> None:
         self._card = model.card
-        self._scorer = Scorer(model.card, InterpretedNetwork(model))
+        self._scorer = YohoDetector.new_scorer(model.card, InterpretedNetwork(model))
 
     def judge(self, samples: Floats) -> Verdict:
         card, levels = self._card, self._scorer.network.ports.output_quantization
         scores = np.concatenate([self._scorer.push(samples), self._scorer.finish()])
-        decoder = new_decoder(card, dict(enumerate(card.classes)), levels)
+        decoder = YohoDetector.new_decoder(card, dict(enumerate(card.classes)), levels)
         ends = (update.to_event(RATE_HZ) for update in decoder.finish(len(samples), scores))
         peaks = scores[card.layout.lags_steps[-1] :, -1, :, 0].max(axis=0).tolist()
         highest = dict(zip(card.labels, map(levels.value_of, peaks), strict=True))

@@ -16,7 +16,7 @@ from earmark.audio.source import Block, Source
 from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import start_time
 from earmark.config.schema import RuleConfig
-from earmark.detectors.base import Detector
+from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors
 from earmark.errors import AudioError, SettingError
 from earmark.events import Event
@@ -53,13 +53,9 @@ class Job:
     def detectors(self) -> list[Detector]:
         """Loaded once in each thread."""
         if getattr(_this_thread, "key", None) != (key := (self.fingerprint, self.accelerator)):
+            options = BuildOptions(self.classes, self.accelerator, True, self.sensitivity)
             with _loading:
-                loaded = load_detectors(
-                    self.models, self.classes, self.accelerator, self.rules, whole_files=True
-                )
-            for detector in loaded:
-                if self.sensitivity is not None and hasattr(detector, "sensitivity"):
-                    detector.sensitivity = self.sensitivity
+                loaded = load_detectors(self.models, options, self.rules)
             _this_thread.key, _this_thread.detectors = key, loaded
         return list(_this_thread.detectors)
 

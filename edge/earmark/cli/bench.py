@@ -13,7 +13,7 @@ import soxr
 
 from earmark.cli.options import config_from, model_options
 from earmark.demo import player, sounds
-from earmark.detectors.base import Detector
+from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors
 from earmark.errors import EarmarkError
 from earmark.inference.store import load_model
@@ -29,7 +29,7 @@ def bench(**flags: Any) -> None:
     """Measure speed, delay and memory on this device. It takes half a minute."""
     config, scene = config_from(**flags), sounds.make_scene()
     models = [load_model(name) for name in config.models]
-    for detector in load_detectors(models, config.classes, config.accelerator):
+    for detector in load_detectors(models, BuildOptions(config.classes, config.accelerator)):
         step_s = _step_cost_s(detector, scene)
         _row(
             f"{detector.name} on {detector.accelerator}, flat out",

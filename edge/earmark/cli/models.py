@@ -2,6 +2,7 @@
 
 import click
 
+from earmark.detectors.kinds import kind_of
 from earmark.inference.store import load_model, shipped_names
 
 
@@ -17,14 +18,14 @@ def models(names: tuple[str, ...], as_json: bool) -> None:
             continue
         click.echo(f"{card.name}: {card.description}".removesuffix(": "))
         click.echo(f"  classes: {', '.join(card.labels)}")
-        kind = card.detector if card.detector == "plca" else f"{card.detector}, int8"
+        kind = kind_of(card)
         delay = (
             "once it is over"
-            if card.detector == "sefire"
+            if kind.divides_recordings
             else f"{card.max_delay_s:.1f} s after the audio"
         )
         click.echo(
-            f"  {kind}, {len(model.content) / 1e6:.1f} MB, "
+            f"  {card.detector}{', int8' * kind.is_int8}, {len(model.content) / 1e6:.1f} MB, "
             f"{card.front_end.sample_rate_hz} Hz, final {delay}"
         )
         click.echo(f"  starting weights: {card.provenance.starting_weights}")

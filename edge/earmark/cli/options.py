@@ -8,7 +8,8 @@ import click
 from msgspec.structs import replace
 
 from earmark.cli.rules import parse_rules, threshold_option
-from earmark.config.schema import Accelerator, Config
+from earmark.config.schema import Config
+from earmark.inference.runtime import Accelerator
 
 Command = Callable[..., None]
 

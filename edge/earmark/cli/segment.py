@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from earmark.cli.batch import Batch, batch_options
 from earmark.cli.options import Between, config_from
+from earmark.detectors.kinds import kind_of
 from earmark.detectors.sefire.segments import DEFAULT_SENSITIVITY
 from earmark.errors import SettingError
 from earmark.inference.store import load_model
@@ -29,10 +30,10 @@ def segment(
 ) -> None:
     """Divide field recordings into speech, solo singing, choir and instrumental pieces."""
     settings = config_from(config, channel=channel, accelerator="cpu")
-    own = (name for name in settings.models if load_model(name).card.detector == "sefire")
+    own = (name for name in settings.models if kind_of(load_model(name).card).divides_recordings)
     model = model or next(own, "field")
     card = load_model(model).card
-    if card.detector != "sefire":
+    if not kind_of(card).divides_recordings:
         raise SettingError(f"{model} finds events, not segments", "Use it with `earmark detect`.")
     # A device's classes and rules are for its own models, unless this is one of them.
     classes = settings.classes if model in settings.models else ()

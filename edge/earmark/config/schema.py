@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from earmark.audio.source import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from earmark.inference.runtime import Accelerator
 
 CONFIG_VERSION = 1
 MAX_MODELS = 8
 MAX_SENT_CLIP_KB = 4_000
 
-Accelerator = Literal["auto", "cpu", "gpu", "edgetpu"]
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
 _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
 

@@ -1,6 +1,7 @@
-"""What the pipeline asks of a detector."""
+"""What the pipeline asks of a detector, and what a kind of detector says of itself."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from earmark.errors import AudioError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
+from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
 
 class Detector(Protocol):
+    """Turns one stream of samples into the starts and ends of sounds. It belongs to one thread."""
+
     name: str
     labels: tuple[str, ...]
     sample_rate_hz: int
@@ -27,6 +31,43 @@ class Detector(Protocol):
 
     def scores(self) -> dict[str, float]:
         """Each label's latest score, from 0 to 1."""
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    """How a detector is to run."""
+
+    classes: Collection[str] = ()  # none means all
+    accelerator: str = "auto"
+    whole_files: bool = False  # so it may wait for later audio, as long as that helps it
+    sensitivity: float | None = None  # of a detector that divides a recording
+
+
+@dataclass(frozen=True)
+class Kind:
+    """All that the rest of Earmark knows of one kind of detector. Its module calls it `KIND`."""
+
+    build: Callable[[Model, BuildOptions], Detector]
+    has_thresholds: bool = True  # else it reports its likeliest class
+    is_int8: bool = True
+    divides_recordings: bool = False  # so it cannot listen as the audio comes
+
+
+class CardDetector:
+    """The part of a `Detector` that its model's card gives."""
+
+    def __init__(self, card: ModelCard, classes: Collection[str], accelerator: str) -> None:
+        self._card = card
+        self._rules = chosen_rules(card, classes)
+        self.name = card.name
+        self.rules = tuple(self._rules.values())
+        self.labels = tuple(rule.label for rule in self.rules)
+        self.sample_rate_hz = card.front_end.sample_rate_hz
+        self.accelerator = accelerator
+        self.max_delay_s = card.max_delay_s
+
+    def _by_label(self, scores: np.ndarray) -> dict[str, float]:
+        return {rule.label: float(scores[column]) for column, rule in self._rules.items()}
 
 
 def chosen_rules(card: ModelCard, classes: Collection[str]) -> dict[int, ClassRule]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from earmark.events import EventUpdate
-from earmark.inference.card import ClassRule
+from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.quantization import Quantization
 from earmark.support.arrays import Int8s
 
@@ -23,9 +23,15 @@ Row = Sequence[int]  # presence, start, end
 
 @dataclass(frozen=True, slots=True)
 class Timing:
+    """How a network's steps lie in the audio."""
+
     sample_rate_hz: int
     step_samples: int
     lags_steps: tuple[int, ...]
+
+    @classmethod
+    def of(cls, card: ModelCard) -> "Timing":
+        return cls(card.front_end.sample_rate_hz, card.step_samples, card.layout.lags_steps)
 
 
 @dataclass(slots=True)

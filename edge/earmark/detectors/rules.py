@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from msgspec.structs import asdict, replace
 
 from earmark.config.schema import RuleConfig
+from earmark.detectors.kinds import kind_of
 from earmark.errors import SettingError
 from earmark.inference.card import ClassRule, ModelCard
 
@@ -33,17 +34,13 @@ def merged_changes(below: Changes, above: Changes) -> dict[str, RuleConfig]:
 
 def with_changes(card: ModelCard, changes: Changes) -> ModelCard:
     general = changes.get(EVERY_CLASS, RuleConfig())
-    if not has_thresholds(card):
+    if not kind_of(card).has_thresholds:
         general = RuleConfig(min_gap_s=general.min_gap_s, min_duration_s=general.min_duration_s)
     rules = (
         _changed(card, rule, overlaid(general, changes.get(rule.label, RuleConfig())))
         for rule in card.classes
     )
     return replace(card, classes=tuple(rules))
-
-
-def has_thresholds(card: ModelCard) -> bool:
-    return card.detector in ("yoho", "plca")
 
 
 def sets_thresholds(change: RuleConfig) -> bool:
@@ -55,7 +52,7 @@ def _given(change: RuleConfig) -> dict[str, float]:
 
 
 def _changed(card: ModelCard, rule: ClassRule, change: RuleConfig) -> ClassRule:
-    if sets_thresholds(change) and not has_thresholds(card):
+    if sets_thresholds(change) and not kind_of(card).has_thresholds:
         raise SettingError(
             f"{rule.label} has no thresholds, since {card.name} reports its likeliest class",
             "Set only min_duration_s and min_gap_s for it.",

@@ -13,27 +13,32 @@ from earmark.support.arrays import Floats, Int8s
 
 
 class Scorer:
-    """Gives an array of `card.step_shape` for each step of a stream."""
+    """Gives an array of `step_shape` for each step of a stream."""
 
-    def __init__(self, card: ModelCard, network: Network) -> None:
+    def __init__(
+        self,
+        card: ModelCard,
+        network: Network,
+        step_shape: tuple[int, ...],
+        frames_by_step: bool = False,
+    ) -> None:
         self._card, self._layout = card, card.layout
+        self._frames_by_step = frames_by_step
         self.network = network
         steps, *columns = network.ports.output_shape
-        if steps < card.layout.steps_per_call or math.prod(columns) != math.prod(card.step_shape):
+        if steps < card.layout.steps_per_call or math.prod(columns) != math.prod(step_shape):
             raise ModelError(
                 f"The card of {card.name} lists other classes than the model has",
                 "Restore the card. To report fewer classes, use --classes.",
             )
         self._input_quantization = network.ports.input_quantization
         self._call_frames = card.layout.steps_per_call * card.layout.step_frames
-        self._nothing = np.zeros((0, *card.step_shape), np.int8)
+        self._nothing = np.zeros((0, *step_shape), np.int8)
         self.restart()
 
     def restart(self) -> None:
         layout, front_end = self._layout, self._card.front_end
-        overlapping = layout.window_frames > self._call_frames
-        # A step at a time for every YOHO, so that a widened one gets the same rounding.
-        by_step = overlapping or self._card.detector == "yoho"
+        by_step = self._frames_by_step or layout.window_frames > self._call_frames
         block_frames = layout.step_frames if by_step else self._call_frames
         self._stream = LogMelStream(front_end, block_frames)
         self._normalize = normalizer(front_end, block_frames)

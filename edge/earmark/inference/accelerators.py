@@ -6,10 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import get_args
 
-from earmark.config.schema import Accelerator
 from earmark.errors import AcceleratorError
 from earmark.inference import edgetpu
 from earmark.inference.network import InterpretedNetwork, Network
+from earmark.inference.runtime import Accelerator
 from earmark.inference.store import Model
 from earmark.support.names import check_known
 

@@ -1,7 +1,7 @@
 """A model's card: all that the runtime knows about it, and where it came from."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import msgspec
 from msgspec import Meta, Struct
@@ -69,10 +69,12 @@ class Provenance(Struct, frozen=True):
 
 
 class ModelCard(Struct, frozen=True, kw_only=True):
+    """The JSON file beside a model. docs/models.md explains each field."""
+
     format_version: int = CARD_VERSION
     name: _Name
     description: str = ""
-    detector: Literal["yoho", "cnn-tcn", "plca", "sefire"] = "yoho"
+    detector: _Name = "yoho"  # its kind
     sha256: str
     compiled_from_sha256: str | None = None
     front_end: FrontEnd
@@ -92,13 +94,6 @@ class ModelCard(Struct, frozen=True, kw_only=True):
     @property
     def step_samples(self) -> int:
         return self.layout.step_frames * self.front_end.hop_samples
-
-    @property
-    def step_shape(self) -> tuple[int, ...]:
-        """Of the network's output for one step."""
-        if self.detector == "yoho":
-            return (len(self.layout.lags_steps), len(self.classes), 3)
-        return (len(self.classes) + (self.detector == "cnn-tcn"),)
 
     @property
     def max_delay_s(self) -> float:

@@ -2,11 +2,13 @@
 
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from earmark.errors import ModelError
+
+Accelerator = Literal["auto", "cpu", "gpu", "edgetpu"]
 
 _LITERT, _TFLITE_RUNTIME = "ai_edge_litert", "tflite_runtime"
 

@@ -41,7 +41,7 @@ def load_model(name_or_path: str | Path) -> Model:
         )
     card = read_card(card_path(path))
     # LiteRT would run a model with flipped bits without complaint, or crash on it.
-    if hashlib.sha256(content).hexdigest() != card.sha256 or is_plca != (card.detector == "plca"):
+    if hashlib.sha256(content).hexdigest() != card.sha256:
         raise ModelError(
             f"The model {path} is damaged, or is not the one that its card describes",
             "Copy or export both files again.",

@@ -16,7 +16,7 @@ STEPS = 8
 def widened(model: Model, narrow: InterpretedNetwork) -> tuple[Model, InterpretedNetwork] | None:
     """None unless it gives exactly what `narrow` does, step by step."""
     card, layout = model.card, model.card.layout
-    if card.detector != "yoho" or not layout.states or layout.steps_per_call != 1:
+    if not layout.states or layout.steps_per_call != 1:
         return None
     wide_layout = replace(layout, window_frames=STEPS * layout.window_frames, steps_per_call=STEPS)
     try:

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import asdict, replace
 
-from earmark.config.schema import Config, RuleConfig
+from earmark.config.schema import Config
 from earmark.detectors.rules import EVERY_CLASS, merged_changes
 from earmark.errors import DeliveryError
 from earmark.inference.store import load_model
@@ -79,18 +79,12 @@ def save_state(state: State, folder: Path) -> None:
     write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
 
 
-def merged_rules(
-    below: dict[str, RuleConfig], above: dict[str, RuleConfig]
-) -> dict[str, RuleConfig]:
-    return merged_changes(below, above)
-
-
 def changed_config(config: Config, state: State, targets: Sequence[str], folder: Path) -> Config:
     """Later targets override earlier ones. Only the four fields named here can ever differ."""
     classes, rules, hours, models = config.classes, config.rules, config.hours, config.models
     for layer in filter(None, map(state.layers.get, targets)):
         classes = classes if layer.classes is None else layer.classes
-        rules = merged_rules(rules, layer.rules)
+        rules = merged_changes(rules, layer.rules)
         if layer.hours:
             place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
             hours = replace(hours, **place)

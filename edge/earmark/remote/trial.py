@@ -8,6 +8,7 @@ from pathlib import Path
 import soxr
 
 from earmark.demo import sounds
+from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector
 from earmark.errors import EarmarkError, ModelError
 from earmark.inference import edgetpu
@@ -34,7 +35,7 @@ def _run(path: str) -> None:
     model = load_model(path)
     if edgetpu.is_compiled(model):
         return  # only the listening process can open the Edge TPU
-    detector = build_detector(model, (), "cpu")
+    detector = build_detector(model, BuildOptions(accelerator="cpu"))
     samples = soxr.resample(sounds.make_scene(), sounds.RATE_HZ, detector.sample_rate_hz)
     began_s = time.process_time()
     detector.push(samples)

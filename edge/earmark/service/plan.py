@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from earmark.config.schema import Config
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import Broker, resolve_broker
-from earmark.detectors.base import Detector
+from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import build_detector, load_detectors
 from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import SettingError
@@ -75,7 +75,9 @@ def remote_verifier(config: Config) -> Verifier | None:
 def plan_detectors(config: Config) -> tuple[list[Detector], tuple[str, ...]]:
     """The detectors, and the labels that their models know but are not asked for."""
     models = [load_model(name) for name in config.models]
-    detectors = load_detectors(models, config.classes, config.accelerator, config.rules)
+    detectors = load_detectors(
+        models, BuildOptions(config.classes, config.accelerator), config.rules
+    )
     labels = [label for detector in detectors for label in detector.labels]
     check_known(config.alerts.classes, labels, "listened for, so it cannot be in alerts.classes")
     check_known(config.clips.classes, labels, "listened for, so it cannot be in clips.classes")
@@ -95,4 +97,4 @@ def _speech_guard(config: Config) -> Detector:
     strict = ClassRule(SPEECH, lowest, lowest, shipped.early_threshold, shipped.min_gap_s, 0)
     rules = tuple(strict if rule is shipped else rule for rule in model.card.classes)
     card = replace(model.card, name=GUARD_NAME, classes=rules)
-    return build_detector(Model(card, model.content, model.path), [SPEECH], "cpu")
+    return build_detector(Model(card, model.content, model.path), BuildOptions([SPEECH], "cpu"))

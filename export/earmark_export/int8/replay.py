@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from earmark.detectors.neural import new_decoder
-from earmark.detectors.scorer import Scorer
+from earmark.detectors.neural import NeuralDetector
+from earmark.detectors.tcn import TcnDetector
+from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import InterpretedNetwork
@@ -22,10 +23,13 @@ from earmark_export.training.validation import predictor
 _FINE = Quantization(2**-16, 0)
 
 
+_DETECTORS: dict[str, type[NeuralDetector]] = {"yoho": YohoDetector, "cnn-tcn": TcnDetector}
+
+
 @dataclasses.dataclass(frozen=True)
 class Replay:
     card: ModelCard
-    scores: np.ndarray  # integer levels, as (scenes, steps, *card.step_shape)
+    scores: np.ndarray  # integer levels, as (scenes, steps, *one step's shape)
     quantization: Quantization
     scene_samples: int
 
@@ -53,14 +57,15 @@ class Replay:
     def _decode(
         self, card: ModelCard, rules: dict[int, ClassRule], scores: np.ndarray
     ) -> list[Event]:
-        updates = new_decoder(card, rules, self.quantization).finish(self.scene_samples, scores)
+        decoder = _DETECTORS[card.detector].new_decoder(card, rules, self.quantization)
+        updates = decoder.finish(self.scene_samples, scores)
         events = (update.to_event(card.front_end.sample_rate_hz) for update in updates)
         return [event for event in events if event]
 
 
 def replay_int8(model: Model, features: np.ndarray) -> Replay:
     card, network = model.card, InterpretedNetwork(model)
-    scorer, scores = Scorer(card, network), []
+    scorer, scores = _DETECTORS[card.detector].new_scorer(card, network), []
     for scene in _padded(card, features):
         scores.append(np.concatenate(scorer.score_frames(scene.astype(np.float32))))
         scorer.restart()

@@ -4,6 +4,7 @@ import soundfile
 
 from earmark.batch.work import Job
 from earmark.cli.options import config_from
+from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import load_detectors
 from earmark.errors import SettingError
 from earmark.inference.store import load_model
@@ -12,7 +13,9 @@ from helpers import assert_refused, assert_scene_events, earmark, table_events
 
 def rules_for(*thresholds, config=None, models=("general",)):
     settings = config_from(config, thresholds=thresholds)
-    detectors = load_detectors(list(map(load_model, models)), (), "cpu", settings.rules)
+    detectors = load_detectors(
+        list(map(load_model, models)), BuildOptions((), "cpu"), settings.rules
+    )
     return {rule.label: rule for detector in detectors for rule in detector.rules}
 
 

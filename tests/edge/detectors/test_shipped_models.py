@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import earmark
+from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector
 from earmark.inference.store import load_model
 from earmark.pipeline import Pipeline
@@ -98,7 +99,9 @@ def test_samples_of_the_wrong_kind_are_refused(detectors, samples):
 
 
 def test_files_take_many_steps_a_call_and_give_the_same_updates(scene):
-    live, batch = (build_detector(load_model("general"), (), "cpu", x) for x in (False, True))
+    live, batch = (
+        build_detector(load_model("general"), BuildOptions((), "cpu", x)) for x in (False, True)
+    )
     assert batch.max_delay_s > live.max_delay_s + 2
     for samples in (scene, scene[:70_001]):
         assert batch.push(samples) + batch.finish() == live.push(samples) + live.finish()

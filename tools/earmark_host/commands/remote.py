@@ -14,6 +14,7 @@ import msgspec
 from earmark.cli.options import Between, split_names, together
 from earmark.cli.rules import parse_rules
 from earmark.config.schema import HoursConfig
+from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector
 from earmark.errors import DeliveryError, SettingError
 from earmark.inference import edgetpu
@@ -110,7 +111,8 @@ def deploy(model: str, **sending: Any) -> None:
     """Send MODEL to a device or a group. Each tries it before it switches."""
     loaded = load_model(model)
     if not edgetpu.is_compiled(loaded):
-        build_detector(loaded, (), "cpu")  # so that no device fetches what cannot listen
+        # So that no device fetches what cannot listen.
+        build_detector(loaded, BuildOptions(accelerator="cpu"))
     chunks = _operator_module().split_model(loaded)
     _send(lambda operator: operator.deploy(loaded.card.name, chunks), **sending)
 

@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from earmark.delivery.broker import Broker
 from earmark.delivery.mqtt import Connector, Incoming, topic_refusal
+from earmark.detectors.rules import merged_changes
 from earmark.errors import DeliveryError, ModelError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import Model
@@ -25,7 +26,6 @@ from earmark.messages.commands import ChangeMessage, Command, Kind, Manifest, Se
 from earmark.messages.common import topic
 from earmark.messages.settings import MAX_LISTED
 from earmark.remote.layers import flatten, unflatten
-from earmark.remote.state import merged_rules
 from earmark.remote.verifier import Verifier
 from earmark.support.uptime import uptime_s
 from earmark_host.fleet.roster import Roster
@@ -108,7 +108,7 @@ class Operator:
         before = last.settings if last and last.settings and not reset else Settings()
         named = flatten(change)
         self._changed = None if reset else set(named)
-        rules = merged_rules(before.rules, change.rules)
+        rules = merged_changes(before.rules, change.rules)
         settings = replace(unflatten(flatten(before) | named), rules=rules)
         return self._send(Command(target=self._target, sequence=_after(last), settings=settings))
 

@@ -1,10 +1,11 @@
 """The detector for what `earmark learn` makes. It needs NumPy alone."""
 
+import logging
 from collections.abc import Collection
 
 import numpy as np
 
-from earmark.detectors.base import check_samples, chosen_rules
+from earmark.detectors.base import BuildOptions, CardDetector, Kind, check_samples
 from earmark.detectors.plca.lds import Kalman
 from earmark.detectors.plca.model import PlcaModel
 from earmark.detectors.plca.tracker import LIVE_FRAMES, Tracker
@@ -13,7 +14,10 @@ from earmark.events import EventUpdate
 from earmark.features.erb import ErbStream, look_ahead_samples
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.quantization import Quantization
+from earmark.inference.store import Model
 from earmark.support.arrays import Floats
+
+_log = logging.getLogger(__name__)
 
 _LEVELS = 2**16
 
@@ -31,20 +35,15 @@ def as_steps(activations: np.ndarray) -> np.ndarray:
     return steps
 
 
-class PlcaDetector:
-    accelerator = "cpu"
+class PlcaDetector(CardDetector):
+    """With `smooth`, later audio also counts towards each frame."""
 
     def __init__(
         self, card: ModelCard, model: PlcaModel, classes: Collection[str], smooth: bool
     ) -> None:
-        self._card, self._model, self._smooth = card, model, smooth
+        super().__init__(card, classes, "cpu")
+        self._model, self._smooth = model, smooth
         self._kalman = Kalman(model.lds)
-        self._rules = chosen_rules(card, classes)
-        self.name = card.name
-        self.rules = tuple(self._rules.values())
-        self.labels = tuple(rule.label for rule in self._rules.values())
-        self.sample_rate_hz = card.front_end.sample_rate_hz
-        self.max_delay_s = card.max_delay_s
         self._restart()
 
     def _restart(self) -> None:
@@ -72,5 +71,13 @@ class PlcaDetector:
         return decoder.finish(heard, as_steps(activations))
 
     def scores(self) -> dict[str, float]:
-        latest = self._decoder.latest_scores()
-        return {rule.label: float(latest[column]) for column, rule in self._rules.items()}
+        return self._by_label(self._decoder.latest_scores())
+
+
+def _build(model: Model, options: BuildOptions) -> PlcaDetector:
+    if options.accelerator not in ("auto", "cpu"):
+        _log.warning("%s has no network, so it runs on the CPU", model.card.name)
+    return PlcaDetector(model.card, PlcaModel.unpack(model), options.classes, options.whole_files)
+
+
+KIND = Kind(_build, is_int8=False)

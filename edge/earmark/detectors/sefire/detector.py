@@ -5,31 +5,36 @@ from collections.abc import Collection
 
 import numpy as np
 
-from earmark.detectors.base import check_samples, chosen_rules
+from earmark.detectors.base import BuildOptions, CardDetector, Kind, check_samples
 from earmark.detectors.scorer import Scorer
 from earmark.detectors.sefire.curves import Heard
 from earmark.detectors.sefire.segments import DEFAULT_SENSITIVITY, find_segments
 from earmark.events import EventUpdate
+from earmark.inference.accelerators import open_network
 from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
+from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
 _FRAME_SAMPLES = 1_024
 _NORMAL_PEAK = 0.9
 
 
-class SegmentDetector:
-    def __init__(self, card: ModelCard, network: Network, classes: Collection[str] = ()) -> None:
-        self._card = card
-        self._scorer = Scorer(card, network)
+class SegmentDetector(CardDetector):
+    """A higher `sensitivity` places more boundaries."""
+
+    def __init__(
+        self,
+        card: ModelCard,
+        network: Network,
+        classes: Collection[str] = (),
+        sensitivity: float | None = None,
+    ) -> None:
+        super().__init__(card, classes, network.accelerator)
+        self._scorer = Scorer(card, network, (len(card.classes),))
         self._block_samples = card.layout.window_frames * card.front_end.hop_samples
-        self.name = card.name
-        self.rules = tuple(chosen_rules(card, classes).values())
-        self.labels = tuple(rule.label for rule in self.rules)
-        self.sample_rate_hz = card.front_end.sample_rate_hz
-        self.accelerator = network.accelerator
         self.max_delay_s = float("inf")
-        self.sensitivity = DEFAULT_SENSITIVITY
+        self._sensitivity = DEFAULT_SENSITIVITY if sensitivity is None else sensitivity
         self._restart()
 
     def _restart(self) -> None:
@@ -86,7 +91,7 @@ class SegmentDetector:
 
     def finish(self) -> list[EventUpdate]:
         heard, updates = self.take_heard(), []
-        for segment in find_segments(heard, self._card.labels, self.sensitivity) if heard else []:
+        for segment in find_segments(heard, self._card.labels, self._sensitivity) if heard else []:
             if segment.label in self.labels:
                 onset, offset = (
                     round(s * self.sample_rate_hz) for s in (segment.onset_s, segment.offset_s)
@@ -96,5 +101,12 @@ class SegmentDetector:
         return updates
 
     def scores(self) -> dict[str, float]:
-        latest = self._probabilities()[-1:].sum(axis=0).tolist()
-        return {k: v for k, v in zip(self._card.labels, latest, strict=True) if k in self.labels}
+        return self._by_label(self._probabilities()[-1:].sum(axis=0))
+
+
+def _build(model: Model, options: BuildOptions) -> SegmentDetector:
+    network = open_network(model, options.accelerator)
+    return SegmentDetector(model.card, network, options.classes, options.sensitivity)
+
+
+KIND = Kind(_build, has_thresholds=False, divides_recordings=True)
