@@ -16,8 +16,8 @@ from earmark_export.commands.export import export
 from earmark_export.commands.train import train
 from earmark_export.data.catalogue import find_clips
 from earmark_export.edgetpu.check import find_offenders
-from earmark_export.networks.spec import BODY_BLOCKS, PAPER_WIDTHS
 from earmark_export.networks.weights import build_network
+from earmark_export.networks.yamnet_shape import BODY_BLOCKS, PAPER_WIDTHS
 from earmark_export.scoring.segments import count_segments
 from earmark_export.training import loop
 from earmark_export.training.design import design_network

@@ -6,7 +6,8 @@ import keras
 from keras import layers
 
 from earmark_export.networks.history import History, Tensor
-from earmark_export.networks.spec import STRIDES, NetworkSpec
+from earmark_export.networks.spec import NetworkSpec
+from earmark_export.networks.yamnet_shape import STRIDES
 
 _STEM_L2, _L2, _DROPOUT = 0.001, 0.01, 0.1  # the YOHO paper's section 3.2
 

@@ -6,18 +6,11 @@ from typing import Literal
 import msgspec
 
 from earmark.features.log_mel import FrontEnd
+from earmark_export.networks.yamnet_shape import PAPER_WIDTHS, STREAMING_WIDTHS
 
 STEP_FRAMES = 32
 SCENE_STEPS = 25
 
-# Table 1 of the YOHO paper. The first 13 blocks are YAMNet's body.
-STEM_WIDTH = 32
-PAPER_WIDTHS = (64, 128, 128, 256, 256, 512, 512, 512, 512, 512, 512, 1024, 1024, 512, 256, 128)
-STRIDES = (1, 2, 1, 2, 1, 2, 1, 1, 1, 1, 1, 2, 1, 1, 1, 1)
-BODY_BLOCKS = 13
-
-# Half of the channels in YAMNet's last blocks barely vary, so those are the ones narrowed.
-STREAMING_WIDTHS = (64, 128, 128, 256, 256, 448, 416, 416, 384, 288, 224, 448, 1024, 192, 128, 64)
 
 # The CNN-TCN paper's Ncnn, Ntcn and L. `cnn-tcn` is its Table 4, and `cnn-tcn-paper` its best.
 TCN_SIZES = {"cnn-tcn": (16, 32, 5), "cnn-tcn-paper": (32, 16, 7), "tcn": (0, 32, 5)}

@@ -6,12 +6,9 @@ import tensorflow as tf
 
 from earmark.support.arrays import Floats
 from earmark_export.networks.audioset import CLASS_TAGS, TAG_ORDER
-from earmark_export.networks.spec import BODY_BLOCKS, NetworkSpec
+from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yamnet import PATCH_FRAMES, Yamnet
-from earmark_export.networks.yoho import SKIP_BLOCK, TAGS
-
-# The student's embedding is YAMNet's times this, so that it fits under ReLU6.
-EMBEDDING_GAIN = 0.5
+from earmark_export.networks.yamnet_shape import BODY_BLOCKS, EMBEDDING_GAIN, SKIP_BLOCK, TAGS
 
 _TAG_ORDER = list(TAG_ORDER)
 # A tag is relu6(gain * (logit - floor)): YAMNet's very low logits are only noise.

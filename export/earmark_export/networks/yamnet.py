@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 
 from earmark.errors import ModelError
 from earmark.support.arrays import Floats
-from earmark_export.networks.spec import BODY_BLOCKS, STRIDES
+from earmark_export.networks.yamnet_shape import BODY_BLOCKS, STRIDES
 
 PATCH_FRAMES = 96
 CREDIT = "YAMNet (Google, Apache-2.0), trained on AudioSet"

@@ -12,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from earmark.support.arrays import Floats
+from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.spec import Body
-from earmark_export.networks.yoho import PARTS
 from earmark_export.training.losses import streaming_loss
 from earmark_export.training.muon import OPTIMIZERS
 from earmark_export.training.settings import Optimizer

@@ -19,10 +19,10 @@ from earmark_export.data.examples import (
 from earmark_export.data.library import load_clips
 from earmark_export.data.split import halves, hold_out
 from earmark_export.networks import yamnet
+from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.transplant import start_from_yamnet
 from earmark_export.networks.weights import build_network, get_weights, set_weights
-from earmark_export.networks.yoho import PARTS
 from earmark_export.training.design import Design
 from earmark_export.training.heads import CALIBRATION_SCENES, with_head
 from earmark_export.training.loop import Trainer

@@ -2,8 +2,8 @@
 
 import tensorflow as tf
 
-from earmark_export.networks.transplant import EMBEDDING_GAIN
 from earmark_export.networks.yamnet import Yamnet
+from earmark_export.networks.yamnet_shape import EMBEDDING_GAIN
 
 
 def paper_loss(targets: tf.Tensor, scores: tf.Tensor) -> tf.Tensor:

@@ -7,16 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from earmark.support.arrays import Floats
+from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yamnet import Yamnet
-from earmark_export.networks.yoho import EMBEDDING_LAYER, PARTS
+from earmark_export.networks.yamnet_shape import EMBEDDING_LAYER
 from earmark_export.training import losses
 from earmark_export.training.muon import OPTIMIZERS
 from earmark_export.training.settings import Optimizer
 
-# The causal body starts from trained weights, so it moves more slowly than the head. The
-# MobileNet's weights are smaller, and at YAMNet's rate it forgets more than it learns.
-_BODY_RATES = {"yamnet": 0.35, "mobilenet": 0.1}
 # The early layers take half of a step's time and need the least change.
 _EARLY_PERIOD_STEPS = 6
 
@@ -41,7 +39,8 @@ def _split_into_groups(network: keras.Model, spec: NetworkSpec, kind: Optimizer)
     variables = network.trainable_variables
     if not spec.causal:
         return [_Group.of(kind, variables, 1, 0.02)]
-    parts, body_rate = PARTS[spec.body], _BODY_RATES[spec.body]
+    parts = PARTS[spec.body]
+    body_rate = parts.relative_rate
     head = [v for v in variables if not v.path.startswith(parts.early + parts.late)]
     return [
         _Group.of(kind, head, 1, 0.02),

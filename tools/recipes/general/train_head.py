@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 
 from earmark.support.archive import write_archive
+from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.weights import get_weights
-from earmark_export.networks.yoho import PARTS
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from recipes.general.losses import head_loss, lesson_of
