@@ -50,7 +50,7 @@ def test_a_plca_model(released, expected, scene_wav):
 
 
 def test_a_checkpoint(released, expected, scene):
-    from earmark_export.networks.weights import restore_network
+    from earmark_export.weights import restore_network
 
     checkpoint = load_checkpoint(released / "narrow.npz")
     assert checkpoint.rules == (ClassRule("one", 0.6, 0.3, min_gap_s=0.4), ClassRule("two"))

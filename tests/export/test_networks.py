@@ -5,9 +5,9 @@ from msgspec.structs import replace
 
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.spec import NetworkSpec
-from earmark_export.networks.weights import build_network, restore_network, set_weights
 from earmark_export.training.augment import spec_augment
 from earmark_export.training.losses import paper_loss, weighted_cross_entropy
+from earmark_export.weights import build_network, restore_network, set_weights
 
 
 def test_the_papers_yoho():

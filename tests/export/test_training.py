@@ -16,7 +16,6 @@ from earmark_export.commands.export import export
 from earmark_export.commands.train import train
 from earmark_export.data.catalogue import find_clips
 from earmark_export.edgetpu.check import find_offenders
-from earmark_export.networks.weights import build_network
 from earmark_export.networks.yamnet_shape import BODY_BLOCKS, PAPER_WIDTHS
 from earmark_export.scoring.segments import count_segments
 from earmark_export.training import loop
@@ -24,6 +23,7 @@ from earmark_export.training.design import design_network
 from earmark_export.training.job import train_network
 from earmark_export.training.presets import PRESETS
 from earmark_export.training.settings import Settings
+from earmark_export.weights import build_network
 from helpers import assert_refused, assert_same_events, chirps, earmark, invoke, tune
 
 SMALL = {"scenes_per_epoch": 8, "validation_scenes": 1, "batch_scenes": 4, "optimizer": "adam"}

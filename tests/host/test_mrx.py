@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.events import Event
-from earmark_host.activity.detector import ActivityDetector, views_of
 from earmark_host.commands.train import train_separator
+from earmark_host.separation.activity.detector import ActivityDetector, views_of
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.layers import Blstm, NormedLinear
 from earmark_host.separation.loudness import gain_to

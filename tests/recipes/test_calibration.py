@@ -4,7 +4,7 @@ from scipy import special
 
 from bench.wild_clips import WildClip
 from earmark_export.checkpoint import load_checkpoint
-from earmark_export.networks.weights import restore_network
+from earmark_export.weights import restore_network
 from recipes.general import calibration
 from recipes.general.spec import SPEC
 

@@ -34,7 +34,7 @@ def measure(
 ) -> tuple[list[float], float, list[float]]:
     """Each stem's improvement, the speed, and the activity detector's scores if there is one."""
     separator = load_separator(path)
-    from earmark_host.activity.detector import active_events
+    from earmark_host.separation.activity.detector import active_events
     from earmark_host.training.activity import activity_scores, joined
 
     separator.whole(scenes[0].stems.sum(axis=0)[:RATE_HZ], RATE_HZ)

@@ -18,7 +18,7 @@ from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.int8.ranges import with_fitted_ranges
 from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
-from earmark_export.networks.weights import restore_network
+from earmark_export.weights import restore_network
 
 converter_for = tf.lite.TFLiteConverter.from_saved_model
 

@@ -16,8 +16,8 @@ from earmark.inference.quantization import Quantization
 from earmark.inference.store import Model
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.networks.spec import TCN_WINDOW_FRAMES
-from earmark_export.networks.weights import restore_network
 from earmark_export.training.validation import predictor
+from earmark_export.weights import restore_network
 
 # The post-processors take integers. At this step, rounding float scores changes nothing.
 _FINE = Quantization(2**-16, 0)

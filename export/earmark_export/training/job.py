@@ -22,11 +22,11 @@ from earmark_export.networks import yamnet
 from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.transplant import start_from_yamnet
-from earmark_export.networks.weights import build_network, get_weights, set_weights
 from earmark_export.training.design import Design
 from earmark_export.training.heads import CALIBRATION_SCENES, with_head
 from earmark_export.training.loop import Trainer
 from earmark_export.training.settings import Epoch, Settings
+from earmark_export.weights import build_network, get_weights, set_weights
 
 _log = logging.getLogger(__name__)
 

@@ -50,7 +50,7 @@ def load_engines(
     recogniser = Whisper(whisper) if whisper else Sphinx()
     tagger = YamnetTagger(yamnet) if yamnet else GeneralTagger()
     separator = load_separator(weights)
-    from earmark_host.activity.detector import ActivityDetector
+    from earmark_host.separation.activity.detector import ActivityDetector
 
     # MERL's weights come with no activity detector.
     detector = separator.detector or ActivityDetector.of(load_weights(), start_tensorflow())

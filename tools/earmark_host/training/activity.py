@@ -15,8 +15,13 @@ from earmark_export.scoring.matching import count_events
 from earmark_export.scoring.segments import count_segments
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_host.activity.detector import STEP_S, ActivityDetector, active_events, views_of
-from earmark_host.activity.network import STEP_FRAMES
+from earmark_host.separation.activity.detector import (
+    STEP_S,
+    ActivityDetector,
+    active_events,
+    views_of,
+)
+from earmark_host.separation.activity.network import STEP_FRAMES
 from earmark_host.separation.spec import STEMS
 from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled
 from earmark_host.training.soundtracks import LENGTH_S, Soundtracks

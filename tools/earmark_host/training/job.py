@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from earmark.inference.card import Provenance
 from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
-from earmark_host.activity.detector import ActivityDetector
+from earmark_host.separation.activity.detector import ActivityDetector
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator
 from earmark_host.separation.spec import STEMS

@@ -19,7 +19,7 @@ from earmark_host.transcription.tags import Tagger
 from earmark_host.transcription.words import RATE_HZ, Recogniser
 
 if TYPE_CHECKING:
-    from earmark_host.activity.detector import ActivityDetector
+    from earmark_host.separation.activity.detector import ActivityDetector
 
 SPEECH_SNR_DB = 17.5  # the paper's best for recognition
 _WINDOW_STEPS, _CONTEXT_STEPS = 400, 16
@@ -57,7 +57,7 @@ class Transcriber:
         )
 
     def activity(self, folder: Path, length_s: float) -> list[Event]:
-        from earmark_host.activity.detector import active_events
+        from earmark_host.separation.activity.detector import active_events
         from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 
         step_s, parts = self.detector.step_s, []

@@ -20,8 +20,8 @@ from earmark_export.data.examples import credit_entries, make_examples, scene_ma
 from earmark_export.data.library import Library, load_clips
 from earmark_export.int8.exporting import TUNING_FRAMES
 from earmark_export.int8.quantize import quantize
-from earmark_export.networks.weights import get_weights
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
+from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
 from recipes.general.choosing import choosing_clips, harder_copies
 from recipes.general.render import split_clips

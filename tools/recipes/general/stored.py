@@ -11,9 +11,9 @@ from earmark.support.archive import read_archive
 from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
-from earmark_export.networks.weights import restore_network
 from earmark_export.training.augment import spec_augment
 from earmark_export.training.validation import average_precisions, predictor
+from earmark_export.weights import restore_network
 from recipes.general.losses import lesson_of
 from recipes.general.spec import HELD_OUT, SPEC
 

@@ -13,9 +13,9 @@ from earmark.support.archive import write_archive
 from earmark.support.arrays import Floats
 from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
-from earmark_export.networks.weights import build_network, get_weights
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from earmark_export.weights import build_network, get_weights
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, read_network, validator, varied

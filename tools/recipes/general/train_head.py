@@ -14,9 +14,9 @@ import tensorflow as tf
 
 from earmark.support.archive import write_archive
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.weights import get_weights
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from earmark_export.weights import get_weights
 from recipes.general.losses import head_loss, lesson_of
 from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, read_network, validator, varied

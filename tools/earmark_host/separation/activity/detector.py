@@ -11,7 +11,7 @@ from earmark.errors import ModelError
 from earmark.events import Event
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
-from earmark_host.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
+from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import Weights
 
