@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from earmark.config.schema import Config
 from earmark.remote.changes import Changes
-from earmark.service.plan import make_plan
+from earmark.service.setup import load_models_of
 from helpers import earmark
 from rig.device import Device
 from rig.forgery import DEVICE
@@ -26,8 +26,9 @@ def deaf_device(managed, url=None, name=DEVICE, config="device.toml"):
 
 @contextmanager
 def running_changes(folder, **settings):
-    """`Changes`, with a thread in the audio loop's place. It ends as a killed device does."""
-    changes = Changes(make_plan(Config(device_id=DEVICE, state_dir=str(folder), **settings)))
+    """`Changes`, with a thread in the supervisor's place. It ends as a killed device does."""
+    local = load_models_of(Config(**settings))
+    changes = Changes(local, load_models_of, DEVICE, folder, on_report=lambda: None)
     done = threading.Event()
 
     def take_offers():

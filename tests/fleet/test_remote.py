@@ -10,7 +10,6 @@ from earmark.messages.commands import command_topic
 from earmark.remote.changes import Changes
 from earmark.remote.state import Deployed, State, save_state
 from earmark.remote.verifier import Verifier
-from earmark.service.plan import make_plan
 from earmark.service.running import run_service
 from earmark.support.stop import Stop
 from earmark_host.fleet.operator import Signer, split_model
@@ -78,11 +77,11 @@ def test_a_model_that_fails_while_listening_is_replaced(
 ):
     write_model(renamed("new"), tmp_path / "remote" / "model-1.tflite")
     save_state(State(models=(Deployed("model-1.tflite", TARGET, 1),)), tmp_path / "remote")
-    take = Changes._working_plan
+    take = Changes._load_what_works
 
     def failing_later(changes):
-        plan = take(changes)
-        if (detector := plan.detectors[0]).name == "new":
+        loaded = take(changes)
+        if (detector := loaded.detector_set.detectors[0]).name == "new":
             push, calls = detector.push, iter(range(9))
 
             def push_once(samples):
@@ -91,14 +90,12 @@ def test_a_model_that_fails_while_listening_is_replaced(
                 return push(samples)
 
             detector.push = push_once
-        return plan
+        return loaded
 
-    monkeypatch.setattr(Changes, "_working_plan", failing_later)
+    monkeypatch.setattr(Changes, "_load_what_works", failing_later)
     remote = RemoteConfig(Signer.create(tmp_path / "k").public_key)
     config = Config(state_dir=str(tmp_path), input=InputConfig(str(scene_wav)), remote=remote)
-    run_service(
-        make_plan(msgspec.structs.replace(config, broker=type(config.broker)(broker.url))), Stop()
-    )
+    run_service(msgspec.structs.replace(config, broker=type(config.broker)(broker.url)), Stop())
     subscriber.wait_for("change/model", outcome="rolled_back")
     subscriber.wait_for("health", state="stopped")
     ends = [(e["label"], e["model"]) for e in subscriber.events() if e["phase"] == "end"]

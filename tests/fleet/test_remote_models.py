@@ -8,14 +8,15 @@ from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import make_scene
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
+from earmark.listening.input_health import InputHealth
 from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
 from earmark.remote import probation
 from earmark.remote.download import Download
 from earmark.remote.probation import MAX_CRASHES, MAX_POWER_CUTS, Probation
 from earmark.remote.state import Deployed, State, load_state, save_state
-from earmark.service.vitals import Vitals
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.operator import split_model
+from helpers import cut_to
 from remote_helpers import deaf_device, operate, running_changes
 from rig.forgery import DEVICE, TARGET, Managed, renamed
 from rig.packet_proxy import AwsLimits, PoorLink
@@ -31,7 +32,7 @@ def just_deployed(folder):
 
 def model_after_restart(folder):
     with running_changes(folder) as changes:
-        return changes.plan.detectors[0].name
+        return changes.running.model_names
 
 
 def test_a_crash_is_forgiven_twice(tmp_path):
@@ -55,20 +56,19 @@ def test_a_stop_that_no_model_caused_neither_fails_nor_passes_it(tmp_path, endin
     just_deployed(tmp_path)
     for _ in range(MAX_CRASHES + 1):
         with running_changes(tmp_path) as changes:
-            changes.is_idle = lambda: ending == "idle"
+            changes.note_listening(0, is_idle=ending == "idle")
             changes.close() if ending == "clean" else changes.end_probation()
-    assert changes.plan.detectors[0].name == "new"
+    assert changes.running.model_names == "new"
     assert load_state(tmp_path / "remote").probation.crashes == 0
 
 
 def test_only_audio_that_is_listened_to_counts():
-    vitals, counted = Vitals(DEVICE, [], None), []
-    vitals.open(type("Source", (), {"name": "mic", "rate_hz": 8_000}))
-    vitals.on_listened = counted.append
+    health = InputHealth([])
+    health.note_open(type("Source", (), {"name": "mic", "rate_hz": 8_000}))
     noise = np.random.default_rng(0).normal(0, 0.1, 40_000).astype(np.float32)
-    for vitals.resting, samples in [(False, noise), (True, noise), (False, 0 * noise)]:
-        vitals.hear(Block(samples[:, None]), samples, 0.1)
-    assert counted == [5]
+    for resting, samples in [(False, noise), (True, noise), (False, 0 * noise)]:
+        health.note_block(Block(samples[:, None]), samples, 0.1, resting)
+    assert health.listened_s == 5
 
 
 def test_probation_takes_a_minute_of_audio_over_restarts(tmp_path):
@@ -117,8 +117,11 @@ def test_changes_work_within_the_limits_of_aws(tmp_path):
         ):
             assert operate(managed, *change, "--wait=0", url=aws.url).returncode == 0
         with deaf_device(managed, aws.url):
-            settings = managed.subscriber.wait_for("health", 120, model="new")["settings"]
-            assert (settings["classes"], settings["hours"]) == (["horn"], ["sunset to sunrise"])
+            managed.subscriber.wait_for("health", 120, model="new")
+            # The three commands come in any order.
+            wanted = {"classes": ["horn"], "hours": ["sunset to sunrise"]}
+            healths = managed.subscriber.decoded
+            wait_for(lambda: cut_to(healths("health")[-1]["settings"], wanted) == wanted, "both")
             last = operate(managed, "configure", "--group=3", "--reset", "--wait=8", url=aws.url)
     assert ("van-1\tapplied" in last.stdout, aws.broken) == (True, [])
 

@@ -119,20 +119,26 @@ def test_a_rejected_setting_keeps_its_old_value_and_is_remembered_over_a_restart
     with running_changes(tmp_path) as changes:
         assert send(changes, Settings(("sirene",))) == [(TARGET, "rejected")]
         assert send(changes, Settings(("sirene",), HORN)) == [(TARGET, "applied")]
-        assert (changes.plan.config.classes, changes.plan.config.rules) == (("alarm", "horn"), HORN)
+        assert (changes.running.config.classes, changes.running.config.rules) == (
+            ("alarm", "horn"),
+            HORN,
+        )
         assert send(changes, Settings()) == [(TARGET, "applied")]
-        assert (changes.plan.config.classes, changes.state.pending) == ((), {})
+        assert (changes.running.config.classes, changes.state.pending) == ((), {})
 
 
 def test_settings_follow_a_place_that_comes_and_goes_in_the_config(tmp_path):
     placed = HoursConfig(("22:00 to 06:30",), 52.5, 0)
     with running_changes(tmp_path, hours=placed) as changes:
         send(changes, Settings(hours=HoursChange(None, 10, 20)))
-        assert changes.plan.config.hours == HoursConfig(placed.listen, 10, 20)
+        assert changes.running.config.hours == HoursConfig(placed.listen, 10, 20)
         send(changes, Settings(rules=HORN, hours=HoursChange((DAWN,))))
     for hours, listen, outcome in [(HoursConfig(), (), "rejected"), (placed, (DAWN,), "applied")]:
         with running_changes(tmp_path, hours=hours) as changes:
-            assert (changes.plan.config.hours.listen, changes.plan.config.rules) == (listen, HORN)
+            assert (changes.running.config.hours.listen, changes.running.config.rules) == (
+                listen,
+                HORN,
+            )
             assert changes.state.reports["settings"].outcome == outcome
 
 

@@ -18,7 +18,6 @@ def run(meter: bool, **flags: Any) -> None:
     """
     stop = Stop()
     with stop.on_signals():
-        from earmark.service.plan import make_plan
         from earmark.service.running import run_service
 
-        run_service(make_plan(config_from(**flags)), stop, meter)
+        run_service(config_from(**flags), stop, meter)

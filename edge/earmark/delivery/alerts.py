@@ -13,6 +13,8 @@ import msgspec
 
 from earmark.config.schema import AlertsConfig
 from earmark.delivery.broker import PASSWORD_VARIABLE
+from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.sinks import Sink
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
 from earmark.support.uptime import uptime_s
@@ -33,21 +35,24 @@ def check_command(config: AlertsConfig) -> None:
         )
 
 
-class Alerts:
-    def __init__(self, config: AlertsConfig) -> None:
-        self._config = config
+class Alerts(Sink):
+    """Runs the command on threads of its own, so that neither waits for the other or the disk."""
+
+    def __init__(self, config: AlertsConfig, device: str) -> None:
+        self._config, self._device = config, device
         self._waiting: queue.Queue[EventMessage] = queue.Queue(MAX_WAITING)
         self._running: set[int] = set()
         self._overflowing = False
         for _ in range(MAX_RUNNING if config.command else 0):
             threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
-    def raise_for(self, start: EventMessage) -> None:
+    def put_at_once(self, queued: QueuedEvent) -> None:
         config = self._config
-        if not config.command or (config.classes and start.label not in config.classes):
+        is_chosen = not config.classes or queued.label in config.classes
+        if not (config.command and queued.is_start and is_chosen):
             return
         try:
-            self._waiting.put_nowait(start)
+            self._waiting.put_nowait(queued.to_message(self._device))
             self._overflowing = False
         except queue.Full:
             if not self._overflowing:
@@ -87,9 +92,9 @@ class Alerts:
             finally:
                 self._running.discard(process.pid)
 
-    def close(self, patience_s: float) -> None:
-        """Let the commands finish for a while, then end them."""
-        deadline_s = uptime_s() + patience_s
+    def finish(self, patience_s: float | None) -> None:
+        """Let the commands run for so long, or for their timeout, and then end them."""
+        deadline_s = uptime_s() + (patience_s or self._config.timeout_s)
         with self._waiting.all_tasks_done:
             while self._waiting.unfinished_tasks and uptime_s() < deadline_s:
                 self._waiting.all_tasks_done.wait(0.05)

@@ -1,7 +1,9 @@
-"""Where events end up. One thread, the delivery worker's, calls a sink's methods."""
+"""Where events end up. The delivery worker's thread calls a sink, unless a method says not."""
 
 import os
 import sys
+import threading
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +16,8 @@ from earmark.messages.health import HealthMessage
 
 @dataclass(frozen=True)
 class Backlog:
+    """What a sink still owes, and what it has lost."""
+
     depth: int = 0
     lost: int = 0
     problems: tuple[str, ...] = ()
@@ -23,18 +27,21 @@ class Backlog:
 
 
 class Sink:
-    """Everything but `put` is optional."""
+    """One destination of the events. Every method is optional."""
 
     backlog = Backlog()
 
     def put(self, queued: QueuedEvent) -> None:
-        raise NotImplementedError
+        """Take a start or an end, once its clip is saved."""
+
+    def put_at_once(self, queued: QueuedEvent) -> None:
+        """Take it before any disk is touched. This is on its input's thread, and must not wait."""
 
     def report(self, health: HealthMessage) -> None:
         """Take the device's latest health."""
 
     def relabel(self, labels: Sequence[str]) -> None:
-        """The classes have changed. Unlike the rest, any thread may call this."""
+        """The classes have changed. Any thread may call this."""
 
     def work(self, heard_uptime_s: float) -> None:
         """Do what is due. Audio has been heard up to `heard_uptime_s`."""
@@ -45,6 +52,23 @@ class Sink:
 
     def close(self) -> None:
         """Save and disconnect."""
+
+
+class EventCounter(Sink):
+    """Counts the starts, for the metrics."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._counts = Counter(dict.fromkeys(labels, 0))
+        self._lock = threading.Lock()
+
+    def put_at_once(self, queued: QueuedEvent) -> None:
+        if queued.is_start:
+            with self._lock:
+                self._counts[queued.label] += 1
+
+    def counts(self) -> dict[str, int]:
+        with self._lock:
+            return dict(self._counts)
 
 
 class PrintSink(Sink):

@@ -3,8 +3,9 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -22,11 +23,31 @@ _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
 
 
+@dataclass(frozen=True)
+class DeliveryStatus:
+    """Delivery's part of the device's health."""
+
+    depth: int = 0
+    events_lost: int = 0
+    clips_lost: int = 0
+    clips_expired: int = 0
+    problems: tuple[str, ...] = ()
+
+
+HealthSource = Callable[[DeliveryStatus], HealthMessage]
+
+
 class DeliveryWorker:
+    """Takes events from the inputs' threads, saves their clips, and passes them to every sink."""
+
     def __init__(
-        self, sink: Sink, wake: threading.Event, clips: ClipStore | None, health_interval_s: float
+        self,
+        sinks: Sequence[Sink],
+        wake: threading.Event,
+        clips: ClipStore | None,
+        health_interval_s: float,
     ) -> None:
-        self.sink = sink
+        self._sinks = sinks
         self._wake = wake
         self._clips = clips
         self._health_interval_s = health_interval_s
@@ -40,20 +61,22 @@ class DeliveryWorker:
         self._undelivered: DeliveryError | None = None
         self._reported: tuple[object, ...] = ()
         self._report_due_s = self._expiry_due_s = 0.0
-        self._clips_dropped = 0
-        self.events_dropped = 0
-        self.heard_uptime_s = 0.0
+        self._clips_dropped = self._events_dropped = 0
+        self._heard_uptime_s = 0.0
 
     @property
-    def clips_lost(self) -> int:
-        unsaved = self._clips_dropped + (self._clips.lost if self._clips else 0)
-        return unsaved + self.sink.backlog.clips_lost
+    def status(self) -> DeliveryStatus:
+        backlogs, clips = [sink.backlog for sink in self._sinks], self._clips
+        unsaved = self._clips_dropped + (clips.lost if clips else 0)
+        return DeliveryStatus(
+            sum(backlog.depth for backlog in backlogs),
+            self._events_dropped + sum(backlog.lost for backlog in backlogs),
+            unsaved + sum(backlog.clips_lost for backlog in backlogs),
+            clips.expired if clips else 0,
+            tuple(problem for backlog in backlogs for problem in backlog.problems),
+        )
 
-    @property
-    def clips_expired(self) -> int:
-        return self._clips.expired if self._clips else 0
-
-    def start(self, health: Callable[[], HealthMessage]) -> None:
+    def start(self, health: HealthSource) -> None:
         self._thread = threading.Thread(
             target=self._run, args=[health], name="delivery", daemon=True
         )
@@ -63,21 +86,31 @@ class DeliveryWorker:
         self, queued: QueuedEvent, audio: ClipAudio | None = None, may_wait: bool = False
     ) -> None:
         """Hand over an event. If the disk hangs, a recording waits but a live input drops."""
+        for sink in self._sinks:
+            sink.put_at_once(queued)
         while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
             self.raise_if_failed()
             time.sleep(0.002)
         if queued.id in self._dropped_ids:
             self._dropped_ids.remove(queued.id)
-            self.events_dropped += 1
+            self._events_dropped += 1
         elif queued.is_start and len(self._waiting) >= MAX_WAITING_EVENTS:
             self._dropped_ids.add(queued.id)
-            self.events_dropped += 1
+            self._events_dropped += 1
         else:
             if audio and not self._clip_slots.acquire(blocking=False):
                 audio = None
                 self._clips_dropped += 1
             self._waiting.append((queued, audio))
             self._wake.set()
+
+    def note_heard(self, uptime_s: float) -> None:
+        """The audio has been heard up to this moment."""
+        self._heard_uptime_s = uptime_s
+
+    def relabel(self, labels: Sequence[str]) -> None:
+        for sink in self._sinks:
+            sink.relabel(labels)
 
     def wake(self) -> None:
         """Have it look at the health now."""
@@ -95,17 +128,11 @@ class DeliveryWorker:
         while not (self._failure or give_up()):
             self._wake.set()
             time.sleep(0.01)
-            backlog = self.sink.backlog
-            if (
-                self._waiting
-                or self._rounds < fresh_round
-                or backlog.depth + backlog.clips_owed != depth
-            ):
-                depth, progress_at_s = backlog.depth + backlog.clips_owed, uptime_s()
-            elif (
-                not (self._undelivered or backlog.clips_owed)
-                or uptime_s() - progress_at_s > patience_s
-            ):
+            clips_owed = sum(sink.backlog.clips_owed for sink in self._sinks)
+            owed = self.status.depth + clips_owed
+            if self._waiting or self._rounds < fresh_round or owed != depth:
+                depth, progress_at_s = owed, uptime_s()
+            elif not (self._undelivered or clips_owed) or uptime_s() - progress_at_s > patience_s:
                 return
 
     def close(self) -> DeliveryError | None:
@@ -117,9 +144,11 @@ class DeliveryWorker:
         self.raise_if_failed()
         return self._undelivered
 
-    def _run(self, health: Callable[[], HealthMessage]) -> None:
+    def _run(self, health: HealthSource) -> None:
         try:
-            with closing(self.sink):
+            with ExitStack() as sinks:
+                for sink in self._sinks:
+                    sinks.callback(sink.close)
                 while not self._closing:
                     self._work(health)
                     self._wake.wait(_TICK_S)
@@ -128,25 +157,27 @@ class DeliveryWorker:
         except BaseException as error:
             self._failure = error
 
-    def _work(self, read_health: Callable[[], HealthMessage]) -> None:
+    def _work(self, read_health: HealthSource) -> None:
         self._wake.clear()
         for _ in range(len(self._waiting)):
             queued, audio = self._waiting.popleft()
             if audio and self._clips:
                 self._clip_slots.release()
                 queued = replace(queued, clip=self._clips.save(queued, audio))
-            self.sink.put(queued)
-        self.sink.work(self.heard_uptime_s)
-        self._undelivered = self.sink.undelivered()
+            for sink in self._sinks:
+                sink.put(queued)
+        for sink in self._sinks:
+            sink.work(self._heard_uptime_s)
+        self._undelivered = next(filter(None, (sink.undelivered() for sink in self._sinks)), None)
         self._rounds += 1
 
         now_s = uptime_s()
         if self._clips and now_s >= self._expiry_due_s:
             self._expiry_due_s = now_s + _EXPIRE_EVERY_S
             self._clips.expire()
-        if self._clips and self.sink.backlog.disk_is_full:
+        if self._clips and any(sink.backlog.disk_is_full for sink in self._sinks):
             self._clips.make_room()
-        health = read_health()
+        health = read_health(self.status)
         self._backlogged = health.outbox_depth > (0 if self._backlogged else BACKLOG_MESSAGES)
         news = (
             *(health.state, health.problems, health.clock_synced, health.model),
@@ -154,4 +185,5 @@ class DeliveryWorker:
         )
         if news != self._reported or now_s >= self._report_due_s:
             self._reported, self._report_due_s = news, now_s + self._health_interval_s
-            self.sink.report(health)
+            for sink in self._sinks:
+                sink.report(health)

@@ -1,93 +1,124 @@
 """The audio loop. It opens a microphone or a stream again for as long as it takes."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING
+import threading
+from collections.abc import Callable
+from contextlib import closing
 
 from earmark.audio.inputs import is_live
-from earmark.audio.source import STALL_S, Source
+from earmark.audio.source import STALL_S, Block, Source
+from earmark.config.schema import Config
+from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.loading import describe
 from earmark.errors import AudioError, ModelError
+from earmark.listening.detector_set import DetectorSet
 from earmark.listening.input import Input
-from earmark.listening.session import Outlets, Session
-from earmark.service.plan import Plan
-from earmark.service.systemd import Systemd
+from earmark.listening.input_health import InputHealth
+from earmark.listening.session import Session
+from earmark.listening.speech_guard import guard_detector
 from earmark.support.backoff import Backoff
-from earmark.support.stop import Stop
 from earmark.support.uptime import uptime_s
-
-if TYPE_CHECKING:
-    from earmark.remote.changes import Changes
 
 _log = logging.getLogger(__name__)
 
-# A change waits this long for open events to end, since it would cut them in two.
+# New detectors wait this long for open events to end, since they would cut them in two.
 _SWITCH_PATIENCE_S = 5.0
+
+# Must offer the listener other detectors, or raise the error.
+Recovery = Callable[["Listener", ModelError], None]
 
 
 class Listener:
-    """Runs a session for each opening of the input, and swaps its detectors when told to."""
+    """Runs a session for each opening of one input. Other threads may `offer` and `stop`."""
 
     def __init__(
         self,
-        plan: Plan,
-        outlets: Outlets,
-        systemd: Systemd,
-        stop: Stop,
-        changes: "Changes | None" = None,
+        config: Config,
+        detectors: DetectorSet,
+        worker: DeliveryWorker,
+        device: str,
+        is_unattended: bool,
     ) -> None:
-        self._changes = changes
-        self._plan = plan
-        self._outlets = outlets
-        self._systemd = systemd
-        self._stop = stop
-        self._backoff = Backoff(0.5, 4)
-
-    def run(self) -> None:
-        """Returns when a recording ends or a stop is requested."""
-        settings = self._plan.config.input
+        self._config, self._worker, self._device = config, worker, device
+        self._input = Input(config.input)
+        self._guard = guard_detector(config)
         # Someone at a terminal wants the error. A device in the field must wait.
-        unattended = bool(self._plan.broker) or self._systemd.present
-        retry = is_live(settings.source) and (
-            unattended if settings.wait is None else settings.wait
-        )
-        input_ = Input(settings)
-        while not self._stop.requested:
-            self._take_change(None)
+        waits = is_unattended if config.input.wait is None else config.input.wait
+        self._retries = waits and is_live(config.input.source)
+        self._backoff = Backoff(0.5, 4)
+        self._stopping = threading.Event()
+        self._lock = threading.Lock()
+        self._detectors = self._offered = detectors
+        self._offered_at_s = 0.0
+        self.is_listening = False
+        self.health = InputHealth(detectors.detectors)
+        self.status = ""  # in a line, once there is one
+
+    @property
+    def has_offer(self) -> bool:
+        return self._offered is not self._detectors
+
+    def offer(self, detectors: DetectorSet) -> None:
+        """They take over at once if the input is not open, and else when it is next quiet."""
+        with self._lock:
+            self._offered, self._offered_at_s = detectors, uptime_s()
+            if not self.is_listening:
+                self._adopt(detectors)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def run(self, recover: Recovery) -> None:
+        """Returns when a recording ends, or after `stop`."""
+        while not self._stopping.is_set():
             try:
-                with self._stop.interruptible():
-                    source = input_.open()
-                retry = source.live
-                with closing(source):
-                    self._listen(source)
+                with closing(self._input.open()) as source:
+                    self._retries = source.live
+                    self._listen(source, recover)
                 return
             except AudioError as error:
-                if not retry:
+                if not self._retries:
                     raise
                 self._report(error)
-                self._stop.sleep(self._backoff.next_s())
+            finally:
+                with self._lock:
+                    self.is_listening = False
+                    if self.has_offer:
+                        self._adopt(self._offered)
+            self._stopping.wait(self._backoff.next_s())
 
-    def _listen(self, source: Source) -> None:
-        session = Session(self._plan, source, self._outlets)
+    def _listen(self, source: Source, recover: Recovery) -> None:
+        with self._lock:
+            self.is_listening = True
+        if self._stopping.is_set():
+            return
+        session = Session(
+            self._config, self._detectors, self._guard, source, self._worker, self.health
+        )
+
+        def step(block: Block | None) -> None:
+            try:
+                session.pause() if block is None else session.hear(block)
+            except ModelError as error:
+                recover(self, error)
+                self._switch(session, failed=True)
+
         stalls_at_s, announced = uptime_s() + STALL_S, False
         try:
             for block in source.blocks():
-                self._take_change(session)
+                is_due = self.has_offer and uptime_s() - self._offered_at_s > _SWITCH_PATIENCE_S
+                if is_due or (self.has_offer and session.is_quiet):
+                    self._switch(session)
                 if len(block.frames):
-                    with self._falling_back(session):
-                        session.hear(block)
+                    step(block)
                     stalls_at_s = uptime_s() + block.next_within_s
                     self._backoff.reset()
-                    self._systemd.feed_watchdog()
                     if not announced:
                         announced = True
                         self._announce(source)
                 elif uptime_s() > stalls_at_s:
-                    with self._falling_back(session):
-                        session.pause()
-                self._outlets.worker.raise_if_failed()
-                if self._stop.requested:
+                    step(None)
+                if self._stopping.is_set():
                     return
         except AudioError as error:
             # Closing a dead device can take a while, and health must not wait for that.
@@ -95,41 +126,26 @@ class Listener:
                 self._report(error)
             raise
         finally:
-            with self._falling_back(session):
-                session.pause()
+            step(None)
 
-    @contextmanager
-    def _falling_back(self, session: Session) -> Iterator[None]:
-        try:
-            yield
-        except ModelError as error:
-            if not self._changes:
-                raise
-            self._adopt(self._changes.fall_back(error), session, failed=True)
+    def _switch(self, session: Session, failed: bool = False) -> None:
+        offered = self._offered
+        session.switch(offered, failed)
+        self._adopt(offered)
 
-    def _take_change(self, session: Session | None) -> None:
-        if (changes := self._changes) and changes.offer:
-            is_due = uptime_s() - changes.offered_at_s > _SWITCH_PATIENCE_S
-            if is_due or not session or session.is_quiet:
-                self._adopt(changes.take(), session)
-
-    def _adopt(self, plan: Plan, session: Session | None, failed: bool = False) -> None:
-        if session:
-            session.switch(plan, failed)
-        self._plan, self._outlets.vitals.detectors = plan, plan.detectors
-        self._outlets.worker.sink.relabel(plan.labels)
-        self._outlets.worker.wake()
+    def _adopt(self, detectors: DetectorSet) -> None:
+        self._detectors = detectors
+        self.health.note_detectors(detectors.detectors)
+        self._worker.wake()
 
     def _report(self, error: AudioError) -> None:
-        if str(error) != self._outlets.vitals.input_fault:
+        if str(error) != self.health.fault:
             _log.warning("%s Waiting for it.", error)
-            self._outlets.vitals.input_fault = str(error)
-            self._outlets.worker.wake()
-            # Ready all the same, or a device with no microphone would hold up the boot.
-            self._systemd.notify(f"READY=1\nSTATUS={' '.join(error.cause.split())}")
+            self.health.note_fault(str(error))
+            self._worker.wake()
+            self.status = error.cause
 
     def _announce(self, source: Source) -> None:
-        models = describe(self._plan.detectors, self._plan.config.accelerator)
-        status = f"Listening to {source.name} at {source.rate_hz} Hz with {models}"
-        _log.info("%s, as %s", status, self._plan.device)
-        self._systemd.notify(f"READY=1\nSTATUS={' '.join(status.split())}")
+        models = describe(self._detectors.detectors, self._config.accelerator)
+        self.status = f"Listening to {source.name} at {source.rate_hz} Hz with {models}"
+        _log.info("%s, as %s", self.status, self._device)

@@ -10,7 +10,26 @@ from earmark.messages.settings import EffectiveSettings
 State = Literal["starting", "listening", "resting", "silent", "stalled", "no_input", "stopped"]
 
 
+class InputReport(Struct, frozen=True, kw_only=True):
+    """The part of the health that belongs to one input."""
+
+    input: str
+    state: State
+    healthy: bool
+    problems: list[str]
+    input_level_dbfs: float | None
+    silence_s: float
+    overruns: int
+    lost_audio_s: float
+    load: float
+    clips_withheld: int
+    model: str
+    accelerator: str
+
+
 class HealthMessage(Struct, frozen=True, kw_only=True):
+    """Retained, and sent at intervals and whenever something changes."""
+
     schema: int = SCHEMA
     device: str
     time: str

@@ -1,29 +1,26 @@
-"""Turns accepted commands into plans for the audio loop, and goes back when a model fails."""
+"""Turns accepted commands into new configs, and goes back when a model fails."""
 
 import contextlib
-import dataclasses
 import hashlib
 import logging
 import threading
-import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Generic, Protocol, TypeVar
 
 from msgspec.structs import replace
 
+from earmark.config.schema import Config
 from earmark.errors import EarmarkError, ModelError
 from earmark.inference.card import PLCA_SUFFIX, card_path
-from earmark.listening.hours import Hours
 from earmark.messages.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
-from earmark.messages.settings import EffectiveSettings, effective_settings
 from earmark.remote.layers import settle
 from earmark.remote.probation import PROBATION_AUDIO_S, Probation
 from earmark.remote.reports import change_message, settings_reports
 from earmark.remote.state import Deployed, Pending, State, changed_config, load_state, save_state
 from earmark.remote.trial import try_model
-from earmark.service.plan import Plan, plan_detectors
 from earmark.support.files import write_atomically
-from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 
@@ -32,65 +29,84 @@ _MAX_UNSENT = 100
 _LASTING = ("applied", "rolled_back")
 
 
-class Changes:
-    """The receiver's thread makes the changes, and the audio loop takes each `offer`."""
+class Loaded(Protocol):
+    """A config that has been shown to run. What else it holds is the service's business."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._local, self.folder = plan, plan.state_dir / FOLDER_NAME
-        groups = [f"group/{name}" for name in plan.config.remote.groups]
-        self.targets = (*groups, f"device/{plan.device}")
-        self.on_report: Callable[[], None] = lambda: None
-        self.is_idle: Callable[[], bool] = lambda: False  # no audio is reaching the models
+    @property
+    def config(self) -> Config: ...
+
+    @property
+    def known_labels(self) -> Sequence[str]: ...
+
+    @property
+    def model_names(self) -> str: ...
+
+
+L = TypeVar("L", bound=Loaded)
+
+
+class Changes(Generic[L]):
+    """The receiver's thread makes the changes, and the service takes each `offer`.
+
+    `local` is the device's own config, and `load` raises for a config that cannot run.
+    """
+
+    def __init__(
+        self,
+        local: L,
+        load: Callable[[Config], L],
+        device: str,
+        state_dir: Path,
+        on_report: Callable[[], None],
+    ) -> None:
+        self._config, self._load, self._on_report = local.config, load, on_report
+        self.folder = state_dir / FOLDER_NAME
+        groups = [f"group/{name}" for name in local.config.remote.groups]
+        self.targets = (*groups, f"device/{device}")
+        self._is_idle = False  # no audio is reaching the models
         self.unsent: deque[tuple[Kind, ChangeMessage]] = deque(maxlen=_MAX_UNSENT)
         self._lock = threading.RLock()
         self._heard_s, self._closed = 0.0, False
-        self.offer: Plan | None = None
-        self.offered_at_s = 0.0
+        self.offer: L | None = None
         self._taken = threading.Event()
         self.state = load_state(self.folder)
         self._resume_probation()
         is_changed = self.state.models or self.state.layers or self.state.pending
-        self.plan = self._working_plan() if is_changed else plan
+        self.running = self._load_what_works() if is_changed else local
         last = self.state.reports.get("model")
         if last and self.state.models and last.sequence == self.state.models[-1].sequence:
             # It may have stopped between storing the model and saying so.
-            self.report("model", self.state.models[-1], "applied", _names(self.plan))
+            self.report("model", self.state.models[-1], "applied", self.running.model_names)
 
-    def effective_settings(self) -> EffectiveSettings:
-        rejected = {target: list(each.rejected) for target, each in self.state.pending.items()}
-        return effective_settings(self.plan.config, rejected)
+    def rejected_settings(self) -> dict[str, list[str]]:
+        """Their names, by target."""
+        return {target: list(each.rejected) for target, each in self.state.pending.items()}
 
-    def _build(self, state: State) -> Plan:
-        config = changed_config(self._local.config, state, self.targets, self.folder)
-        hours = Hours(config.hours)
-        hours.include(time.time())  # whatever this raises must not be raised in the audio loop
-        detectors, unused = plan_detectors(config)
-        return dataclasses.replace(
-            self._local, config=config, hours=hours, detectors=detectors, unused_labels=unused
-        )
+    def _build(self, state: State) -> L:
+        return self._load(changed_config(self._config, state, self.targets, self.folder))
 
-    def _working_plan(self) -> Plan:
+    def _load_what_works(self) -> L:
         """With the newest model that loads, and as many of the settings as it can take."""
         while True:
             state, before = self.state, self.state.pending
             wanted = {target: before[target] for target in self.targets if target in before}
             try:
                 try:
-                    plan = self._build(state)
+                    loaded = self._build(state)
                 except EarmarkError:
                     # The config or the model may no longer allow a setting that was applied.
-                    plan = self._build(state := replace(state, layers={}))
+                    loaded = self._build(state := replace(state, layers={}))
                     wanted = self._layers_as_pending() | wanted
             except EarmarkError as error:
                 if not self.state.models:
                     raise
                 self._drop_model(str(error))
                 continue
-            layers, pending, plan = self._settle(state, plan, wanted)
+            layers, pending, loaded = self._settle(state, loaded, wanted)
             self.state = replace(self.state, layers=layers, pending=pending)
             if pending != before:
-                self._report_settings(before, wanted, None, plan)
-            return plan
+                self._report_settings(before, wanted, None, loaded)
+            return loaded
 
     def _layers_as_pending(self) -> dict[str, Pending]:
         sequences, layers = self.state.sequences, self.state.layers
@@ -101,38 +117,38 @@ class Changes:
         }
 
     def _settle(
-        self, state: State, plan: Plan, wanted: Mapping[str, Pending]
-    ) -> tuple[dict[str, Settings], dict[str, Pending], Plan]:
-        """The layers, what stays pending, and their plan. `plan` is the one of `state`."""
+        self, state: State, loaded: L, wanted: Mapping[str, Pending]
+    ) -> tuple[dict[str, Settings], dict[str, Pending], L]:
+        """The layers, what stays pending, and their config. `loaded` is the one of `state`."""
 
         def check(layers: dict[str, Settings]) -> None:
-            nonlocal plan
-            plan = self._build(replace(state, layers=layers))
+            nonlocal loaded
+            loaded = self._build(replace(state, layers=layers))
 
         goals = {target: each.settings for target, each in wanted.items()}
-        layers, rejected = settle(state.layers, goals, [*plan.labels, *plan.unused_labels], check)
-        return layers, {t: replace(wanted[t], rejected=why) for t, why in rejected.items()}, plan
+        layers, rejected = settle(state.layers, goals, loaded.known_labels, check)
+        return layers, {t: replace(wanted[t], rejected=why) for t, why in rejected.items()}, loaded
 
     def _drop_model(self, why: str) -> None:
         *earlier, failed = self.state.models
         self.state = replace(self.state, models=tuple(earlier), on_trial=False, probation=None)
         self.report("model", failed, "rolled_back", why)
 
-    def fall_back(self, error: ModelError) -> Plan:
+    def fall_back(self, error: ModelError) -> L:
         """For a model that fails as it listens. Raises the error if it is the device's own."""
         with self._lock:
             if not self.offer:
                 if not self.state.models:
                     raise error
                 self._drop_model(str(error))
-                self.offer = self._working_plan()
+                self.offer = self._load_what_works()
             return self.take()
 
-    def take(self) -> Plan:
+    def take(self) -> L:
         with self._lock:
-            self.plan, self.offer = self.offer or self.plan, None
+            self.running, self.offer = self.offer or self.running, None
             self._taken.set()
-            return self.plan
+            return self.running
 
     def report(
         self, kind: Kind, about: Command | Deployed | None, outcome: Outcome, detail: str = ""
@@ -150,7 +166,7 @@ class Changes:
             _log.info("Remote %s: %s. %s", kind, outcome, message.detail)
             self.state = replace(self.state, reports=self.state.reports | {kind: message})
             self.unsent.append((kind, message))
-        self.on_report()
+        self._on_report()
         return True
 
     def _report_settings(
@@ -158,9 +174,11 @@ class Changes:
         before: Mapping[str, Pending],
         wanted: Mapping[str, Pending],
         sent_to: str | None,
-        plan: Plan,
+        loaded: L,
     ) -> None:
-        for message in settings_reports(before, wanted, self.state.pending, sent_to, _names(plan)):
+        for message in settings_reports(
+            before, wanted, self.state.pending, sent_to, loaded.model_names
+        ):
             self._note("settings", message)
         self._save_if_possible()
 
@@ -175,10 +193,12 @@ class Changes:
 
     def _change_settings(self, wanted: Mapping[str, Pending], command: Command | None) -> None:
         state = self.state
-        layers, pending, plan = self._settle(state, self.plan, wanted)
+        layers, pending, loaded = self._settle(state, self.running, wanted)
         if command or pending != state.pending:
-            self._switch(command, state, plan, layers=layers, pending=pending)
-            self._report_settings(state.pending, wanted, command.target if command else None, plan)
+            self._switch(command, state, loaded, layers=layers, pending=pending)
+            self._report_settings(
+                state.pending, wanted, command.target if command else None, loaded
+            )
 
     def apply_model(self, command: Command, bundle: bytes) -> None:
         card, _, content = bundle.partition(b"\0")
@@ -192,15 +212,18 @@ class Changes:
             # One that is itself still on probation is not the last good one.
             good = state.models[: -1 if state.probation else None][-1:]
             models = (*good, Deployed(path.name, command.target, command.sequence))
-            plan, probation = self._build(replace(state, models=models)), Probation().in_this_run()
-            self._switch(command, state, plan, models=models, on_trial=True, probation=probation)
+            loaded, probation = (
+                self._build(replace(state, models=models)),
+                Probation().in_this_run(),
+            )
+            self._switch(command, state, loaded, models=models, on_trial=True, probation=probation)
         finally:
             kept = tuple(model.file_name.partition(".")[0] for model in self.state.models)
             for stored in self.folder.glob("model-*"):
                 if not stored.name.startswith(kept):
                     stored.unlink(missing_ok=True)
-        if self.plan is plan:
-            self.report("model", command, "applied", _names(plan))
+        if self.running is loaded:
+            self.report("model", command, "applied", loaded.model_names)
             with contextlib.suppress(EarmarkError):
                 self._change_settings(self.state.pending, None)
 
@@ -215,18 +238,18 @@ class Changes:
         seen = {command_topic(command.target, command.kind): command.sequence}
         return replace(self.state, sequences=self.state.sequences | seen)
 
-    def _switch(self, command: Command | None, base: State, plan: Plan, **changes: object) -> None:
-        """Stores the changes, and waits until the audio loop runs `plan`, built from `base`."""
+    def _switch(self, command: Command | None, base: State, loaded: L, **changes: object) -> None:
+        """Stores the changes, and waits until the service runs `loaded`, built from `base`."""
         with self._lock:
             if self.state.models != base.models:
                 raise ModelError("The model in use failed meanwhile", "Send the change again.")
             state = replace(self._having_seen(command) if command else self.state, **changes)
             save_state(state, self.folder)
             self.state = state
-            if plan is self.plan:
+            if loaded is self.running:
                 return
             self._taken.clear()
-            self.offer, self.offered_at_s = plan, uptime_s()
+            self.offer = loaded
             if state.models != base.models:
                 self._heard_s = 0.0
         self._taken.wait()
@@ -245,8 +268,9 @@ class Changes:
             self.state = replace(self.state, on_trial=True, probation=probation.in_this_run())
             self._save_if_possible()
 
-    def count_audio(self, duration_s: float) -> None:
-        """The models in use have listened to this much more."""
+    def note_listening(self, duration_s: float, is_idle: bool) -> None:
+        """The models in use have listened to this much more, and may now be waiting for audio."""
+        self._is_idle = is_idle
         if not self.offer:
             self._heard_s += duration_s
 
@@ -257,7 +281,7 @@ class Changes:
                 return
             if at_once or self._heard_s >= PROBATION_AUDIO_S:
                 self.state = replace(self.state, on_trial=False, probation=None)
-            elif self.state.on_trial != (is_running := not (self._closed or self.is_idle())):
+            elif self.state.on_trial != (is_running := not (self._closed or self._is_idle)):
                 self.state = replace(self.state, on_trial=is_running)
             else:
                 return
@@ -272,7 +296,3 @@ class Changes:
                 probation = replace(probation, heard_s=self._heard_s)
                 self.state = replace(self.state, probation=probation)
                 self._save_if_possible()
-
-
-def _names(plan: Plan) -> str:
-    return ", ".join(detector.name for detector in plan.detectors)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
@@ -27,9 +28,7 @@ class Receiver(ConnectionPlugin):
 
     subscriptions = DEVICE_SUBSCRIPTIONS
 
-    def __init__(
-        self, device: str, verifier: Verifier, changes: Changes, wake: threading.Event
-    ) -> None:
+    def __init__(self, device: str, verifier: Verifier, changes: Changes[Any]) -> None:
         self._verifier, self._changes = verifier, changes
         self._kinds = {command_topic(t, kind): kind for t in changes.targets for kind in KINDS}
         self._chunk_topics = tuple(chunk_topic(target, "") for target in changes.targets)
@@ -39,7 +38,6 @@ class Receiver(ConnectionPlugin):
         self._overflowed = False
         self._download: Download | None = None
         self._news = threading.Event()
-        changes.on_report = wake.set
         threading.Thread(target=self._run, name="remote", daemon=True).start()
 
     @property

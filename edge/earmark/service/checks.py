@@ -22,7 +22,7 @@ from earmark.inference import coral_versions
 from earmark.listening.hours import Hours
 from earmark.listening.input import Input
 from earmark.messages.common import topic
-from earmark.service.plan import identify, plan_detectors, remote_verifier
+from earmark.service.setup import identify, load_models_of, remote_verifier
 from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
@@ -40,7 +40,7 @@ def check_settings(config: Config) -> str:
 
 
 def check_models(config: Config) -> str:
-    detectors, _ = plan_detectors(config)
+    detectors = load_models_of(config).detector_set.detectors
     for detector in detectors:
         detector.push(np.zeros(detector.sample_rate_hz, np.float32))
         detector.finish()

@@ -2,23 +2,23 @@
 
 import contextlib
 import threading
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from earmark.config.schema import Config
 from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
-from earmark.delivery.sinks import PrintSink, Sink
+from earmark.delivery.sinks import EventCounter, PrintSink, Sink
 from earmark.delivery.worker import DeliveryWorker
-from earmark.errors import EarmarkError
+from earmark.errors import DeliveryError, EarmarkError
 from earmark.listening.listener import Listener
-from earmark.listening.session import Outlets
-from earmark.messages.settings import effective_settings
-from earmark.service.plan import Plan
+from earmark.messages.health import HealthMessage
+from earmark.service.health import HealthMonitor
+from earmark.service.setup import DeviceSettings, LoadedConfig, device_settings, load_models_of
+from earmark.service.supervisor import Supervisor
 from earmark.service.systemd import Systemd
-from earmark.service.vitals import Vitals
 from earmark.support.state_dir import hold_state_dir
-from earmark.support.stop import Stop, Stopped
+from earmark.support.stop import Stop
 from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
@@ -30,38 +30,36 @@ _STOP_PATIENCE_S = 1.0
 _STOP_DRAIN_S = 3.0
 
 
-def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
-    config, systemd = plan.config, Systemd()
+def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
+    settings, loaded, systemd = device_settings(config), load_models_of(config), Systemd()
     with contextlib.ExitStack() as stack:
-        if plan.broker or config.clips.enabled:
-            stack.enter_context(hold_state_dir(plan.state_dir))
+        if settings.broker or config.clips.enabled:
+            stack.enter_context(hold_state_dir(settings.state_dir))
         wake, changes, plugins = threading.Event(), None, []
-        if plan.broker and plan.verifier:
+        if settings.broker and settings.verifier:
             from earmark.remote.changes import Changes
             from earmark.remote.receiver import Receiver
 
-            changes = Changes(plan)
-            plugins.append(Receiver(plan.device, plan.verifier, changes, wake))
-            plan = changes.plan
-        clips = ClipStore(plan.state_dir, config.clips) if config.clips.enabled else None
+            changes = Changes(loaded, load_models_of, settings.device, settings.state_dir, wake.set)
+            plugins.append(Receiver(settings.device, settings.verifier, changes))
+            loaded = changes.running
+        alerts, counter = Alerts(config.alerts, settings.device), EventCounter(loaded.labels)
         worker = DeliveryWorker(
-            _sink(plan, wake, plugins), wake, clips, config.broker.health_interval_s
+            [alerts, counter, _main_sink(settings, loaded, wake, plugins)],
+            wake,
+            ClipStore(settings.state_dir, config.clips) if config.clips.enabled else None,
+            config.broker.health_interval_s,
         )
-        vitals = Vitals(plan.device, plan.detectors, worker)
-        if changes:
-            vitals.settings, vitals.on_listened = changes.effective_settings, changes.count_audio
-            changes.is_idle = vitals.is_idle
-        else:
-            vitals.settings = lambda: effective_settings(config, {})
-        counts = Counter(dict.fromkeys(plan.labels, 0))
-        outlets = Outlets(worker, Alerts(config.alerts), vitals, counts)
-        worker.start(vitals.health)
+        is_unattended = bool(settings.broker) or systemd.present
+        listeners = [Listener(config, loaded.detector_set, worker, settings.device, is_unattended)]
+        supervisor = Supervisor(listeners, loaded, worker, systemd, changes)
+        monitor = HealthMonitor(settings.device, listeners[0].health, supervisor.effective_settings)
+        worker.start(monitor.health)
 
         finished = crashed = False
         try:
-            _watch(plan, outlets, meter, stack)
-            with contextlib.suppress(Stopped):
-                Listener(plan, outlets, systemd, stop, changes).run()
+            _watch(config, lambda: monitor.health(worker.status), counter, listeners, meter, stack)
+            supervisor.run(stop)
             finished = not stop.requested
         except Exception as error:
             # An expected failure, such as the input's, is not the doing of a new model.
@@ -71,45 +69,62 @@ def run_service(plan: Plan, stop: Stop, meter: bool = False) -> None:
             if changes and not crashed:
                 changes.close()
             systemd.notify("STOPPING=1")
-            vitals.stopped = True
-            if finished:
-                worker.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
-            else:
-                deadline_s = uptime_s() + _STOP_DRAIN_S
-                worker.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
-            outlets.alerts.close(config.alerts.timeout_s if finished else _STOP_PATIENCE_S)
-            undelivered = worker.close()
+            monitor.note_stop()
+            undelivered = _deliver_the_rest(worker, alerts, stop, finished)
         if undelivered and finished and not stop.requested:
             raise undelivered
 
 
-def _sink(plan: Plan, wake: threading.Event, plugins: Sequence["ConnectionPlugin"]) -> Sink:
-    if not plan.broker:
-        return PrintSink(plan.device)
+def _deliver_the_rest(
+    worker: DeliveryWorker, alerts: Alerts, stop: Stop, finished: bool
+) -> DeliveryError | None:
+    if finished:
+        worker.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
+    else:
+        deadline_s = uptime_s() + _STOP_DRAIN_S
+        worker.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
+    alerts.finish(None if finished else _STOP_PATIENCE_S)
+    return worker.close()
+
+
+def _main_sink(
+    settings: DeviceSettings,
+    loaded: LoadedConfig,
+    wake: threading.Event,
+    plugins: Sequence["ConnectionPlugin"],
+) -> Sink:
+    if not settings.broker:
+        return PrintSink(settings.device)
     from earmark.delivery.home_assistant import HomeAssistant
     from earmark.delivery.outbox import Outbox
     from earmark.delivery.publisher import Publisher
     from earmark.delivery.upload import Uploader
 
-    config, discovery = plan.config, None
+    config, device, discovery = loaded.config, settings.device, None
     if config.home_assistant.enabled:
         prefix = config.home_assistant.discovery_prefix
-        discovery = HomeAssistant(prefix, plan.device, plan.labels, plan.unused_labels)
-    outbox = Outbox(plan.state_dir, config.broker.outbox_messages)
+        discovery = HomeAssistant(prefix, device, loaded.labels, loaded.detector_set.unused_labels)
+    outbox = Outbox(settings.state_dir, config.broker.outbox_messages)
     if config.clips.send:
-        plugins = [*plugins, Uploader(plan.device, plan.state_dir, config.clips, wake.set)]
-    return Publisher(plan.broker, plan.device, outbox, wake, discovery, plugins)
+        plugins = [*plugins, Uploader(device, settings.state_dir, config.clips, wake.set)]
+    return Publisher(settings.broker, device, outbox, wake, discovery, plugins)
 
 
-def _watch(plan: Plan, outlets: Outlets, meter: bool, stack: contextlib.ExitStack) -> None:
-    health = outlets.vitals.health
-    if plan.config.metrics.port:
+def _watch(
+    config: Config,
+    health: Callable[[], HealthMessage],
+    counter: EventCounter,
+    listeners: Sequence[Listener],
+    meter: bool,
+    stack: contextlib.ExitStack,
+) -> None:
+    if config.metrics.port:
         from earmark.service.metrics import render, serve_metrics
 
-        server = serve_metrics(plan.config.metrics, lambda: render(health(), outlets.event_counts))
+        server = serve_metrics(config.metrics, lambda: render(health(), counter.counts()))
         stack.callback(server.server_close)
         stack.callback(server.shutdown)
     if meter:
         from earmark.service.meter import show_meter
 
-        stack.enter_context(show_meter(health, lambda: outlets.vitals.detectors))
+        stack.enter_context(show_meter(health, lambda: listeners[0].health.detectors))

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from earmark.cli.options import config_from
 from earmark.config.loading import _all_keys, load_config, profile_names
 from earmark.errors import SettingError
-from earmark.service.plan import make_plan
+from earmark.service.setup import device_settings, load_models_of
 from helpers import ROOT
 
 CLEAN = 'device_id = "café"\n[broker]\nurl = "mqtt://pi"\n[rules.siren]\nthreshold = 0.7\n'
@@ -62,7 +62,7 @@ def test_a_file_as_notepad_saves_it_reads_as_the_clean_one(tmp_path, encoding):
 )
 def test_a_mistake_is_named_with_its_fix(tmp_path, text, message):
     with pytest.raises(SettingError, match=re.escape(message)):
-        make_plan(load(tmp_path, text))
+        device_settings(config := load(tmp_path, text)), load_models_of(config)
 
 
 @given(
@@ -100,7 +100,7 @@ def test_a_profile_works_with_its_comments_switched_on_too(tmp_path, name):
     config = load_config(name)
     if name == "coral":
         config = replace(config, accelerator="cpu", models=("general",))
-    assert set(make_plan(config).labels) >= set(config.classes)
+    assert set(load_models_of(config).labels) >= set(config.classes)
 
 
 def test_the_manual_lists_every_setting():

@@ -12,7 +12,8 @@ from earmark.delivery import clip_store, worker
 from earmark.delivery.clip_store import ClipAudio, ClipStore
 from earmark.delivery.sinks import Sink
 from earmark.errors import DeliveryError
-from earmark.service.vitals import Vitals
+from earmark.listening.input_health import InputHealth
+from earmark.service.health import HealthMonitor
 from helpers import queued_event
 
 AUDIO = ClipAudio(np.random.default_rng(0).uniform(-1, 1, 50_000).astype(np.float32), 16_000)
@@ -51,13 +52,13 @@ def test_clips_give_way_on_a_full_disk_and_are_counted(tmp_path, monkeypatch):
 
 
 def started(sink):
-    delivery = worker.DeliveryWorker(sink, threading.Event(), None, 30)
-    delivery.start(Vitals("van", [], delivery).health)
+    delivery = worker.DeliveryWorker([sink], threading.Event(), None, 30)
+    delivery.start(HealthMonitor("van", InputHealth([]), lambda: None).health)
     return delivery
 
 
 def test_a_hung_disk_drops_whole_events_and_never_blocks(monkeypatch):
-    monkeypatch.setattr(worker, "MAX_WAITING_NOTICES", 4)
+    monkeypatch.setattr(worker, "MAX_WAITING_EVENTS", 4)
     unstuck, taken = threading.Event(), []
 
     class Hung(Sink):
@@ -73,7 +74,7 @@ def test_a_hung_disk_drops_whole_events_and_never_blocks(monkeypatch):
         delivery.send(each)
     unstuck.set()
     delivery.close()
-    assert len(taken) + delivery.events_dropped == len(sent) > len(taken)
+    assert len(taken) + delivery.status.events_lost == len(sent) > len(taken)
     assert [each.id for each in taken[::2]] == [each.id for each in taken[1::2]]
 
 

@@ -1,4 +1,3 @@
-import dataclasses
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -10,8 +9,11 @@ from earmark.config.schema import ClipsConfig, Config
 from earmark.errors import ModelError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
-from earmark.listening.session import Outlets, Session
-from earmark.service.plan import make_plan
+from earmark.listening.detector_set import DetectorSet
+from earmark.listening.hours import Hours
+from earmark.listening.input_health import InputHealth
+from earmark.listening.session import Session
+from earmark.listening.speech_guard import guard_detector
 
 RATE_HZ = 16_000
 
@@ -40,17 +42,19 @@ class Scripted:
         raise ModelError("It broke at the end", "Send another.")
 
 
+def set_of(*detectors):
+    return DetectorSet(list(detectors), Hours(Config().hours))
+
+
 class Run:
     """A session with the real speech guard."""
 
     def __init__(self, detector, **clips):
-        self._plan = make_plan(Config(clips=ClipsConfig(enabled=True, **clips)))
-        self.outlets = Outlets(Mock(), Mock(), Mock(clips_withheld=0, resting=False))
+        config = Config(clips=ClipsConfig(enabled=True, **clips))
+        self.guard, self.worker, self.health = guard_detector(config), Mock(), InputHealth([])
         source = SimpleNamespace(name="test", rate_hz=RATE_HZ, live=False)
-        self.session = Session(self.plan_with(detector), source, self.outlets)
-
-    def plan_with(self, detector):
-        return dataclasses.replace(self._plan, detectors=[detector])
+        parts = (set_of(detector), self.guard, source, self.worker, self.health)
+        self.session = Session(config, *parts)
 
     def hear(self, samples, block_s=1):
         for start in range(0, len(samples), block_s * RATE_HZ):
@@ -59,7 +63,7 @@ class Run:
     @property
     def clips(self):
         """One for each end."""
-        sent = [call.args for call in self.outlets.worker.send.call_args_list]
+        sent = [call.args for call in self.worker.send.call_args_list]
         return [audio for queued, audio in sent if not queued.is_start]
 
 
@@ -73,17 +77,17 @@ def test_speech_in_the_block_that_a_model_fails_on_is_kept_out_of_clips(speech, 
     run.hear(quiet(4))
     with pytest.raises(ModelError):
         run.hear(speech[: 3 * RATE_HZ] if talks else quiet(3), block_s=3)
-    run.session.switch(run.plan_with(Scripted(1.5, 2)), failed=True)
+    run.session.switch(set_of(Scripted(1.5, 2)), failed=True)
     run.hear(quiet(5))
     assert [clip is None for clip in run.clips] == [talks, talks]
-    assert run.outlets.vitals.clips_withheld == 2 * talks
+    assert run.health.report().clips_withheld == 2 * talks
 
 
 def test_speech_that_ends_as_a_model_fails_does_not_withhold_clips_for_ever(speech):
     run = Run(Scripted(fails_at_s=3.5))
     with pytest.raises(ModelError):
         run.hear(speech[: 4 * RATE_HZ])
-    run.session.switch(run.plan_with(Scripted(8, 9)), failed=True)
+    run.session.switch(set_of(Scripted(8, 9)), failed=True)
     run.hear(quiet(12))
     assert [clip is None for clip in run.clips] == [False]
 
@@ -93,7 +97,7 @@ def test_a_model_that_fails_at_a_hole_ends_its_event_before_the_hole():
     run.hear(before := quiet(5))
     with pytest.raises(ModelError):
         run.session.hear(Block(quiet(1)[:, None], lost_frames=10 * RATE_HZ))
-    run.session.switch(run.plan_with(Scripted(3, 4)), failed=True)
+    run.session.switch(set_of(Scripted(3, 4)), failed=True)
     run.hear(after := quiet(8) / 2)
     np.testing.assert_array_equal(run.clips[0].samples, before)
     np.testing.assert_array_equal(run.clips[1].samples[:RATE_HZ], after[RATE_HZ : 2 * RATE_HZ])
@@ -102,10 +106,10 @@ def test_a_model_that_fails_at_a_hole_ends_its_event_before_the_hole():
 def test_a_guard_that_fails_withholds_every_clip(monkeypatch):
     run = Run(Scripted(1))
     run.hear(quiet(4))
-    monkeypatch.setattr(run.plan_with(None).guard, "push", Scripted(fails_at_s=0).push)
+    monkeypatch.setattr(run.guard, "push", Scripted(fails_at_s=0).push)
     with pytest.raises(ModelError):
         run.hear(quiet(1))
-    run.session.switch(run.plan_with(Scripted(3, 4)), failed=True)
+    run.session.switch(set_of(Scripted(3, 4)), failed=True)
     run.hear(quiet(6))
     assert run.clips == [None, None]
 
@@ -116,6 +120,6 @@ def test_a_clip_has_its_pre_roll_however_long_the_rules_wait(by_a_change):
     run = Run(Scripted() if by_a_change else patient, privacy=False)
     if by_a_change:
         run.hear(quiet(40))
-        run.session.switch(run.plan_with(patient))
+        run.session.switch(set_of(patient))
     run.hear(samples := np.arange(50 * RATE_HZ, dtype=np.float32))
     np.testing.assert_array_equal(run.clips[0].samples, samples[3 * RATE_HZ : 23 * RATE_HZ])

@@ -1,0 +1,100 @@
+"""How one input is doing."""
+
+from collections.abc import Sequence
+
+from earmark.audio.level import LevelMeter
+from earmark.audio.source import STALL_S, Block, Source
+from earmark.detectors.base import Detector
+from earmark.messages.health import InputReport, State
+from earmark.support.arrays import Floats
+from earmark.support.names import printable
+from earmark.support.uptime import uptime_s
+
+_LOAD_WINDOW_S = 5.0
+
+
+class InputHealth:
+    """The input's thread tells it what happens, and any thread may read it.
+
+    The state is worked out from timestamps when it is read, so a loop that hangs shows as stalled.
+    """
+
+    def __init__(self, detectors: Sequence[Detector]) -> None:
+        self._source_name = ""
+        self._rate_hz = 1
+        self._meter = LevelMeter(self._rate_hz)
+        self._heard_at_s = uptime_s()
+        self._next_within_s = STALL_S
+        self._overruns = self._clips_withheld = 0
+        self._lost_audio_s = self._busy_s = self._audio_s = self._load = 0.0
+        self._resting = False
+        self.detectors = detectors
+        self.fault: str | None = None
+        self.blocks_heard = 0
+        self.listened_s = 0.0  # by the models, and to an input that was not dead
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the models are known to be waiting. A stall may be a model that hangs."""
+        return self._resting or self.fault is not None
+
+    def note_detectors(self, detectors: Sequence[Detector]) -> None:
+        self.detectors = detectors
+
+    def note_open(self, source: Source) -> None:
+        self._source_name, self._rate_hz = source.name, source.rate_hz
+        self._meter = LevelMeter(source.rate_hz)
+
+    def note_fault(self, fault: str) -> None:
+        self.fault = fault
+
+    def note_withheld_clips(self, count: int) -> None:
+        self._clips_withheld += count
+
+    def note_block(self, block: Block, samples: Floats, busy_s: float, resting: bool) -> None:
+        length_s = len(samples) / self._rate_hz
+        self._meter.push(samples)
+        self._heard_at_s, self._next_within_s = uptime_s(), block.next_within_s
+        self._resting, self.fault = resting, None
+        self.blocks_heard += 1
+        self._overruns += bool(block.lost_frames or block.overflowed)
+        self._lost_audio_s += block.lost_frames / self._rate_hz
+        if not resting and self._meter.silence_s < STALL_S:
+            self.listened_s += length_s
+        self._busy_s += busy_s
+        self._audio_s += length_s
+        if self._audio_s >= _LOAD_WINDOW_S or not self._load:
+            self._load = self._busy_s / self._audio_s
+        if self._audio_s >= _LOAD_WINDOW_S:
+            self._busy_s = self._audio_s = 0.0
+
+    def _state(self) -> tuple[State, str | None]:
+        if fault := self.fault:
+            return "no_input", fault
+        if uptime_s() - self._heard_at_s > self._next_within_s:
+            return "stalled", "No audio is arriving. Check the input."
+        if self._meter.silence_s >= STALL_S:
+            return "silent", "The input sends only zeros. Check that it is connected and not muted."
+        if not self.blocks_heard:
+            return "starting", None
+        return "resting" if self._resting else "listening", None
+
+    def report(self, has_stopped: bool = False) -> InputReport:
+        state, problem = ("stopped", None) if has_stopped else self._state()
+        hearing = state in ("listening", "resting")
+        # A source that comes in bursts is not silent between them.
+        late_s = uptime_s() - self._heard_at_s - 1 - (self._next_within_s - STALL_S)
+        return InputReport(
+            input=printable(self._source_name),
+            state=state,
+            healthy=hearing,
+            problems=[printable(problem)] if problem else [],
+            input_level_dbfs=self._meter.level_dbfs if hearing else None,
+            silence_s=round(self._meter.silence_s + max(0, late_s), 1),
+            overruns=self._overruns,
+            lost_audio_s=round(self._lost_audio_s, 3),
+            load=round(self._load, 4),
+            clips_withheld=self._clips_withheld,
+            model=",".join(detector.name for detector in self.detectors),
+            accelerator=",".join(dict.fromkeys(each.accelerator for each in self.detectors)),
+        )
