@@ -64,7 +64,7 @@ def test_a_stop_that_no_model_caused_neither_fails_nor_passes_it(tmp_path, endin
 
 def test_only_audio_that_is_listened_to_counts():
     health = InputHealth([])
-    health.note_open(type("Source", (), {"name": "mic", "rate_hz": 8_000}))
+    health.note_open("mic", 8_000)
     noise = np.random.default_rng(0).normal(0, 0.1, 40_000).astype(np.float32)
     for resting, samples in [(False, noise), (True, noise), (False, 0 * noise)]:
         health.note_block(Block(samples[:, None]), samples, 0.1, resting)

@@ -37,6 +37,10 @@ class Ring:
         self._frames[start : start + before_wrap] = kept[:before_wrap]
         self._frames[: len(kept) - before_wrap] = kept[before_wrap:]
 
+    def skip(self, count: int) -> None:
+        """Leave a hole, which must not be read."""
+        self.written += count
+
     def copy(self, start: int, stop: int) -> Floats:
         """Frames `start` to `stop`, or as many of them as are still held."""
         start = max(start, self.oldest)

@@ -195,6 +195,9 @@ class ClipSender:
         else:
             transfer.part_failures += 1
 
+    def begin(self, transfer: Transfer) -> None:
+        self.transfer = transfer
+
     def drop_clip(self) -> None:
         if (transfer := self.transfer) and transfer.is_acknowledged:
             went_whole = transfer.sent_bytes < len(transfer.payload)

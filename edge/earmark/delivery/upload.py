@@ -98,7 +98,8 @@ class Uploader(ConnectionPlugin):
             self._remove_first()
         if self._waiting and not events_waiting and connection.allowance(1) > 0:
             try:
-                sender.transfer = sender.transfer or self._next_transfer(connection)
+                if not sender.transfer and (transfer := self._next_transfer(connection)):
+                    sender.begin(transfer)
                 sender.send(connection)
             except EarmarkError as error:
                 self._give_up(str(error))

@@ -64,7 +64,7 @@ class ClassTracker:
         self._run: _Run | None = None
         # The step and row that raised an early start, until the last lag catches up with it.
         self._claim: tuple[int, Row] | None = None
-        self.end_sample = sys.maxsize
+        self._end_sample = sys.maxsize
 
     @property
     def idle(self) -> bool:
@@ -80,14 +80,18 @@ class ClassTracker:
                 self._anticipate(step - self._lags[index], rows[index], updates)
         return updates
 
+    def end_at(self, end_sample: int) -> None:
+        """The audio stops there, though more steps may be pushed."""
+        self._end_sample = end_sample
+
     def close(self) -> list[EventUpdate]:
         run, self._run = self._run, None
         if run is None or not run.confirmed:
             return []
-        return [self._update(run.peak, run.onset_sample, min(run.offset_sample, self.end_sample))]
+        return [self._update(run.peak, run.onset_sample, min(run.offset_sample, self._end_sample))]
 
     def _was_heard(self, step: int) -> bool:
-        return 0 <= step * self._step_samples < self.end_sample
+        return 0 <= step * self._step_samples < self._end_sample
 
     def _anticipate(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
         if self._claim or (self._run and self._run.confirmed):
@@ -129,7 +133,7 @@ class ClassTracker:
     def _span(self, step: int, row: Row) -> tuple[int, int]:
         """Where the sound lies within a step: at least a sample, and none beyond the audio."""
         origin = step * self._step_samples
-        limit = min(origin + self._step_samples, self.end_sample)
+        limit = min(origin + self._step_samples, self._end_sample)
         zero = self._quantization.zero_point
         start, end = (
             max(0, (q - zero) * self._samples_per_level >> _FRACTION_BITS) for q in row[1:]
@@ -177,6 +181,6 @@ class PostProcessor:
     def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]:
         """End the stream. `scores` carry on beyond its audio until the last lag has covered it."""
         for tracker in self._trackers.values():
-            tracker.end_sample = end_sample
+            tracker.end_at(end_sample)
         updates = self.push(scores)
         return updates + [end for tracker in self._trackers.values() for end in tracker.close()]

@@ -80,7 +80,7 @@ class ClipCutter:
         self._history.write(samples[:, None])
 
     def skip(self, count: int) -> None:
-        self._history.written += count
+        self._history.skip(count)
         self._unbroken_since_s = self._now_s
 
     def note_speech(self, detections: Iterable[Detection]) -> None:

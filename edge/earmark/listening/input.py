@@ -40,9 +40,7 @@ class Input:
             return MicrophoneSource(
                 wanted, settings.rate_hz, settings.channel, settings.channel_count, settings.name
             )
-        source = open_recording(Path(settings.source))
-        source.name = settings.name or source.name
-        return source
+        return open_recording(Path(settings.source))
 
 
 def _stream(settings: InputConfig) -> "Stream":

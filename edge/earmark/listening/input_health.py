@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from earmark.audio.level import LevelMeter
-from earmark.audio.source import STALL_S, Block, Source
+from earmark.audio.source import STALL_S, Block
 from earmark.detectors.base import Detector
 from earmark.messages.health import InputReport, State
 from earmark.support.arrays import Floats
@@ -41,9 +41,9 @@ class InputHealth:
     def note_detectors(self, detectors: Sequence[Detector]) -> None:
         self.detectors = detectors
 
-    def note_open(self, source: Source) -> None:
-        self._source_name, self._rate_hz = source.name, source.rate_hz
-        self._meter = LevelMeter(source.rate_hz)
+    def note_open(self, name: str, rate_hz: int) -> None:
+        self._source_name, self._rate_hz = name, rate_hz
+        self._meter = LevelMeter(rate_hz)
 
     def note_fault(self, fault: str) -> None:
         self.fault = fault

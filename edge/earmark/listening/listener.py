@@ -147,5 +147,6 @@ class Listener:
 
     def _announce(self, source: Source) -> None:
         models = describe(self._detectors.detectors, self._config.accelerator)
-        self.status = f"Listening to {source.name} at {source.rate_hz} Hz with {models}"
+        name = self._config.input.name or source.name
+        self.status = f"Listening to {name} at {source.rate_hz} Hz with {models}"
         _log.info("%s, as %s", self.status, self._device)

@@ -47,7 +47,7 @@ class Session:
         if config.clips.enabled:
             self._cutter = ClipCutter(config.clips, source.rate_hz, *self._report_delays_s())
             self._guard = guard and SpeechGuard(guard, source.rate_hz, self._cutter)
-        health.note_open(source)
+        health.note_open(config.input.name or source.name, source.rate_hz)
 
     def _report_delays_s(self) -> tuple[float, float]:
         detectors = [*self._detectors.detectors, *filter(None, [self._guard_detector])]

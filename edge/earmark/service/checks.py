@@ -75,7 +75,7 @@ def check_input(config: Config) -> str:
         fix = "Unmute it and raise its gain, with `alsamixer` for example."
         raise AudioError(f"The level of {source.name} is nil: it sends only zeros", fix)
     advice = ". It clips: lower the gain" if meter.peak > 0.99 else ""
-    return f"{source.name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
+    return f"{config.input.name or source.name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
 
 
 def check_broker(config: Config) -> str:

@@ -37,6 +37,13 @@ class Bookmark:
     # A restarted server uses its numbers again, so a checksum goes with each.
     heard: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=100))
 
+    def note_heard(self, sequence: int, checksum: int) -> None:
+        self.next_sequence = sequence + 1
+        self.heard.append((sequence, checksum))
+
+    def pass_again(self, sequence: int) -> None:
+        self.next_sequence = max(self.next_sequence or 0, sequence + 1)
+
 
 class HlsSource:
     """A live playlist from its newest segment or the bookmark; a finished one from its first."""
@@ -137,7 +144,7 @@ class HlsSource:
         if self._closing.is_set():
             return
         if (segment.sequence, checksum) in bookmark.heard:
-            bookmark.next_sequence = max(bookmark.next_sequence or 0, segment.sequence + 1)
+            bookmark.pass_again(segment.sequence)
             return
         try:
             decoder = self._open(segment, content)
@@ -169,8 +176,7 @@ class HlsSource:
         # are dropped, since a server can pause or drift.
         estimates_s = [*(end_s + length_s for end_s in self._ends_s), made_by_s]
         self._ends_s = estimates_s[-_SEGMENTS_TO_DATE_BY:]
-        bookmark.next_sequence = segment.sequence + 1
-        bookmark.heard.append((segment.sequence, checksum))
+        bookmark.note_heard(segment.sequence, checksum)
 
     def blocks(self) -> Iterator[Block]:
         threading.Thread(target=self._read_ahead, name="hls", daemon=True).start()
