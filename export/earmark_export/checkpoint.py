@@ -18,6 +18,8 @@ _WEIGHT = "weight/"
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A trained float network, with all that exporting it or training on from it needs."""
+
     spec: NetworkSpec
     weights: dict[str, np.ndarray]  # by "layer/variable"
     rules: tuple[ClassRule, ...]

@@ -38,6 +38,8 @@ def to_mono(frames: Floats, name: str, channel: int | None = None) -> Floats:
 
 
 class Resampler:
+    """Converts a stream to another rate, block by block."""
+
     def __init__(self, from_hz: int, to_hz: int, channels: int = 1) -> None:
         self._stream = None
         if from_hz != to_hz:

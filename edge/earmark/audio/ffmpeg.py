@@ -114,6 +114,8 @@ class Decoder:
 
 
 class Mp4Source:
+    """An M4A or MP4 recording."""
+
     live = False
 
     def __init__(self, path: Path) -> None:

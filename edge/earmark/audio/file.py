@@ -43,6 +43,8 @@ def warn_unclosed(name: object) -> None:
 
 
 class FileSource:
+    """A recording that libsndfile reads."""
+
     live = False
 
     def __init__(self, path: Path) -> None:

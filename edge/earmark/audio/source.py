@@ -19,6 +19,8 @@ STALL_S = 3.0
 
 @dataclass(frozen=True, slots=True)
 class Block:
+    """Some consecutive audio from a source, and what is known of its timing."""
+
     frames: Floats  # (frames, channels), full scale 1
     lost_frames: int = 0  # dropped just before these
     captured_at_s: float | None = None  # on `uptime_s`'s clock, of the last frame
@@ -30,6 +32,8 @@ NO_AUDIO_YET = Block(np.zeros((0, 1), np.float32))
 
 
 class Source(Protocol):
+    """One opening of a file, pipe, microphone or stream."""
+
     name: str
     rate_hz: int
     live: bool  # it goes on whether or not it is read

@@ -84,6 +84,8 @@ def _header(layout: bytes, data_start: int, data_bytes: int | None, name: str) -
 
 
 class WavPipeSource:
+    """WAV that is read as it comes, whatever length its header states."""
+
     live = False
 
     def __init__(self, pipe: BinaryIO, name: str) -> None:

@@ -24,6 +24,8 @@ _WORTH_SHARING_BYTES = 8 * 10**6
 
 @dataclass(frozen=True)
 class Workers:
+    """Where tasks run: in this process, in several, or on a Dask cluster."""
+
     jobs: int = 1
     scheduler: str | None = None
 

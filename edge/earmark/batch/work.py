@@ -33,6 +33,8 @@ _loading = threading.Lock()  # hiding native output swaps a descriptor that all 
 
 @dataclass(frozen=True)
 class Job:
+    """The models and settings of one `detect` or `segment`."""
+
     models: tuple[Model, ...]
     classes: tuple[str, ...] = ()
     accelerator: str = "auto"
@@ -62,6 +64,8 @@ class Job:
 
 @dataclass(frozen=True)
 class Item:
+    """One recording to be worked on."""
+
     path: Path
     name: str  # in tables
 

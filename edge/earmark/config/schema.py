@@ -16,10 +16,12 @@ _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    pass
+    """A table of the config, which refuses keys that it does not know."""
 
 
 class InputConfig(Section, frozen=True):
+    """`[input]`: where the audio comes from."""
+
     source: _Text = "mic"
     channel: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None
     rate_hz: Annotated[int, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)] | None = None
@@ -46,6 +48,8 @@ class RuleConfig(Section, frozen=True):
 
 
 class BrokerConfig(Section, frozen=True):
+    """`[broker]`: where events go."""
+
     url: _Text | None = None
     username: _Text | None = None
     password_file: _Text | None = None
@@ -60,11 +64,15 @@ class BrokerConfig(Section, frozen=True):
 
 
 class HomeAssistantConfig(Section, frozen=True):
+    """`[home_assistant]`: MQTT discovery."""
+
     enabled: bool = False
     discovery_prefix: Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z")] = "homeassistant"
 
 
 class ClipsConfig(Section, frozen=True):
+    """`[clips]`: the audio that is kept of each event."""
+
     enabled: bool = False
     classes: tuple[str, ...] = ()
     privacy: bool = True
@@ -85,28 +93,38 @@ class ClipsConfig(Section, frozen=True):
 
 
 class HoursConfig(Section, frozen=True):
+    """`[hours]`: when to listen, and where the device is."""
+
     listen: Annotated[tuple[str, ...], Meta(max_length=100)] = ()
     latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Meta(ge=-180, le=180)] | None = None
 
 
 class AlertsConfig(Section, frozen=True):
+    """`[alerts]`: the command that a start runs."""
+
     command: tuple[Annotated[str, Meta(pattern=r"^[^\x00]*$")], ...] = ()
     classes: tuple[str, ...] = ()
     timeout_s: Annotated[float, Meta(gt=0, le=3_600)] = 30.0
 
 
 class MetricsConfig(Section, frozen=True):
+    """`[metrics]`: the page for Prometheus."""
+
     port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
     host: _Text = "127.0.0.1"
 
 
 class RemoteConfig(Section, frozen=True):
+    """`[remote]`: whose signed changes are taken."""
+
     public_key: _Text | None = None
     groups: Annotated[tuple[str, ...], Meta(max_length=20)] = ()
 
 
 class Config(Section, frozen=True):
+    """A whole config file, with the flags laid over it."""
+
     format_version: int = CONFIG_VERSION
     device_id: str | None = None
     state_dir: _Text | None = None

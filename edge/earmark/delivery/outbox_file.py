@@ -45,6 +45,8 @@ def is_damage(error: Exception) -> bool:
 
 
 class OutboxFile:
+    """Reads and writes the outbox's messages and its ledger, a transaction at a time."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         self._connection: sqlite3.Connection | None = None

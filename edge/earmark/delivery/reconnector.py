@@ -17,6 +17,8 @@ _STEADY_S = 3.0
 
 
 class Reconnector:
+    """Offers a `connection` whenever it has one, and else the `error` that prevents it."""
+
     def __init__(
         self,
         broker: Broker,

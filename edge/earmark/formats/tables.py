@@ -19,6 +19,8 @@ _RAVEN_COLUMNS = (
 
 @dataclass(frozen=True)
 class Recording:
+    """One recording's events, and what a table says of it."""
+
     name: str
     events: Sequence[Event]
     band_hz: tuple[float, float]  # what the models listened to
@@ -37,6 +39,8 @@ class Recording:
 
 @dataclass(frozen=True)
 class TableFormat:
+    """How events are written as one kind of table."""
+
     header: str
     rows: Callable[[Recording], str]
     # Audacity's and Raven's times are those of one sound file, so each gets its own table.

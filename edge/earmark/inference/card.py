@@ -56,6 +56,8 @@ class Layout(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class DataCredit(Struct, frozen=True):
+    """One source of training audio."""
+
     source: str
     licences: tuple[str, ...]
     minutes: float
@@ -63,6 +65,8 @@ class DataCredit(Struct, frozen=True):
 
 
 class Provenance(Struct, frozen=True):
+    """What a model started from and learned from."""
+
     starting_weights: str = "random"
     labels: str = ""
     data: tuple[DataCredit, ...] = ()

@@ -17,6 +17,8 @@ DRIVER_FIX = (
 
 
 class GpuNetwork:
+    """A `Network` on LiteRT's GPU accelerator."""
+
     accelerator = "gpu"
 
     def __init__(self, model: Model) -> None:

@@ -39,6 +39,8 @@ class Ports:
 
 
 class Network(Protocol):
+    """A loaded int8 model, on whichever accelerator."""
+
     accelerator: str
     ports: Ports
 

@@ -10,6 +10,8 @@ from earmark.support.arrays import Int8s
 
 @dataclass(frozen=True, slots=True)
 class Quantization:
+    """A level q stands for (q - zero_point) * scale."""
+
     scale: float
     zero_point: int
 

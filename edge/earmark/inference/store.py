@@ -15,6 +15,8 @@ MAX_MODEL_BYTES = 256 * 2**20
 
 @dataclass(frozen=True)
 class Model:
+    """A model's file, read whole and checked against its card."""
+
     card: ModelCard
     content: bytes
     path: Path | None = None

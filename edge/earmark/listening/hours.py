@@ -38,6 +38,8 @@ def _parse_span(text: str) -> tuple[_Moment, _Moment]:
 
 
 class Hours:
+    """Says whether a moment lies in the hours for listening. It belongs to one thread."""
+
     def __init__(self, config: HoursConfig) -> None:
         self._spans = [_parse_span(text) for text in config.listen]
         self._place = (config.latitude, config.longitude)

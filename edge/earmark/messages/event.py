@@ -8,6 +8,8 @@ from earmark.messages.common import SCHEMA
 
 
 class EventMessage(Struct, frozen=True, kw_only=True):
+    """A `start`, or the `end` with the same id."""
+
     schema: int = SCHEMA
     id: str
     phase: Literal["start", "end"]

@@ -37,6 +37,8 @@ class Segment(Struct, frozen=True, omit_defaults=True):
 
 
 class Timeline(Struct, frozen=True, kw_only=True):
+    """What is heard when, in a recording or a clip."""
+
     format_version: int = 1
     duration: float
     recogniser: str
@@ -45,6 +47,8 @@ class Timeline(Struct, frozen=True, kw_only=True):
 
 
 class ResultMessage(Struct, frozen=True, kw_only=True):
+    """The host's answer to one event's clip."""
+
     schema: int = SCHEMA
     id: str
     device: str

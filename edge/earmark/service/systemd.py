@@ -8,6 +8,8 @@ from earmark.support.uptime import uptime_s
 
 
 class Systemd:
+    """Tells the service manager how the device is."""
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = f"\0{address[1:]}" if address.startswith("@") else address

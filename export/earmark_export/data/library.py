@@ -22,6 +22,8 @@ _RAISED_HZ = 200
 
 @dataclass(frozen=True)
 class Clip:
+    """One labelled recording in memory."""
+
     entry: ClipEntry
     samples: np.ndarray  # float16 at a peak of 1, to halve the memory
     peak: float = 1.0  # as recorded

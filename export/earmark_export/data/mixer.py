@@ -14,6 +14,8 @@ from earmark_export.data.library import Clip, Library, draw_excerpt
 
 
 class Mixer:
+    """One scene's track, and the times of its classes."""
+
     def __init__(self, rng: Rng, library: Library, length_samples: int) -> None:
         self.rng = rng
         self.library = library

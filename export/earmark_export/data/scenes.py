@@ -21,12 +21,16 @@ _DISTANT = {"bird": -14.0, "insect": -6.0, "frog": -4.0}
 
 @dataclass(frozen=True)
 class Scene:
+    """Mixed audio with its events."""
+
     kind: str
     samples: Floats
     events: list[Event]
 
 
 class SceneMaker(Protocol):
+    """A source of training scenes."""
+
     def scene(self, seed: Sequence[int], length_samples: int) -> Scene:
         """The same library and seed always give the same scene."""
 

@@ -28,6 +28,8 @@ _DETECTORS: dict[str, type[NeuralDetector]] = {"yoho": YohoDetector, "cnn-tcn": 
 
 @dataclasses.dataclass(frozen=True)
 class Replay:
+    """A network's stored outputs, which any rules can turn into events."""
+
     card: ModelCard
     scores: np.ndarray  # integer levels, as (scenes, steps, *one step's shape)
     quantization: Quantization

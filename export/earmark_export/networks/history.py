@@ -10,6 +10,8 @@ Tensor = Any
 
 
 class History:
+    """Gives each causal layer its past, and collects the states of the exported network."""
+
     def __init__(self, carry_state: bool) -> None:
         self._carry_state = carry_state
         self._states_in: list[Tensor] = []

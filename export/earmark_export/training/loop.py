@@ -40,6 +40,8 @@ class Progress(msgspec.Struct):
 
 
 class Trainer:
+    """Runs the epochs of one training, and can resume them."""
+
     def __init__(
         self,
         network: keras.Model,

@@ -50,6 +50,8 @@ def _split_into_groups(network: keras.Model, spec: NetworkSpec, kind: Optimizer)
 
 
 class Stepper:
+    """Takes gradient steps, at its own rate for each part of the network."""
+
     def __init__(
         self, network: keras.Model, spec: NetworkSpec, teacher: Yamnet | None, kind: Optimizer
     ) -> None:

@@ -29,6 +29,8 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Filter:
+    """Which events are wanted. What is empty means all."""
+
     devices: Sequence[str] = ()
     classes: Sequence[str] = ()
     since_ms: int | None = None

@@ -13,6 +13,8 @@ from earmark_host.separation.stft import masked_inverse, stft
 
 
 class Mrx:
+    """The multi-resolution CrossNet."""
+
     def __init__(self, spec: MrxSpec, on_gpu: bool = False) -> None:
         self.spec = spec
         width, bins = spec.width, [size // 2 + 1 for size in spec.windows_samples]

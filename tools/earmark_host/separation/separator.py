@@ -23,6 +23,8 @@ _SHARE_FRAME_S = 0.016
 
 
 class Separator:
+    """Splits a mixture into music, speech and effects."""
+
     def __init__(self, weights: Weights, on_gpu: bool = False) -> None:
         self.spec = spec = weights.card.spec
         self._rows = _GPU_ROWS if on_gpu else _CPU_ROWS

@@ -30,6 +30,8 @@ _YAMNET_FIX = (
 
 
 class Tagger(Protocol):
+    """Names the music or the effects in a stretch of audio."""
+
     name: str
 
     def genre(self, samples: Floats) -> Tag | None: ...

@@ -40,6 +40,8 @@ def remixed(stems: Floats, kept: str, snr_db: float) -> Floats:
 
 @dataclass(frozen=True)
 class Transcriber:
+    """Turns a recording into a timeline of words, genres and tags."""
+
     detector: "ActivityDetector"
     recogniser: Recogniser
     tagger: Tagger

@@ -15,6 +15,8 @@ _SPHINX_FRAME_S = 0.01
 
 
 class Recogniser(Protocol):
+    """Turns speech into timed words."""
+
     name: str
 
     def words(self, samples: Floats) -> list[Word]: ...

@@ -22,6 +22,8 @@ class Lds:
 
 
 class Kalman:
+    """The filter and the smoother of one linear dynamical system."""
+
     def __init__(self, lds: Lds) -> None:
         a, b = lds.transition, lds.observation
         predicted = lds.system_noise

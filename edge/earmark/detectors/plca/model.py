@@ -29,6 +29,8 @@ class Inference(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True)
 class PlcaModel:
+    """What `earmark learn` stores: a dictionary of spectra, and its classes' dynamics."""
+
     inference: Inference
     # (classes, states, exemplars, bands). Classes beyond the card's soak up other sounds.
     dictionary: Floats

@@ -36,6 +36,8 @@ class NoiseFloor:
 
 
 class Tracker:
+    """Turns frames into each class's activation, by PLCA and then the Kalman filter."""
+
     def __init__(self, model: PlcaModel, kalman: Kalman, smooth: bool) -> None:
         self._model, self._kalman, self._smooth = model, kalman, smooth
         self._block_frames = SMOOTHED_FRAMES if smooth else LIVE_FRAMES

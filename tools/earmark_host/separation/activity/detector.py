@@ -32,6 +32,8 @@ def views_of(stems: Floats, rate_hz: int) -> Floats:
 
 
 class ActivityDetector:
+    """Says when each of the three stems sounds."""
+
     step_s = STEP_S
 
     def __init__(self, integration: str, on_gpu: bool = False) -> None:
