@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from earmark.audio.address import looks_like_address, parse_address, redact
+from earmark.audio.address import looks_like_address, redact
 from earmark.audio.source import BLOCK_VALUES, Source
 from earmark.audio.wav_pipe import WavPipeSource, parse_header
 from earmark.errors import AudioError
@@ -21,20 +21,6 @@ def is_live(name: str) -> bool:
 def _is_stream(name: str) -> bool:
     """Also a mistyped address, which as a missing file would be shown with its password."""
     return "://" in name or (looks_like_address(name) and not os.path.lexists(name))
-
-
-def open_input(name: str, microphone_rate_hz: int | None = None) -> Source:
-    # Each kind loads its own native library, so only the one in use is imported.
-    if is_microphone(name):
-        from earmark.audio.microphone import MicrophoneSource
-
-        return MicrophoneSource(name.partition(":")[2].strip(), microphone_rate_hz)
-    if is_live(name):
-        from earmark.audio.stream import Stream
-        from earmark.audio.trust import Trust
-
-        return Stream(parse_address(name), Trust()).open()
-    return open_recording(Path(name))
 
 
 def open_recording(path: Path) -> Source:

@@ -4,16 +4,16 @@ import logging
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-
-import numpy as np
 
 from earmark.audio.capture_process import CaptureProcess
 from earmark.audio.convert import Resampler
+from earmark.audio.open_card import OpenCard
 from earmark.audio.ring import CaptureBuffer
 from earmark.audio.source import MAX_CHANNELS, POLL_S, STALL_S, Block, check_format
 from earmark.errors import AudioError, SettingError
+from earmark.support.arrays import Floats
 from earmark.support.extras import needs_extra
 from earmark.support.uptime import uptime_s
 
@@ -43,6 +43,10 @@ class InputDevice:
     channels: int
     is_default: bool = False
     claimed_channels: int | None = None
+
+
+_OPENING = threading.Lock()
+_OPEN_CARDS: list[tuple[InputDevice, OpenCard]] = []
 
 
 def _inputs(process: CaptureProcess) -> list[InputDevice]:
@@ -108,7 +112,11 @@ def _rates_to_try(wanted_hz: int, default_hz: int) -> list[int]:
 
 
 class MicrophoneSource:
-    """Gives `rate_hz` even from a card that lacks it. `name` is shown in place of the card's."""
+    """Gives `rate_hz` even from a card that lacks it. `name` is shown in place of the card's.
+
+    It shares a card that another input has open. Each card has a process of its own, so PortAudio
+    finds one that is plugged in again while the others go on.
+    """
 
     live = True
 
@@ -120,44 +128,63 @@ class MicrophoneSource:
         channel_count: int | None = None,
         name: str | None = None,
     ) -> None:
-        self._process = CaptureProcess()
-        try:
-            device = choose_input(_inputs(self._process), wanted)
+        # Listing the cards opens each for a moment, which would make it busy for another opening.
+        with _OPENING, ExitStack() as unused:
+            process = unused.enter_context(closing(CaptureProcess()))
+            listed = _inputs(process)
+            _OPEN_CARDS[:] = [(device, card) for device, card in _OPEN_CARDS if card.is_working]
+            # A card that is open is not listed.
+            known = {each.name: each for each, _ in _OPEN_CARDS}
+            known |= {each.name: each for each in listed if each.name not in known}
+            device = choose_input(list(known.values()), wanted)
             self.name = name or f"microphone {device.name!r}"
             self.rate_hz = rate_hz or device.rate_hz
             self._channels = channels_to_open(device, channel, channel_count)
             check_format(self.name, self.rate_hz, self._channels)
-            self._resampler = Resampler(self._open(device), self.rate_hz, self._channels)
-        except BaseException:
-            self._process.close()
-            raise
-        self._buffer = CaptureBuffer(self.rate_hz, self._channels)
-        self._reader = threading.Thread(target=self._fill, name="capture", daemon=True)
-        self._reader.start()
+            self._buffer = CaptureBuffer(self.rate_hz, self._channels)
+            if card := self._join(device):
+                self._card = card
+                return
+            self._card = self._open(
+                process, next((x for x in listed if x.name == device.name), None)
+            )
+            _OPEN_CARDS.append((device, self._card))
+            unused.pop_all()
 
-    def _open(self, device: InputDevice) -> int:
-        """Returns the rate that the card runs at."""
+    def _join(self, device: InputDevice) -> OpenCard | None:
+        for each, card in _OPEN_CARDS:
+            if (each.name, card.channels) == (device.name, self._channels):
+                self._convert_from(card.rate_hz)
+                if card.add(self._take):
+                    return card
+        return None
+
+    def _open(self, process: CaptureProcess, device: InputDevice | None) -> OpenCard:
+        if device is None:
+            cause = f"Cannot open {self.name}: another input has other channels of it open"
+            raise AudioError(cause, "Give each of its inputs the same channel_count.")
         rates_hz = _rates_to_try(self.rate_hz, device.rate_hz)
-        answer = self._process.ask(index=device.index, channels=self._channels, rates_hz=rates_hz)
+        answer = process.ask(index=device.index, channels=self._channels, rates_hz=rates_hz)
         if "error" in answer:
             fix = _FIXES.get(answer["code"], "Plug it in again, or choose another.")
             raise AudioError(f"Cannot open {self.name}: {answer['error']}", f"{fix} {_SEE_DEVICES}")
-        card_hz: int = answer["rate_hz"]
+        self._convert_from(answer["rate_hz"])
+        return OpenCard(process, answer["rate_hz"], self._channels, self._take)
+
+    def _convert_from(self, card_hz: int) -> None:
         if card_hz != self.rate_hz:
             message = "Converting from %d Hz, since %s cannot record at %d Hz.%s"
             limit = f" It hears nothing above {card_hz // 2} Hz." if card_hz < self.rate_hz else ""
             _log.warning(message, card_hz, self.name, self.rate_hz, limit)
-        return card_hz
+        self._resampler = Resampler(card_hz, self.rate_hz, self._channels)
 
-    def _fill(self) -> None:
-        for data, has_lost in self._process.packets():
-            frames = np.frombuffer(data, np.float32).reshape(-1, self._channels)
-            self._buffer.write(self._resampler.push(frames), overflowed=has_lost)
+    def _take(self, frames: Floats, has_lost: bool) -> None:
+        self._buffer.write(self._resampler.push(frames), overflowed=has_lost)
 
     def blocks(self) -> Iterator[Block]:
         fix = f"Check its cable and power. {_SEE_DEVICES}"
         while True:
-            has_ended, block = not self._reader.is_alive(), self._buffer.read(POLL_S)
+            has_ended, block = self._card.has_crashed, self._buffer.read(POLL_S)
             if not len(block.frames) and has_ended:
                 raise AudioError(f"The sound driver of {self.name} crashed", fix)
             if not len(block.frames) and uptime_s() - self._buffer.written_at_s > STALL_S:
@@ -165,4 +192,4 @@ class MicrophoneSource:
             yield block
 
     def close(self) -> None:
-        self._process.close(self._reader)
+        self._card.remove(self._take)

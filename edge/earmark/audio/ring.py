@@ -41,6 +41,9 @@ class Ring:
         """Leave a hole, which must not be read."""
         self.written += count
 
+    def clear(self) -> None:
+        self.written = self._first_held = 0
+
     def copy(self, start: int, stop: int) -> Floats:
         """Frames `start` to `stop`, or as many of them as are still held."""
         start = max(start, self.oldest)
@@ -77,4 +80,8 @@ class CaptureBuffer:
             lost_frames, self._read = start - self._read, start + len(frames)
             overflowed, self._overflowed = self._overflowed, False
             backlog_s = (self._ring.written - self._read) / self._rate_hz
+            if not backlog_s:
+                # A reader that keeps up then touches only the first pages, and the rest cost nothing.
+                self._ring.clear()
+                self._read = 0
             return Block(frames, lost_frames, self.written_at_s - backlog_s, overflowed)
