@@ -81,7 +81,7 @@ def test_a_model_that_fails_while_listening_is_replaced(
 
     def failing_later(changes):
         loaded = take(changes)
-        if (detector := loaded.detector_set.detectors[0]).name == "new":
+        if (detector := loaded.detector_sets[0].detectors[0]).name == "new":
             push, calls = detector.push, iter(range(9))
 
             def push_once(samples):

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from earmark.detectors.rules import Changes, with_changes
+from earmark.config.rules import Changes
+from earmark.detectors.rules import with_changes
 from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.card import ClassRule

@@ -12,8 +12,8 @@ from bench.hearing import Hearing
 from bench.report import Target, print_figures, print_table
 from bench.wild_clips import LOWEST_THRESHOLD, RATE_HZ, SCORED, Found, Tally, WildClip, tally
 from earmark.config.loading import load_config
+from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.detectors.rules import EVERY_CLASS
 from earmark.inference.store import Model, load_model
 from earmark_export.data.entries import BACKGROUND
 

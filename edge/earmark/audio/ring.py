@@ -81,7 +81,7 @@ class CaptureBuffer:
             overflowed, self._overflowed = self._overflowed, False
             backlog_s = (self._ring.written - self._read) / self._rate_hz
             if not backlog_s:
-                # A reader that keeps up then touches only the first pages, and the rest cost nothing.
+                # With a reader that keeps up, only the first pages then take memory.
                 self._ring.clear()
                 self._read = 0
             return Block(frames, lost_frames, self.written_at_s - backlog_s, overflowed)

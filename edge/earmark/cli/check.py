@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ def check(**flags: Any) -> None:
 
     A file named `environment` beside the config sets variables, as it does for the service.
     """
-    from earmark.service.checks import CHECKS
+    from earmark.service.checks import checks_of
     from earmark.service.environment_file import FILE_NAME, load_environment
 
     config, passed = config_from(**flags), []
@@ -31,7 +30,7 @@ def check(**flags: Any) -> None:
 
     if config_path.is_file() and variables_path.is_file():
         passed.append(_report("variables", check_variables))
-    passed += [_report(name, partial(attempt, config)) for name, attempt in CHECKS.items()]
+    passed += [_report(name, attempt) for name, attempt in checks_of(config)]
     if not all(passed):
         sys.exit(1)
 

@@ -60,7 +60,8 @@ device_options = together(
         "--input",
         "source",
         metavar="mic[:NAME]|FILE|-|URL",
-        help="What to listen to; - is WAV on standard input.  [default: mic]",
+        help="What to listen to; - is WAV on standard input. Or the name of one of the config's "
+        "[[inputs]].  [default: mic]",
     ),
     click.option(
         "--broker", metavar="URL", help="Where events go: mqtt[s]://HOST[:PORT] or ws[s]://..."
@@ -88,14 +89,18 @@ def config_from(
         from earmark.config.loading import load_config
 
         settings = load_config(config)
-    if source is not None:
-        settings = replace(settings, input=replace(settings.input, source=source))
+    if named := [each for each in settings.inputs if each.name == source]:
+        settings = replace(settings, inputs=tuple(named))
+    elif source is not None:
+        settings = replace(settings, input=replace(settings.input, source=source), inputs=())
     if channel is not None:
         settings = replace(settings, input=replace(settings.input, channel=channel))
     if thresholds:
-        from earmark.detectors.rules import merged_changes
+        from earmark.config.inputs import with_rules
 
-        flags["rules"] = merged_changes(settings.rules, parse_rules(thresholds))
+        settings = with_rules(settings, parse_rules(thresholds))
+    if overridden := {key: None for key in ("models", "classes") if flags.get(key)}:
+        flags["inputs"] = tuple(replace(each, **overridden) for each in settings.inputs)
     if broker is not None:
         flags["broker"] = replace(settings.broker, url=broker)
     return replace(settings, **{k: value for k, value in flags.items() if value not in (None, ())})

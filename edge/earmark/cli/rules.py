@@ -21,7 +21,7 @@ threshold_option = click.option(
 
 def parse_rules(texts: Iterable[str]) -> dict[str, RuleConfig]:
     """By label. Of two values for one field, the later counts."""
-    from earmark.detectors.rules import EVERY_CLASS
+    from earmark.config.rules import EVERY_CLASS
 
     rules: dict[str, RuleConfig] = {}
     for text in texts:

@@ -10,7 +10,15 @@ from typing import Any, Literal, get_args, get_origin
 import msgspec
 
 from earmark.audio.inputs import is_live
-from earmark.config.schema import CONFIG_VERSION, Config, RuleConfig, Section
+from earmark.config.inputs import check_inputs
+from earmark.config.schema import (
+    CONFIG_VERSION,
+    MAX_INPUTS,
+    Config,
+    NamedInputConfig,
+    RuleConfig,
+    Section,
+)
 from earmark.errors import DataError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import shipped_names
@@ -44,12 +52,17 @@ def load_config(name_or_path: str) -> Config:
     table = _tidy(table, Config, "", path)
     try:
         msgspec.convert(table, Config)
-        return msgspec.convert(_anchor_paths(table, path.absolute().parent), Config)
+        config = msgspec.convert(_anchor_paths(table, path.absolute().parent), Config)
     except msgspec.ValidationError as error:
         fault, _, where = str(error).partition(" - at `$.")
         fault = fault.replace(" | null", "").replace("`", "")
         setting = f"the setting {where.rstrip('`')}" if where else "a setting"
         raise SettingError(f"In {path}, {setting} is wrong: {fault}", _SEE_DOCS) from error
+    if "input" in table and config.inputs:
+        fix = "Make [input] one more of the [[inputs]], with a name."
+        raise SettingError(f"{path} has both [input] and [[inputs]]", fix)
+    check_inputs(config.inputs, path)
+    return config
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -105,13 +118,29 @@ def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path
         elif isinstance(default, Section):
             first = next(iter(_fields(type(default))))
             fix = f"Write [{key}] on a line of its own, and below it {first} = ..."
+            fix += " For several, write [[inputs]] above each." * (key == "input")
             raise SettingError(f"In {path}, {key!r} is a section, not a value", fix)
+        elif key == "inputs":
+            value = _tidy_inputs(value, path)
         elif key == "rules" and isinstance(value, dict):
-            value = {label: _tidy_rule(label, rule, path) for label, rule in value.items()}
+            value = {
+                label: _tidy_rule(f"{prefix}rules.{label}", rule, path)
+                for label, rule in value.items()
+            }
         elif get_origin(fields[key].type) is Literal:
             value = _tidy_choice(value, get_args(fields[key].type), prefix + key, path)
         tidy[key] = value
     return tidy
+
+
+def _tidy_inputs(tables: object, path: Path) -> list[dict[str, Any]]:
+    if not isinstance(tables, list) or not all(isinstance(each, dict) for each in tables):
+        fix = "Write [[inputs]], in double brackets, above each input's name = ... and source = ..."
+        raise SettingError(f"In {path}, 'inputs' is not a list of sections", fix)
+    if len(tables) > MAX_INPUTS:
+        fix = f"Give one process at most {MAX_INPUTS}, and run a second with its own device_id."
+        raise SettingError(f"{path} has {len(tables)} inputs", fix)
+    return [_tidy(each, NamedInputConfig, "inputs.", path) for each in tables]
 
 
 def _tidy_choice(value: object, choices: tuple[str, ...], where: str, path: Path) -> str:
@@ -121,8 +150,7 @@ def _tidy_choice(value: object, choices: tuple[str, ...], where: str, path: Path
     return choice
 
 
-def _tidy_rule(label: str, rule: object, path: Path) -> dict[str, Any]:
-    where = f"rules.{label}"
+def _tidy_rule(where: str, rule: object, path: Path) -> dict[str, Any]:
     if not isinstance(rule, dict):
         fix = f"Write [{where}] on a line of its own, and below it threshold = ..."
         raise SettingError(f"In {path}, {where!r} is a section, not a value", fix)
@@ -142,19 +170,24 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def anchor(text: str) -> str:
         return str(folder / os.path.expanduser(text))  # noqa: PTH111 (it does not raise)
 
-    for section in (table.get("broker", {}), table.get("input", {})):
+    inputs = [table.get("input", {}), *table.get("inputs", [])]
+    for section in (table.get("broker", {}), *inputs):
         section.update(
             {key: anchor(text) for key, text in section.items() if key.endswith("_file")}
         )
-    source = table.get("input", {}).get("source", "mic")
-    # A file may have a name like "06:00@pond.wav", which looks like a login.
-    is_file = not is_live(source) or ("@" in source and os.path.lexists(anchor(source)))
-    if is_file and source != "-":
-        table["input"]["source"] = anchor(source)
+    for section in inputs:
+        source = section.get("source", "mic")
+        # A file may have a name like "06:00@pond.wav", which looks like a login.
+        is_file = not is_live(source) or ("@" in source and os.path.lexists(anchor(source)))
+        if is_file and source != "-":
+            section["source"] = anchor(source)
     if "state_dir" in table:
         table["state_dir"] = anchor(table["state_dir"])
-    if "models" in table:
-        table["models"] = [m if m in shipped_names() else anchor(m) for m in table["models"]]
+    for section in (table, *inputs):
+        if "models" in section:
+            section["models"] = [
+                m if m in shipped_names() else anchor(m) for m in section["models"]
+            ]
     command = table.get("alerts", {}).get("command")
     if command and "/" in command[0]:
         command[0] = anchor(command[0])

@@ -9,6 +9,7 @@ from earmark.inference.runtime import Accelerator
 
 CONFIG_VERSION = 1
 MAX_MODELS = 8
+MAX_INPUTS = 16
 MAX_SENT_CLIP_KB = 4_000
 
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
@@ -45,6 +46,14 @@ class RuleConfig(Section, frozen=True):
     early_threshold: Annotated[float, Meta(gt=0, le=1)] | None = None
     min_gap_s: Annotated[float, Meta(ge=0, le=600)] | None = None
     min_duration_s: Annotated[float, Meta(ge=0, le=600)] | None = None
+
+
+class NamedInputConfig(InputConfig, frozen=True):
+    """One of `[[inputs]]`. Where it has no models or classes, it takes the device's."""
+
+    models: Annotated[tuple[_Text, ...], Meta(min_length=1, max_length=MAX_MODELS)] | None = None
+    classes: tuple[str, ...] | None = None
+    rules: dict[str, RuleConfig] = {}
 
 
 class BrokerConfig(Section, frozen=True):
@@ -140,3 +149,4 @@ class Config(Section, frozen=True):
     alerts: AlertsConfig = AlertsConfig()
     metrics: MetricsConfig = MetricsConfig()
     remote: RemoteConfig = RemoteConfig()
+    inputs: Annotated[tuple[NamedInputConfig, ...], Meta(max_length=MAX_INPUTS)] = ()

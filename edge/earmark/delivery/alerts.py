@@ -23,6 +23,7 @@ _log = logging.getLogger(__name__)
 
 MAX_RUNNING, MAX_WAITING = 4, 16
 _PRIVATE_VARIABLES = (PASSWORD_VARIABLE, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+_FIELDS = ("id", "device", "label", "score", "onset", "model", "input")
 _STDERR_FD = 2
 
 
@@ -71,8 +72,9 @@ class Alerts(Sink):
 
     def _run(self, start: EventMessage) -> None:
         environment = {k: v for k, v in os.environ.items() if k not in _PRIVATE_VARIABLES}
-        for field in ("id", "device", "label", "score", "onset", "model"):
-            environment[f"EARMARK_{field.upper()}"] = str(getattr(start, field))
+        for field in _FIELDS:
+            value = getattr(start, field)
+            environment[f"EARMARK_{field.upper()}"] = "" if value is msgspec.UNSET else str(value)
         environment["EARMARK_EVENT"] = msgspec.json.encode(start).decode()
         # Standard input may be the audio, and standard output carries the events.
         with subprocess.Popen(

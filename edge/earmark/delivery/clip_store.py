@@ -69,9 +69,8 @@ class ClipStore:
     def save(self, queued: QueuedEvent, audio: ClipAudio) -> str | None:
         """The clip's path within the state folder, or None if there was no room for it."""
         onset = timestamp(queued.clock.boot_unix_s + queued.onset_uptime_s)
-        name = (
-            f"{onset[:19].replace('-', '').replace(':', '')}Z_{slug(queued.label)}_{queued.id}.flac"
-        )
+        subject = "_".join(map(slug, filter(None, (queued.input, queued.label))))
+        name = f"{onset[:19].replace('-', '').replace(':', '')}Z_{subject}_{queued.id}.flac"
         now_unix_s = self._follow_clock()
         try:
             content = encode_flac(audio)

@@ -5,6 +5,7 @@ Changes are made in memory and then saved, so a full or failing disk only delays
 
 import logging
 import sqlite3
+from collections.abc import Mapping
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -76,10 +77,10 @@ class Outbox:
         self._last += 1
         self._unsaved[self._last] = queued
 
-    def extend_open_events(self, heard_uptime_s: float) -> None:
+    def extend_open_events(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
         """Note that they were still sounding, in case the power is cut before they end."""
         for key, end in self._ledger.open_events.items():
-            if heard_uptime_s > (end.offset_uptime_s or 0):
+            if (heard_uptime_s := heard_uptimes_s.get(end.input, 0)) > (end.offset_uptime_s or 0):
                 self._ledger.open_events[key] = replace(end, offset_uptime_s=heard_uptime_s)
                 self._changed = True
 

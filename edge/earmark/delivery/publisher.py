@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -17,7 +17,7 @@ from earmark.delivery.plugins import ConnectionPlugin
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.receipts import Receipts
 from earmark.delivery.reconnector import Reconnector
-from earmark.delivery.sinks import Backlog, Sink
+from earmark.delivery.sinks import Backlog, ModelClasses, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
 from earmark.messages.common import OFFLINE, ONLINE, topic
@@ -59,7 +59,7 @@ class Publisher(Sink):
         plugins: Sequence[ConnectionPlugin] = (),
     ) -> None:
         self._plugins = plugins
-        self._new_labels: deque[Sequence[str]] = deque(maxlen=1)
+        self._new_labels: deque[Sequence[ModelClasses]] = deque(maxlen=1)
         self._broker = broker
         self._device = device
         self._outbox = outbox
@@ -88,12 +88,18 @@ class Publisher(Sink):
         self._outbox.put(queued)
         for plugin in self._plugins:
             plugin.hear(queued)
+        self._take_new_labels()
         if self._home_assistant:
             self._home_assistant.hear(queued)
             self._retain(self._home_assistant.states())
 
-    def relabel(self, labels: Sequence[str]) -> None:
-        self._new_labels.append(labels)
+    def relabel(self, classes: Sequence[ModelClasses]) -> None:
+        self._new_labels.append(classes)
+
+    def _take_new_labels(self) -> None:
+        if self._home_assistant and self._new_labels:
+            self._home_assistant.relabel(self._new_labels.popleft())
+            self._retain(self._home_assistant.discovery() | self._home_assistant.states())
 
     def report(self, health: HealthMessage) -> None:
         self._retain({topic(self._device, "health"): msgspec.json.encode(health)})
@@ -104,7 +110,7 @@ class Publisher(Sink):
             for name, payload in payloads.items():
                 self._retained_in_flight[self._connection.publish(name, payload, True)] = name
 
-    def work(self, heard_uptime_s: float) -> None:
+    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
         outbox, now_s = self._outbox, uptime_s()
         self._take_acknowledgements()
         if self._reconnector.connection is not self._connection:
@@ -117,12 +123,10 @@ class Publisher(Sink):
             for plugin in self._plugins:
                 if self._connection:
                     plugin.connected(self._connection)
-        if self._home_assistant and self._new_labels:
-            self._home_assistant.relabel(self._new_labels.popleft())
-            self._retain(self._home_assistant.discovery() | self._home_assistant.states())
+        self._take_new_labels()
         if now_s - self._extended_at_s >= _EXTEND_EVERY_S:
             self._extended_at_s = now_s
-            outbox.extend_open_events(heard_uptime_s)
+            outbox.extend_open_events(heard_uptimes_s)
         outbox.note_clock(read_clock())
         # Saved before it is sent, so that no subscriber sees a start whose end could be lost.
         outbox.save()

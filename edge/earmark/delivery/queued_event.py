@@ -7,7 +7,7 @@ from earmark.messages.event import EventMessage
 from earmark.support.clock import ClockReading
 
 
-class QueuedEvent(Struct, frozen=True):
+class QueuedEvent(Struct, frozen=True, omit_defaults=True):
     """A start or an end on its way out. The outbox stores this, so it is part of that format.
 
     Its times stay on the uptime clock until it is sent, so that they can still be corrected.
@@ -21,6 +21,7 @@ class QueuedEvent(Struct, frozen=True):
     offset_uptime_s: float | None
     clock: ClockReading
     clip: str | None = None
+    input: str | None = None
 
     @property
     def is_start(self) -> bool:
@@ -43,4 +44,5 @@ class QueuedEvent(Struct, frozen=True):
             model=self.model,
             clock_synced=clock.synced,
             clip=self.clip or UNSET,
+            input=self.input or UNSET,
         )

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -12,6 +12,26 @@ import msgspec
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
+
+# Beyond this, a model's classes get no sensor or counter each until they are heard.
+MAX_LISTED_CLASSES = 40
+
+
+@dataclass(frozen=True)
+class ModelClasses:
+    """What one model listens for on one input."""
+
+    input: str | None
+    labels: tuple[str, ...]
+    unused_labels: tuple[str, ...] = ()
+
+    @property
+    def are_many(self) -> bool:
+        return len(self.labels) > MAX_LISTED_CLASSES
+
+    @property
+    def knows_many(self) -> bool:
+        return len(self.labels) + len(self.unused_labels) > MAX_LISTED_CLASSES
 
 
 @dataclass(frozen=True)
@@ -40,11 +60,11 @@ class Sink:
     def report(self, health: HealthMessage) -> None:
         """Take the device's latest health."""
 
-    def relabel(self, labels: Sequence[str]) -> None:
+    def relabel(self, classes: Sequence[ModelClasses]) -> None:
         """The classes have changed. Any thread may call this."""
 
-    def work(self, heard_uptime_s: float) -> None:
-        """Do what is due. Audio has been heard up to `heard_uptime_s`."""
+    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
+        """Do what is due. Each input, by its name, has been heard up to that moment."""
 
     def undelivered(self) -> DeliveryError | None:
         """Why something is still waiting, if anything is."""
@@ -57,16 +77,18 @@ class Sink:
 class EventCounter(Sink):
     """Counts the starts, for the metrics."""
 
-    def __init__(self, labels: Sequence[str]) -> None:
-        self._counts = Counter(dict.fromkeys(labels, 0))
+    def __init__(self, classes: Sequence[ModelClasses]) -> None:
+        few = (each for each in classes if not each.are_many)
+        self._counts = Counter({(each.input, label): 0 for each in few for label in each.labels})
         self._lock = threading.Lock()
 
     def put_at_once(self, queued: QueuedEvent) -> None:
         if queued.is_start:
             with self._lock:
-                self._counts[queued.label] += 1
+                self._counts[queued.input, queued.label] += 1
 
-    def counts(self) -> dict[str, int]:
+    def counts(self) -> dict[tuple[str | None, str], int]:
+        """By input and label."""
         with self._lock:
             return dict(self._counts)
 

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import msgspec
+from msgspec import UNSET
 
 from earmark.audio.convert import read_all
 from earmark.config.schema import ClipsConfig
@@ -68,9 +69,8 @@ class Uploader(ConnectionPlugin):
             return
         note = self._folder / f"{Path(queued.clip).stem}.json"
         try:
-            write_atomically(
-                note, msgspec.json.encode(ClipHeader(id=queued.id, label=queued.label))
-            )
+            header = ClipHeader(id=queued.id, label=queued.label, input=queued.input or UNSET)
+            write_atomically(note, msgspec.json.encode(header))
         except EarmarkError:
             self.lost += 1
             return

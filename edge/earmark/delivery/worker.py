@@ -11,13 +11,13 @@ from msgspec.structs import replace
 
 from earmark.delivery.clip_store import ClipAudio, ClipStore
 from earmark.delivery.queued_event import QueuedEvent
-from earmark.delivery.sinks import Sink
+from earmark.delivery.sinks import ModelClasses, Sink
 from earmark.errors import DeliveryError
 from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.support.uptime import uptime_s
 
 MAX_WAITING_EVENTS = 10_000
-MAX_WAITING_CLIPS = 8
+MAX_WAITING_CLIPS = 8  # of each input, so that a busy one takes no room from another
 _TICK_S = 0.5
 _CLOSE_TIMEOUT_S = 10.0
 _EXPIRE_EVERY_S = 3_600.0
@@ -52,7 +52,7 @@ class DeliveryWorker:
         self._clips = clips
         self._health_interval_s = health_interval_s
         self._waiting: deque[tuple[QueuedEvent, ClipAudio | None]] = deque()
-        self._clip_slots = threading.Semaphore(MAX_WAITING_CLIPS)
+        self._clip_slots: dict[str | None, threading.Semaphore] = {}  # by input
         self._dropped_ids: set[str] = set()
         self._thread: threading.Thread | None = None
         self._closing = self._backlogged = False
@@ -62,7 +62,7 @@ class DeliveryWorker:
         self._reported: tuple[object, ...] = ()
         self._report_due_s = self._expiry_due_s = 0.0
         self._clips_dropped = self._events_dropped = 0
-        self._heard_uptime_s = 0.0
+        self._heard_uptimes_s: dict[str | None, float] = {}
 
     @property
     def status(self) -> DeliveryStatus:
@@ -98,19 +98,21 @@ class DeliveryWorker:
             self._dropped_ids.add(queued.id)
             self._events_dropped += 1
         else:
-            if audio and not self._clip_slots.acquire(blocking=False):
+            if audio and not self._slots_of(queued).acquire(blocking=False):
                 audio = None
                 self._clips_dropped += 1
             self._waiting.append((queued, audio))
             self._wake.set()
 
-    def note_heard(self, uptime_s: float) -> None:
-        """The audio has been heard up to this moment."""
-        self._heard_uptime_s = uptime_s
+    def _slots_of(self, queued: QueuedEvent) -> threading.Semaphore:
+        return self._clip_slots.setdefault(queued.input, threading.Semaphore(MAX_WAITING_CLIPS))
 
-    def relabel(self, labels: Sequence[str]) -> None:
+    def note_heard(self, input_: str | None, until_uptime_s: float) -> None:
+        self._heard_uptimes_s[input_] = until_uptime_s
+
+    def relabel(self, classes: Sequence[ModelClasses]) -> None:
         for sink in self._sinks:
-            sink.relabel(labels)
+            sink.relabel(classes)
 
     def wake(self) -> None:
         """Have it look at the health now."""
@@ -162,12 +164,12 @@ class DeliveryWorker:
         for _ in range(len(self._waiting)):
             queued, audio = self._waiting.popleft()
             if audio and self._clips:
-                self._clip_slots.release()
+                self._slots_of(queued).release()
                 queued = replace(queued, clip=self._clips.save(queued, audio))
             for sink in self._sinks:
                 sink.put(queued)
         for sink in self._sinks:
-            sink.work(self._heard_uptime_s)
+            sink.work(self._heard_uptimes_s)
         self._undelivered = next(filter(None, (sink.undelivered() for sink in self._sinks)), None)
         self._rounds += 1
 
@@ -181,7 +183,7 @@ class DeliveryWorker:
         self._backlogged = health.outbox_depth > (0 if self._backlogged else BACKLOG_MESSAGES)
         news = (
             *(health.state, health.problems, health.clock_synced, health.model),
-            *(health.settings, self._backlogged),
+            *(health.settings, self._backlogged, *(each.state for each in health.inputs or ())),
         )
         if news != self._reported or now_s >= self._report_due_s:
             self._reported, self._report_due_s = news, now_s + self._health_interval_s

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import MAX_MODELS, RuleConfig
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.kinds import kind_of
-from earmark.detectors.rules import EVERY_CLASS, sets_thresholds, with_changes
+from earmark.detectors.rules import sets_thresholds, with_changes
 from earmark.errors import SettingError
 from earmark.inference.store import Model
 from earmark.support.names import check_known

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from earmark.config.schema import Config
+from earmark.delivery.sinks import ModelClasses
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors
 from earmark.inference.store import Model
@@ -17,11 +18,7 @@ class DetectorSet:
 
     detectors: list[Detector]
     hours: Hours
-    unused_labels: tuple[str, ...] = ()  # which its models know, but are not asked for
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(label for each in self.detectors for label in each.labels))
+    classes: tuple[ModelClasses, ...] = ()  # also of models that are asked for nothing
 
 
 def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
@@ -29,6 +26,9 @@ def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
     hours.include(time.time())  # whatever this raises must not be raised in the audio loop
     options = BuildOptions(config.classes, config.accelerator)
     detectors = load_detectors(models, options, config.rules)
-    used = {label for detector in detectors for label in detector.labels}
-    unused = tuple(label for model in models for label in model.card.labels if label not in used)
-    return DetectorSet(detectors, hours, unused)
+    chosen, classes = {detector.name: detector.labels for detector in detectors}, []
+    for card in (model.card for model in models):
+        used = set(labels := chosen.get(card.name, ()))
+        unused = tuple(label for label in card.labels if label not in used)
+        classes.append(ModelClasses(config.input.name, labels, unused))
+    return DetectorSet(detectors, hours, tuple(classes))

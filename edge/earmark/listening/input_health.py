@@ -19,15 +19,15 @@ class InputHealth:
     The state is worked out from timestamps when it is read, so a loop that hangs shows as stalled.
     """
 
-    def __init__(self, detectors: Sequence[Detector]) -> None:
-        self._source_name = ""
+    def __init__(self, detectors: Sequence[Detector], name: str | None = None) -> None:
+        self._source_name = name or ""
         self._rate_hz = 1
         self._meter = LevelMeter(self._rate_hz)
         self._heard_at_s = uptime_s()
         self._next_within_s = STALL_S
         self._overruns = self._clips_withheld = 0
         self._lost_audio_s = self._busy_s = self._audio_s = self._load = 0.0
-        self._resting = False
+        self._resting = self._has_ended = False
         self.detectors = detectors
         self.fault: str | None = None
         self.blocks_heard = 0
@@ -36,7 +36,7 @@ class InputHealth:
     @property
     def is_idle(self) -> bool:
         """Whether the models are known to be waiting. A stall may be a model that hangs."""
-        return self._resting or self.fault is not None
+        return self._resting or self._has_ended or self.fault is not None
 
     def note_detectors(self, detectors: Sequence[Detector]) -> None:
         self.detectors = detectors
@@ -47,6 +47,9 @@ class InputHealth:
 
     def note_fault(self, fault: str) -> None:
         self.fault = fault
+
+    def note_end(self) -> None:
+        self._has_ended = True
 
     def note_withheld_clips(self, count: int) -> None:
         self._clips_withheld += count
@@ -71,6 +74,8 @@ class InputHealth:
     def _state(self) -> tuple[State, str | None]:
         if fault := self.fault:
             return "no_input", fault
+        if self._has_ended:
+            return "stopped", None
         if uptime_s() - self._heard_at_s > self._next_within_s:
             return "stalled", "No audio is arriving. Check the input."
         if self._meter.silence_s >= STALL_S:

@@ -10,7 +10,7 @@ from earmark.audio.source import STALL_S, Block, Source
 from earmark.config.schema import Config
 from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.loading import describe
-from earmark.errors import AudioError, ModelError
+from earmark.errors import AudioError, EarmarkError, ModelError, SettingError
 from earmark.listening.detector_set import DetectorSet
 from earmark.listening.input import Input
 from earmark.listening.input_health import InputHealth
@@ -34,16 +34,20 @@ class Listener:
     def __init__(
         self,
         config: Config,
+        input_: Input,
         detectors: DetectorSet,
         worker: DeliveryWorker,
         device: str,
         is_unattended: bool,
+        is_one_of_several: bool,
     ) -> None:
         self._config, self._worker, self._device = config, worker, device
-        self._input = Input(config.input)
+        self._input, self._is_one_of_several = input_, is_one_of_several
         self._guard = guard_detector(config)
         # Someone at a terminal wants the error. A device in the field must wait.
-        waits = is_unattended if config.input.wait is None else config.input.wait
+        waits = config.input.wait
+        if waits is None:
+            waits = is_unattended or is_one_of_several
         self._retries = waits and is_live(config.input.source)
         self._backoff = Backoff(0.5, 4)
         self._stopping = threading.Event()
@@ -51,7 +55,7 @@ class Listener:
         self._detectors = self._offered = detectors
         self._offered_at_s = 0.0
         self.is_listening = False
-        self.health = InputHealth(detectors.detectors)
+        self.health = InputHealth(detectors.detectors, config.input.name)
         self.status = ""  # in a line, once there is one
 
     @property
@@ -70,6 +74,17 @@ class Listener:
 
     def run(self, recover: Recovery) -> None:
         """Returns when a recording ends, or after `stop`."""
+        try:
+            self._open_and_listen(recover)
+        except (AudioError, SettingError) as error:
+            if self._is_one_of_several:
+                self._report(error, "The other inputs go on.")
+            raise
+        if self._is_one_of_several:
+            self.health.note_end()
+            self._worker.wake()
+
+    def _open_and_listen(self, recover: Recovery) -> None:
         while not self._stopping.is_set():
             try:
                 with closing(self._input.open()) as source:
@@ -138,12 +153,13 @@ class Listener:
         self.health.note_detectors(detectors.detectors)
         self._worker.wake()
 
-    def _report(self, error: AudioError) -> None:
+    def _report(self, error: EarmarkError, sequel: str = "Waiting for it.") -> None:
         if str(error) != self.health.fault:
-            _log.warning("%s Waiting for it.", error)
+            whose = f"{self._config.input.name}: " if self._is_one_of_several else ""
+            _log.warning("%s%s %s", whose, error, sequel)
             self.health.note_fault(str(error))
             self._worker.wake()
-            self.status = error.cause
+            self.status = whose + error.cause
 
     def _announce(self, source: Source) -> None:
         models = describe(self._detectors.detectors, self._config.accelerator)

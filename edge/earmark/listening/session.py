@@ -73,7 +73,8 @@ class Session:
                 self._cutter.hear(samples)
             self._position += len(samples)
             self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
-        self._worker.note_heard(self._clock.uptime_at_s(self._pipeline.position_s))
+        heard_uptime_s = self._clock.uptime_at_s(self._pipeline.position_s)
+        self._worker.note_heard(self._config.input.name, heard_uptime_s)
         self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
 
     def pause(self) -> None:
@@ -154,4 +155,5 @@ class Session:
             onset_s,
             offset_s,
             read_clock(),
+            input=self._config.input.name,
         )

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import build_detector
-from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import ModelError
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model

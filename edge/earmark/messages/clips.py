@@ -4,7 +4,7 @@ import hashlib
 from typing import Annotated, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from earmark.config.schema import MAX_SENT_CLIP_KB
 from earmark.messages.common import SCHEMA
@@ -21,6 +21,7 @@ class ClipHeader(Struct, frozen=True, kw_only=True):
     schema: Annotated[int, Meta(ge=SCHEMA, le=SCHEMA)] = SCHEMA
     id: Annotated[str, Meta(min_length=1, max_length=128, pattern=r"^[^\x00]*$")]
     label: Annotated[str, Meta(max_length=200)]
+    input: Annotated[str, Meta(max_length=64)] | UnsetType = UNSET
 
 
 class PartHeader(Struct, frozen=True, kw_only=True):

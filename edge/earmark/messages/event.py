@@ -21,3 +21,4 @@ class EventMessage(Struct, frozen=True, kw_only=True):
     model: str
     clock_synced: bool
     clip: str | UnsetType = UNSET
+    input: str | UnsetType = UNSET

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from earmark.messages.common import SCHEMA
 from earmark.messages.settings import EffectiveSettings
@@ -52,6 +52,7 @@ class HealthMessage(Struct, frozen=True, kw_only=True):
     accelerator: str
     clips_expired: int = 0
     settings: EffectiveSettings | None = None
+    inputs: list[InputReport] | UnsetType = UNSET  # with [[inputs]]
 
 
 BACKLOG_MESSAGES = 100  # health is sent when this is passed, and again when all is delivered

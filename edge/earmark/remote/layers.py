@@ -9,8 +9,8 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.detectors.rules import EVERY_CLASS
 from earmark.errors import EarmarkError
 from earmark.messages.commands import HoursChange, Settings
 from earmark.support.names import check_known

@@ -2,15 +2,19 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 from msgspec.structs import asdict, replace
 
-from earmark.config.schema import Config
-from earmark.detectors.rules import EVERY_CLASS, merged_changes
-from earmark.errors import DeliveryError
+from earmark.config.inputs import model_names, with_rules
+from earmark.config.rules import EVERY_CLASS
+from earmark.config.schema import Config, NamedInputConfig
+from earmark.errors import DeliveryError, ModelError
+from earmark.inference.card import ModelCard
 from earmark.inference.store import load_model
 from earmark.messages.commands import ChangeMessage, Settings
 from earmark.remote.probation import Probation
@@ -20,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 STATE_VERSION = 1
 _FILE_NAME = "state.json"
+
+_Section = TypeVar("_Section", Config, NamedInputConfig)
 
 
 class Deployed(msgspec.Struct, frozen=True):
@@ -80,22 +86,40 @@ def save_state(state: State, folder: Path) -> None:
 
 
 def changed_config(config: Config, state: State, targets: Sequence[str], folder: Path) -> Config:
-    """Later targets override earlier ones. Only the four fields named here can ever differ."""
-    classes, rules, hours, models = config.classes, config.rules, config.hours, config.models
+    """Later targets override earlier ones. Only models, classes, rules and hours can differ."""
     for layer in filter(None, map(state.layers.get, targets)):
-        classes = classes if layer.classes is None else layer.classes
-        rules = merged_changes(rules, layer.rules)
+        config = with_rules(config, layer.rules)
+        if layer.classes is not None:
+            config = replace(config, classes=layer.classes)
         if layer.hours:
             place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
-            hours = replace(hours, **place)
+            config = replace(config, hours=replace(config.hours, **place))
+    if not (state.models or state.layers):
+        return config
+    card_of = cache(lambda name: load_model(name).card)
     if state.models:
-        path = str(folder / state.models[-1].file_name)
-        names, name = [load_model(each).card.name for each in models], load_model(path).card.name
-        models = tuple(path if n == name else m for n, m in zip(names, models, strict=True))
-        models = models if name in names else (path,)
-    if state.models or state.layers:
-        # A change of model may leave settings behind for classes that it lacks.
-        known = {label for each in models for label in load_model(each).card.labels}
-        classes = tuple(label for label in classes if label in known)
-        rules = {label: rule for label, rule in rules.items() if label in known | {EVERY_CLASS}}
-    return replace(config, classes=classes, rules=rules, hours=hours, models=models)
+        config = _with_model(config, str(folder / state.models[-1].file_name), card_of)
+
+    # A change of model may leave settings behind for classes that it lacks.
+    def without_unknown(section: _Section, models: Iterable[str]) -> _Section:
+        known = {EVERY_CLASS, *(label for name in models for label in card_of(name).labels)}
+        classes = section.classes and tuple(label for label in section.classes if label in known)
+        rules = {label: rule for label, rule in section.rules.items() if label in known}
+        return replace(section, classes=classes, rules=rules)
+
+    inputs = tuple(without_unknown(each, each.models or config.models) for each in config.inputs)
+    return replace(without_unknown(config, model_names(config)), inputs=inputs)
+
+
+def _with_model(config: Config, path: str, card_of: Callable[[str], ModelCard]) -> Config:
+    """In place of every model of its name. If there is none, in place of the device's list."""
+    namesakes = [x for x in model_names(config) if card_of(x).name == card_of(path).name]
+
+    def swapped(models: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(path if each in namesakes else each for each in models)
+
+    if not namesakes and config.inputs and all(each.models for each in config.inputs):
+        cause = f"No input has a model named {card_of(path).name!r}, or takes the device's models"
+        raise ModelError(cause, "Give its card the name of the model that it replaces.")
+    inputs = tuple(replace(x, models=x.models and swapped(x.models)) for x in config.inputs)
+    return replace(config, models=swapped(config.models) if namesakes else (path,), inputs=inputs)

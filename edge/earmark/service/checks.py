@@ -4,14 +4,16 @@ import shutil
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
 from earmark.audio.convert import to_mono
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
-from earmark.config.schema import Config
+from earmark.config.schema import Config, InputConfig
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
@@ -40,27 +42,29 @@ def check_settings(config: Config) -> str:
 
 
 def check_models(config: Config) -> str:
-    detectors = load_models_of(config).detector_set.detectors
+    sets = load_models_of(config).detector_sets
+    detectors = [detector for each in sets for detector in each.detectors]
     for detector in detectors:
         detector.push(np.zeros(detector.sample_rate_hz, np.float32))
         detector.finish()
-    seen = "; ".join(
+    described = (
         f"{each.name}, {len(each.labels)} classes, on the accelerator {each.accelerator}"
         for each in detectors
     )
+    seen = "; ".join(dict.fromkeys(described))
     on_coral = any(each.accelerator == "edgetpu" for each in detectors)
     if on_coral and (mismatch := coral_versions.mismatch()):
         return f"{seen}. It ran, though {mismatch}. {coral_versions.FIX}"
     return seen
 
 
-def check_input(config: Config) -> str:
-    with closing(Input(config.input).open()) as source:
+def check_input(settings: InputConfig) -> str:
+    with closing(Input(settings).open()) as source:
         pieces, count = [], 0
         deadline_s = time.monotonic() + STALL_S + _LISTEN_S
         for block in source.blocks():
             if len(block.frames):
-                pieces.append(to_mono(block.frames, source.name, config.input.channel))
+                pieces.append(to_mono(block.frames, source.name, settings.channel))
                 count += len(block.frames)
             # A source may begin with zeros, so a dead one is given longer.
             enough = count >= _LISTEN_S * source.rate_hz and pieces[-1].any()
@@ -75,7 +79,8 @@ def check_input(config: Config) -> str:
         fix = "Unmute it and raise its gain, with `alsamixer` for example."
         raise AudioError(f"The level of {source.name} is nil: it sends only zeros", fix)
     advice = ". It clips: lower the gain" if meter.peak > 0.99 else ""
-    return f"{config.input.name or source.name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
+    name = settings.name or source.name
+    return f"{name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
 
 
 def check_broker(config: Config) -> str:
@@ -114,10 +119,13 @@ def check_state_dir(config: Config) -> str:
     return f"{folder}, {free_bytes / 1e6:,.0f} MB free, {contents}"
 
 
-CHECKS = {
-    "settings": check_settings,
-    "model": check_models,
-    "input": check_input,
-    "broker": check_broker,
-    "state": check_state_dir,
-}
+def checks_of(config: Config) -> list[tuple[str, Callable[[], str]]]:
+    """Each with its title."""
+    inputs = [(f"input {each.name}", partial(check_input, each)) for each in config.inputs]
+    return [
+        ("settings", partial(check_settings, config)),
+        ("model", partial(check_models, config)),
+        *(inputs or [("input", partial(check_input, config.input))]),
+        ("broker", partial(check_broker, config)),
+        ("state", partial(check_state_dir, config)),
+    ]

@@ -1,34 +1,49 @@
-"""The device's health, from that of its input and its delivery."""
+"""The device's health, from that of its inputs and its delivery."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+from msgspec import UNSET
 from msgspec.structs import asdict
 
 from earmark.delivery.worker import DeliveryStatus
 from earmark.listening.input_health import InputHealth
 from earmark.messages.common import timestamp
-from earmark.messages.health import HealthMessage
+from earmark.messages.health import HealthMessage, InputReport, State
 from earmark.messages.settings import EffectiveSettings
 from earmark.support.clock import read_clock
 from earmark.support.names import printable
 from earmark.version import VERSION
 
+# The device has the first of these that any input has, so that no fault is hidden.
+_WORST_FIRST: tuple[State, ...] = (
+    *("no_input", "stalled", "silent", "starting", "listening", "resting", "stopped"),
+)
+
 
 class HealthMonitor:
-    """Puts the `health` message together, on whichever thread asks."""
+    """Puts the `health` message together, on whichever thread asks.
+
+    With `lists_inputs`, which is for `[[inputs]]`, the message also has each input's own report.
+    """
 
     def __init__(
-        self, device: str, input_: InputHealth, settings: Callable[[], EffectiveSettings]
+        self,
+        device: str,
+        inputs: Sequence[InputHealth],
+        settings: Callable[[], EffectiveSettings],
+        lists_inputs: bool = False,
     ) -> None:
-        self._device, self._input, self._settings = device, input_, settings
+        self._device, self._inputs, self._settings = device, inputs, settings
+        self._lists_inputs = lists_inputs
         self._has_stopped = False
 
     def note_stop(self) -> None:
         self._has_stopped = True
 
     def health(self, delivery: DeliveryStatus) -> HealthMessage:
-        fields = asdict(self._input.report(self._has_stopped))
+        reports = [each.report(self._has_stopped) for each in self._inputs]
+        fields = asdict(_combined(reports) if self._lists_inputs else reports[0])
         fields["problems"] += map(printable, delivery.problems)
         fields["healthy"] &= not fields["problems"]
         return HealthMessage(
@@ -41,5 +56,30 @@ class HealthMonitor:
             clips_lost=delivery.clips_lost,
             clips_expired=delivery.clips_expired,
             settings=self._settings(),
+            inputs=reports if self._lists_inputs else UNSET,
             **fields,
         )
+
+
+def _combined(reports: Sequence[InputReport]) -> InputReport:
+    """A recording that has ended no longer counts towards the state."""
+
+    def once_each(texts: Sequence[str]) -> str:
+        return ",".join(dict.fromkeys(",".join(texts).split(",")))
+
+    going = [each for each in reports if each.state != "stopped"] or reports
+    levels_dbfs = [x.input_level_dbfs for x in going if x.input_level_dbfs is not None]
+    return InputReport(
+        input=",".join(each.input for each in reports),
+        state=min((each.state for each in going), key=_WORST_FIRST.index),
+        healthy=all(each.healthy for each in going),
+        problems=[f"{each.input}: {problem}" for each in reports for problem in each.problems],
+        input_level_dbfs=max(levels_dbfs, default=None),
+        silence_s=max(each.silence_s for each in going),
+        overruns=sum(each.overruns for each in reports),
+        lost_audio_s=round(sum(each.lost_audio_s for each in reports), 3),
+        load=round(sum(each.load for each in going), 4),
+        clips_withheld=sum(each.clips_withheld for each in reports),
+        model=once_each([each.model for each in reports]),
+        accelerator=once_each([each.accelerator for each in reports]),
+    )

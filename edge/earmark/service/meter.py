@@ -1,22 +1,36 @@
 """`--meter`: the input level and the class scores, at the foot of the terminal."""
 
+import heapq
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from earmark.detectors.base import Detector
 from earmark.errors import SettingError
-from earmark.messages.health import HealthMessage
+from earmark.listening.input_health import InputHealth
+from earmark.messages.health import InputReport
 
 _FLOOR_DBFS = -80
 _REDRAW_S = 0.1
 _NAME_WIDTH = 14
+_MOST_CLASSES = 16
 _SAVE_CURSOR, _RESTORE_CURSOR = "\x1b7", "\x1b8"
 
 
-def meter_lines(health: HealthMessage, scores: dict[str, float], columns: int) -> list[str]:
+def meter_lines(inputs: Sequence[InputHealth], columns: int, rows: int) -> list[str]:
+    """Each input has an equal share of the rows. If its classes do not fit, the highest show."""
+    lines, room = [], min(max(0, rows // len(inputs) - 1), _MOST_CLASSES)
+    for each in inputs:
+        report = each.report()
+        scores = {label: x for detector in each.detectors for label, x in detector.scores().items()}
+        if len(scores) > room:
+            scores = dict(heapq.nlargest(room, scores.items(), key=lambda pair: pair[1]))
+        lines += _lines_of(report.input if len(inputs) > 1 else "level", report, scores, columns)
+    return lines[:rows]
+
+
+def _lines_of(title: str, health: InputReport, scores: dict[str, float], columns: int) -> list[str]:
     width = max(1, min(50, columns - _NAME_WIDTH - 14))
 
     def line(name: str, share: float, text: str) -> str:
@@ -26,16 +40,14 @@ def meter_lines(health: HealthMessage, scores: dict[str, float], columns: int) -
 
     level = health.input_level_dbfs
     if level is None:
-        top = line("level", 0, "no signal" if health.healthy else health.state)
+        top = line(title, 0, "no signal" if health.healthy else health.state)
     else:
-        top = line("level", 1 - level / _FLOOR_DBFS, f"{level:.0f} dBFS")
+        top = line(title, 1 - level / _FLOOR_DBFS, f"{level:.0f} dBFS")
     return [top, *(line(label, score, f"{score:.2f}") for label, score in scores.items())]
 
 
 @contextmanager
-def show_meter(
-    health: Callable[[], HealthMessage], detectors: Callable[[], Sequence[Detector]]
-) -> Iterator[None]:
+def show_meter(inputs: Sequence[InputHealth]) -> Iterator[None]:
     """The rest of the screen goes on scrolling above it."""
     if not sys.stderr.isatty():
         raise SettingError("--meter needs a terminal", "Leave it out, or do not redirect errors.")
@@ -48,10 +60,7 @@ def show_meter(
         while True:
             size = os.get_terminal_size(terminal)
             columns, rows = size.columns or 80, size.lines or 24
-            scores = {
-                k: score for detector in detectors() for k, score in detector.scores().items()
-            }
-            lines = meter_lines(health(), scores, columns)[: max(1, rows - 3)]
+            lines = meter_lines(inputs, columns, max(1, rows - 3))
             last_free_row = rows - len(lines)
             text = _SAVE_CURSOR
             if reserved != (rows, last_free_row):

@@ -8,7 +8,7 @@ from typing import get_args
 
 from earmark.config.schema import MetricsConfig
 from earmark.errors import DeliveryError
-from earmark.messages.health import HealthMessage, State
+from earmark.messages.health import HealthMessage, InputReport, State
 
 # Each metric's field in `health`, and its help text.
 _METRICS = {
@@ -27,28 +27,44 @@ _METRICS = {
 }
 
 
-def render(health: HealthMessage, event_counts: Mapping[str, int]) -> str:
+def render(health: HealthMessage, event_counts: Mapping[tuple[str | None, str], int]) -> str:
+    """With `[[inputs]]`, what belongs to an input has its name as the label `input`."""
     lines = []
 
-    def add(name: str, text: str, samples: Mapping[str, float]) -> None:
+    def add(name: str, text: str, samples: Mapping[str, float | None]) -> None:
         kind = "counter" if name.endswith("_total") else "gauge"
-        lines.extend([f"# HELP earmark_{name} {text}", f"# TYPE earmark_{name} {kind}"])
-        lines.extend(f"earmark_{name}{labels} {float(value)}" for labels, value in samples.items())
+        if known := {labels: value for labels, value in samples.items() if value is not None}:
+            lines.extend([f"# HELP earmark_{name} {text}", f"# TYPE earmark_{name} {kind}"])
+            lines.extend(f"earmark_{name}{labels} {float(x)}" for labels, x in known.items())
 
+    by_input: Mapping[str | None, InputReport] = {x.input: x for x in health.inputs or ()}
+    device: Mapping[str | None, HealthMessage] = {None: health}
     for name, (field, text) in _METRICS.items():
-        if (value := getattr(health, field)) is not None:
-            add(name, text, {"": value})
-    states = {_labels(state=state): state == health.state for state in get_args(State)}
+        is_own = field != "healthy" and field in InputReport.__struct_fields__
+        reports = by_input if is_own and by_input else device
+        add(name, text, {_labels(input=k): getattr(x, field) for k, x in reports.items()})
+    healthy = {_labels(input=name): each.healthy for name, each in by_input.items()}
+    add("input_healthy", "1 while the input hears and has no problem.", healthy)
+    states = {
+        _labels(input=name, state=state): state == report.state
+        for name, report in (by_input or device).items()
+        for state in get_args(State)
+    }
     add("state", "1 for the present state.", states)
-    add("events_total", "Events started.", {_labels(label=k): n for k, n in event_counts.items()})
+    counts = {
+        _labels(input=name if by_input else None, label=label): count
+        for (name, label), count in event_counts.items()
+    }
+    add("events_total", "Events started.", counts)
     about = {key: getattr(health, key) for key in ("device", "model", "accelerator", "version")}
     add("info", "What is running.", {_labels(**about): 1})
     return "\n".join(lines) + "\n"
 
 
-def _labels(**values: str) -> str:
+def _labels(**values: str | None) -> str:
     escapes = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
-    return "{" + ",".join(f'{k}="{text.translate(escapes)}"' for k, text in values.items()) + "}"
+    pairs = [f'{key}="{text.translate(escapes)}"' for key, text in values.items() if text]
+    return "{" + ",".join(pairs) + "}" if pairs else ""
 
 
 def serve_metrics(config: MetricsConfig, page: Callable[[], str]) -> ThreadingHTTPServer:

@@ -35,6 +35,8 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
     with contextlib.ExitStack() as stack:
         if settings.broker or config.clips.enabled:
             stack.enter_context(hold_state_dir(settings.state_dir))
+        # From before any remote change, which must not weaken the speech guard.
+        input_configs = loaded.input_configs
         wake, changes, plugins = threading.Event(), None, []
         if settings.broker and settings.verifier:
             from earmark.remote.changes import Changes
@@ -43,7 +45,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             changes = Changes(loaded, load_models_of, settings.device, settings.state_dir, wake.set)
             plugins.append(Receiver(settings.device, settings.verifier, changes))
             loaded = changes.running
-        alerts, counter = Alerts(config.alerts, settings.device), EventCounter(loaded.labels)
+        alerts, counter = Alerts(config.alerts, settings.device), EventCounter(loaded.classes)
         worker = DeliveryWorker(
             [alerts, counter, _main_sink(settings, loaded, wake, plugins)],
             wake,
@@ -51,16 +53,25 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             config.broker.health_interval_s,
         )
         is_unattended = bool(settings.broker) or systemd.present
-        listeners = [Listener(config, loaded.detector_set, worker, settings.device, is_unattended)]
+        listeners = [
+            Listener(*own, worker, settings.device, is_unattended, len(config.inputs) > 1)
+            for own in zip(input_configs, settings.inputs, loaded.detector_sets, strict=True)
+        ]
         supervisor = Supervisor(listeners, loaded, worker, systemd, changes)
-        monitor = HealthMonitor(settings.device, listeners[0].health, supervisor.effective_settings)
+        monitor = HealthMonitor(
+            settings.device,
+            [each.health for each in listeners],
+            supervisor.effective_settings,
+            lists_inputs=bool(config.inputs),
+        )
         worker.start(monitor.health)
 
         finished = crashed = False
         try:
             _watch(config, lambda: monitor.health(worker.status), counter, listeners, meter, stack)
-            supervisor.run(stop)
-            finished = not stop.requested
+            fault = supervisor.run(stop)
+            # Where one of several inputs failed, the others' events are still worth the wait.
+            finished = not (stop.requested or (fault and len(listeners) == 1))
         except Exception as error:
             # An expected failure, such as the input's, is not the doing of a new model.
             crashed = not isinstance(error, EarmarkError)
@@ -71,6 +82,8 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             systemd.notify("STOPPING=1")
             monitor.note_stop()
             undelivered = _deliver_the_rest(worker, alerts, stop, finished)
+        if fault and not stop.requested:
+            raise fault
         if undelivered and finished and not stop.requested:
             raise undelivered
 
@@ -103,7 +116,8 @@ def _main_sink(
     config, device, discovery = loaded.config, settings.device, None
     if config.home_assistant.enabled:
         prefix = config.home_assistant.discovery_prefix
-        discovery = HomeAssistant(prefix, device, loaded.labels, loaded.detector_set.unused_labels)
+        names = [each.name or "" for each in config.inputs]
+        discovery = HomeAssistant(prefix, device, loaded.classes, names)
     outbox = Outbox(settings.state_dir, config.broker.outbox_messages)
     if config.clips.send:
         plugins = [*plugins, Uploader(device, settings.state_dir, config.clips, wake.set)]
@@ -127,4 +141,4 @@ def _watch(
     if meter:
         from earmark.service.meter import show_meter
 
-        stack.enter_context(show_meter(health, lambda: listeners[0].health.detectors))
+        stack.enter_context(show_meter([each.health for each in listeners]))

@@ -1,14 +1,20 @@
 """Checks a config and loads its models, before anything is opened or written."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.config.schema import Config
+from earmark.config.inputs import config_of, model_names
+from earmark.config.rules import EVERY_CLASS
+from earmark.config.schema import Config, InputConfig
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import Broker, resolve_broker
-from earmark.errors import SettingError
+from earmark.delivery.sinks import ModelClasses
+from earmark.errors import EarmarkError, SettingError
 from earmark.inference.store import load_model
 from earmark.listening.detector_set import DetectorSet, build_detector_set
+from earmark.listening.input import Input
 from earmark.remote.verifier import Verifier
 from earmark.support.identity import check_device_id, default_device_id
 from earmark.support.names import check_known
@@ -23,6 +29,7 @@ class DeviceSettings:
     state_dir: Path
     broker: Broker | None
     verifier: Verifier | None  # of remote changes
+    inputs: tuple[Input, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +37,27 @@ class LoadedConfig:
     """A config with its models loaded, which shows that it can run."""
 
     config: Config
-    detector_set: DetectorSet
+    input_configs: tuple[Config, ...]  # each as if it were the only input
+    detector_sets: tuple[DetectorSet, ...]
+
+    @property
+    def classes(self) -> list[ModelClasses]:
+        return [each for detectors in self.detector_sets for each in detectors.classes]
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return self.detector_set.labels
+        return tuple(dict.fromkeys(label for each in self.classes for label in each.labels))
 
     @property
     def known_labels(self) -> tuple[str, ...]:
-        return (*self.labels, *self.detector_set.unused_labels)
+        unused = (label for each in self.classes for label in each.unused_labels)
+        return tuple(dict.fromkeys((*self.labels, *unused)))
 
     @property
     def model_names(self) -> str:
-        return ", ".join(detector.name for detector in self.detector_set.detectors)
+        return ", ".join(
+            dict.fromkeys(x.name for each in self.detector_sets for x in each.detectors)
+        )
 
 
 def identify(config: Config) -> tuple[str, Path]:
@@ -55,7 +70,11 @@ def device_settings(config: Config) -> DeviceSettings:
     device, state_dir = identify(config)
     broker = None if config.broker.url is None else resolve_broker(config.broker)
     check_command(config.alerts)
-    return DeviceSettings(device, state_dir, broker, remote_verifier(config))
+    inputs = []
+    for settings in config.inputs or [config.input]:
+        with _naming(settings, config):
+            inputs.append(Input(settings))
+    return DeviceSettings(device, state_dir, broker, remote_verifier(config), tuple(inputs))
 
 
 def remote_verifier(config: Config) -> Verifier | None:
@@ -67,8 +86,22 @@ def remote_verifier(config: Config) -> Verifier | None:
 
 
 def load_models_of(config: Config) -> LoadedConfig:
-    models = [load_model(name) for name in config.models]
-    loaded = LoadedConfig(config, build_detector_set(models, config))
+    models = {name: load_model(name) for name in model_names(config)}
+
+    def labels_of(names: Iterable[str]) -> list[str]:
+        return [label for name in names for label in models[name].card.labels]
+
+    configs = [
+        config_of(config, x, set(labels_of(x.models or config.models))) for x in config.inputs
+    ]
+    if configs:
+        shared = [*config.classes, *(label for label in config.rules if label != EVERY_CLASS)]
+        check_known(shared, labels_of(models), "a class of any input's models")
+    sets = []
+    for own in configs or [config]:
+        with _naming(own.input, config):
+            sets.append(build_detector_set([models[name] for name in own.models], own))
+    loaded = LoadedConfig(config, tuple(configs or [config]), tuple(sets))
     for setting, classes in {
         "alerts.classes": config.alerts.classes,
         "clips.classes": config.clips.classes,
@@ -76,3 +109,14 @@ def load_models_of(config: Config) -> LoadedConfig:
     }.items():
         check_known(classes, loaded.labels, f"listened for, so it cannot be in {setting}")
     return loaded
+
+
+@contextmanager
+def _naming(settings: InputConfig, config: Config) -> Iterator[None]:
+    """With several inputs, an error says whose it is."""
+    try:
+        yield
+    except EarmarkError as error:
+        if not config.inputs:
+            raise
+        raise type(error)(f"For the input {settings.name!r}: {error.cause}", error.fix) from error

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from earmark.delivery.worker import DeliveryWorker
-from earmark.errors import ModelError
+from earmark.errors import AudioError, EarmarkError, ModelError, SettingError
 from earmark.listening.listener import Listener
 from earmark.messages.settings import EffectiveSettings, effective_settings
 from earmark.service.setup import LoadedConfig
@@ -37,12 +37,13 @@ class Supervisor:
         self._lock = threading.Lock()  # for handing out
         self._news = threading.Event()
         self._running = set(listeners)
-        self._failures: list[BaseException] = []
+        self._failures: list[BaseException] = []  # these stop every input
+        self._input_faults: list[EarmarkError] = []
         self._status, self._blocks_heard = "", 0
         self._listened_s = [0.0] * len(listeners)
 
-    def run(self, stop: Stop) -> None:
-        """Returns when every input has ended, or a stop is requested."""
+    def run(self, stop: Stop) -> EarmarkError | None:
+        """Until every input has ended, or a stop is requested. Returns the first input's fault."""
         for listener in self._listeners:
             threading.Thread(
                 target=self._listen, args=[listener], name="input", daemon=True
@@ -58,6 +59,7 @@ class Supervisor:
             self._tick()
         if self._failures:
             raise self._failures[0]
+        return self._input_faults[0] if self._input_faults else None
 
     def effective_settings(self) -> EffectiveSettings:
         """New ones count from when the first input has taken them."""
@@ -69,6 +71,8 @@ class Supervisor:
     def _listen(self, listener: Listener) -> None:
         try:
             listener.run(self._recover)
+        except (AudioError, SettingError) as error:
+            self._input_faults.append(error)
         except BaseException as error:
             self._failures.append(error)
         finally:
@@ -122,6 +126,6 @@ class Supervisor:
     def _hand_out(self, loaded: LoadedConfig) -> None:
         if loaded is not self._handed_out:
             self._replaced, self._handed_out = self._handed_out, loaded
-            self._worker.relabel(loaded.labels)
-            for listener in self._listeners:
-                listener.offer(loaded.detector_set)
+            self._worker.relabel(loaded.classes)
+            for listener, detectors in zip(self._listeners, loaded.detector_sets, strict=True):
+                listener.offer(detectors)

@@ -80,7 +80,7 @@ def test_an_event_left_open_is_ended_where_it_was_last_heard(tmp_path):
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
         outbox.put(queued_event("a", 5, None))
         outbox.acknowledge(1)
-        outbox.extend_open_events(25)
+        outbox.extend_open_events({None: 25, "another": 90})
     for _ in range(2):
         with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
             assert waiting(outbox) == [queued_event("a", 5, 25)]

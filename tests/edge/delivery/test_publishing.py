@@ -20,6 +20,8 @@ from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber, persistent_broker
 from rig.waiting import wait_for
 
+ONLY_SOMETIMES = {"event": {"input"}, "health": {"inputs"}}
+
 
 def schema(name):
     return json.loads((ROOT / f"docs/schemas/{name}.json").read_text())
@@ -38,7 +40,7 @@ def test_a_file_is_delivered_and_fits_the_schemas(tmp_path, scene_wav, broker, s
     for leaf in ("event", "health"):
         for message in subscriber.decoded(leaf):
             jsonschema.validate(message, schema(leaf))
-        documented = set(schema(leaf)["properties"])
+        documented = set(schema(leaf)["properties"]) - ONLY_SOMETIMES[leaf]
         assert documented == {key for message in subscriber.decoded(leaf) for key in message}
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**subscriber.events()[1], "offset": None}, schema("event"))

@@ -53,7 +53,7 @@ def test_clips_give_way_on_a_full_disk_and_are_counted(tmp_path, monkeypatch):
 
 def started(sink):
     delivery = worker.DeliveryWorker([sink], threading.Event(), None, 30)
-    delivery.start(HealthMonitor("van", InputHealth([]), lambda: None).health)
+    delivery.start(HealthMonitor("van", [InputHealth([])], lambda: None).health)
     return delivery
 
 

@@ -15,9 +15,9 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
+from earmark.config.rules import merged_changes
 from earmark.delivery.broker import Broker
 from earmark.delivery.mqtt import Connector, Incoming, topic_refusal
-from earmark.detectors.rules import merged_changes
 from earmark.errors import DeliveryError, ModelError, SettingError
 from earmark.formats.text import read_text
 from earmark.inference.store import Model

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from bench import wild_clips
 from bench.hearing import Hearing
+from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.detectors.rules import EVERY_CLASS
 from earmark.inference.card import ClassRule, Provenance
 from earmark.inference.store import Model, write_model
 from earmark_export.checkpoint import Checkpoint, save_checkpoint

@@ -1,0 +1,32 @@
+"""Lays one set of rule changes over another."""
+
+from collections.abc import Mapping
+
+from msgspec.structs import asdict, replace
+
+from earmark.config.schema import RuleConfig
+
+EVERY_CLASS = "*"
+Changes = Mapping[str, RuleConfig]  # by label, or by EVERY_CLASS
+
+
+def overlaid(below: RuleConfig, above: RuleConfig) -> RuleConfig:
+    """A threshold that falls below an earlier hold threshold takes that down with it."""
+    given = given_fields(above)
+    if (below.hold_threshold or 0) > given.get("threshold", 1):
+        below = replace(below, hold_threshold=None)
+    return replace(below, **given)
+
+
+def merged_changes(below: Changes, above: Changes) -> dict[str, RuleConfig]:
+    """What `above` says of every class also beats what `below` says of one."""
+    merged = {
+        label: overlaid(rule, above.get(EVERY_CLASS, RuleConfig())) for label, rule in below.items()
+    }
+    for label, rule in above.items():
+        merged[label] = overlaid(merged.get(label, RuleConfig()), rule)
+    return merged
+
+
+def given_fields(change: RuleConfig) -> dict[str, float]:
+    return {key: value for key, value in asdict(change).items() if value is not None}
