@@ -1,9 +1,11 @@
-/* An ALSA capture plug-in that behaves like a USB card: one rate, one number of channels, and a
- * plug that can be pulled. Channel n, counting from 1, carries a tone of n times 100 Hz. */
+/* An ALSA capture plug-in that behaves like a USB card: one rate, one number of channels, one
+ * user at a time, and a plug that can be pulled.
+ * Channel n, counting from 1, carries a tone of n times 100 Hz. */
 
 #include <alsa/asoundlib.h>
 #include <alsa/pcm_external.h>
 #include <math.h>
+#include <sys/file.h>
 #include <sys/timerfd.h>
 
 #define TICK_NS 5000000
@@ -11,6 +13,7 @@
 typedef struct {
     snd_pcm_ioplug_t io;
     char plug[4096]; /* the card is there for as long as this file is */
+    int lock_fd;
     struct timespec started;
 } card_t;
 
@@ -61,6 +64,7 @@ static snd_pcm_sframes_t transfer(snd_pcm_ioplug_t *io, const snd_pcm_channel_ar
 }
 
 static int close_card(snd_pcm_ioplug_t *io) {
+    close(((card_t *)io)->lock_fd);
     close(io->poll_fd);
     free(io);
     return 0;
@@ -86,7 +90,14 @@ SND_PCM_PLUGIN_DEFINE_FUNC(card) {
     snd_config_get_string(setting(conf, "plug"), &plug);
     if (stream != SND_PCM_STREAM_CAPTURE || access(plug, F_OK)) return -ENODEV;
 
+    int lock_fd = open(plug, O_RDONLY);
+    if (flock(lock_fd, LOCK_EX | LOCK_NB)) {
+        close(lock_fd);
+        return -EBUSY;
+    }
+
     card_t *card = calloc(1, sizeof *card);
+    card->lock_fd = lock_fd;
     snd_pcm_ioplug_t *io = &card->io;
     snprintf(card->plug, sizeof card->plug, "%s", plug);
     *io = (snd_pcm_ioplug_t){

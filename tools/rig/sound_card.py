@@ -14,16 +14,22 @@ def build_plugin(folder: Path) -> Path:
 
 
 class SoundCard:
-    """`array` is the bare card, and `default` is the card behind ALSA's converter."""
+    """The first in a folder is also `default`, behind ALSA's converter."""
 
-    def __init__(self, plugin: Path, folder: Path, rate_hz: int, channels: int) -> None:
-        self._plug = folder / "plugged-in"
-        (folder / "alsa.conf").write_text(
-            f'pcm_type.card {{ lib "{plugin}" }}\n'
-            f'pcm.array {{ type card rate {rate_hz} channels {channels} plug "{self._plug}" }}\n'
-            "pcm.default { type plug slave.pcm array }\n"
+    def __init__(
+        self, plugin: Path, folder: Path, rate_hz: int, channels: int, name: str = "array"
+    ) -> None:
+        self._plug, config = folder / f"{name}-plugged-in", folder / "alsa.conf"
+        text = (
+            f'pcm.{name} {{ type card rate {rate_hz} channels {channels} plug "{self._plug}" }}\n'
         )
-        self.environment = {"ALSA_CONFIG_PATH": str(folder / "alsa.conf")}
+        if config.exists():
+            text += config.read_text()
+        else:
+            text += f'pcm_type.card {{ lib "{plugin}" }}\n'
+            text += f"pcm.default {{ type plug slave.pcm {name} }}\n"
+        config.write_text(text)
+        self.environment = {"ALSA_CONFIG_PATH": str(config)}
         self.plug_in()
 
     def plug_in(self) -> None:

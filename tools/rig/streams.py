@@ -10,6 +10,8 @@ import struct
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +26,40 @@ Handler = Callable[[io.BufferedIOBase, io.BufferedIOBase], None]
 # A page is its content, or a function from the request's text to the whole response.
 Page = bytes | Callable[[str], bytes]
 
-_SDP = (
-    f"v=0\r\no=- 0 0 IN IP4 {HOST}\r\ns=camera\r\nt=0 0\r\n"
-    f"m=audio 0 RTP/AVP 97\r\na=rtpmap:97 L16/{RATE_HZ}/1\r\na=control:audio\r\n"
-)
 _PACKET_SAMPLES = 320
+_AAC_SAMPLES = 1_024
+
+
+@dataclass(frozen=True)
+class Track:
+    """Audio as RTP payloads of equal length, with the SDP lines that describe them."""
+
+    payloads: list[bytes]
+    packet_samples: int
+    rate_hz: int
+    description: str
+
+
+def pcm_track(samples: Floats) -> Track:
+    blocks = (samples * 32_767).astype(">i2").reshape(-1, _PACKET_SAMPLES)
+    description = f"a=rtpmap:97 L16/{RATE_HZ}/1"
+    return Track([block.tobytes() for block in blocks], _PACKET_SAMPLES, RATE_HZ, description)
+
+
+def aac_track(samples: Floats, rate_hz: int) -> Track:
+    """As most cameras send it, by RFC 3640."""
+    codec = av.CodecContext.create("aac", "w")
+    assert isinstance(codec, av.AudioCodecContext)
+    codec.sample_rate, codec.layout, codec.format = rate_hz, "mono", "fltp"
+    frame = av.AudioFrame.from_ndarray(samples[None].astype(np.float32), "fltp", "mono")
+    frame.sample_rate, frame.pts = rate_hz, 0
+    packets = [*codec.encode(frame), *codec.encode(None)]
+    payloads = [struct.pack(">HH", 16, packet.size << 3) + bytes(packet) for packet in packets]
+    description = (
+        f"a=rtpmap:97 MPEG4-GENERIC/{rate_hz}/1\r\na=fmtp:97 mode=AAC-hbr;sizelength=13;"
+        f"indexlength=3;indexdeltalength=3;config={(codec.extradata or b'').hex()}"
+    )
+    return Track(payloads, _AAC_SAMPLES, rate_hz, description)
 
 
 @contextlib.contextmanager
@@ -64,15 +95,22 @@ def _field(pattern: str, request: str) -> str:
     return found[1] if found else ""
 
 
-def camera(samples: Floats, udp_only: bool = False) -> Handler:
-    """Sends the samples as RTP at ten times their pace, then goes quiet."""
+def camera(
+    audio: Floats | Track, udp_only: bool = False, speed: float = 10, repeats: bool = False
+) -> Handler:
+    """Sends the audio as RTP at `speed` times its pace. Unless it `repeats`, it then goes quiet."""
+    track = audio if isinstance(audio, Track) else pcm_track(audio)
+    sdp = (
+        f"v=0\r\no=- 0 0 IN IP4 {HOST}\r\ns=camera\r\nt=0 0\r\n"
+        f"m=audio 0 RTP/AVP 97\r\n{track.description}\r\na=control:audio\r\n"
+    )
 
     def handle(reader: io.BufferedIOBase, writer: io.BufferedIOBase) -> None:
         port = ""
         while request := read_request(reader):
             method, status, head, body = request.split()[0], "200 OK", "", ""
             if method == "DESCRIBE":
-                head, body = f"Content-Length: {len(_SDP)}\r\n", _SDP
+                head, body = f"Content-Length: {len(sdp)}\r\n", sdp
             elif method == "SETUP":
                 port = _field(r"client_port=(\d+)", request)
                 head = f"Transport: {_field('Transport: (.*)', request)}\r\n"
@@ -82,22 +120,27 @@ def camera(samples: Floats, udp_only: bool = False) -> Handler:
             writer.write(f"RTSP/1.0 {status}\r\n{head}\r\n{body}".encode())
             writer.flush()
             if method == "PLAY":
-                _play(samples, writer, port)
+                _play(track, speed, repeats, writer, port)
 
     return handle
 
 
-def _play(samples: Floats, writer: io.BufferedIOBase, udp_port: str) -> None:
+def _play(
+    track: Track, speed: float, repeats: bool, writer: io.BufferedIOBase, udp_port: str
+) -> None:
+    packet_s, began_s = track.packet_samples / track.rate_hz / speed, time.monotonic()
     with socket.socket(type=socket.SOCK_DGRAM) as sender:
-        for number, block in enumerate(samples.reshape(-1, _PACKET_SAMPLES)):
-            packet = struct.pack(">BBHII", 0x80, 97, number, number * _PACKET_SAMPLES, 1)
-            packet += (block * 32_767).astype(">i2").tobytes()
+        for number, payload in enumerate(cycle(track.payloads) if repeats else track.payloads):
+            header = (0x80, 0x80 | 97, number % 2**16, number * track.packet_samples % 2**32, 1)
+            packet = struct.pack(">BBHII", *header) + payload
             if udp_port:
                 sender.sendto(packet, (HOST, int(udp_port)))
             else:
                 writer.write(struct.pack(">cBH", b"$", 0, len(packet)) + packet)
                 writer.flush()
-            time.sleep(0.002)
+            due_s = began_s + (number + 1) * packet_s
+            # Over UDP, a burst that made up for lost time would itself be lost.
+            time.sleep(packet_s if udp_port else max(0, due_s - time.monotonic()))
 
 
 def response(content: bytes = b"", status: str = "200 OK", header: str = "") -> bytes:

@@ -127,3 +127,58 @@ def test_without_pyaudio_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(EarmarkError, match=r"\(pyaudio\).*\[mic\]"):
         list_inputs()
+
+
+def two_inputs(folder, first, second):
+    (folder / "a.toml").write_text(
+        f'inputs = [{{name = "one", {first}}}, {{name = "two", {second}}}]\n'
+        "[broker]\nhealth_interval_s = 1"
+    )
+    return "--config", folder / "a.toml"
+
+
+def test_two_inputs_are_two_channels_of_one_card_under_any_of_its_names(card):
+    with closing(Input(InputConfig("mic:array", channel=3)).open()):
+        assert list_inputs() == []  # it is busy
+        assert channels_heard("mic:ARR", channel=7) == (48_000, [7])
+        assert channels_heard("mic:array", channel=18, rate_hz=16_000) == (16_000, [18])
+        with pytest.raises(EarmarkError, match="same channel_count"):
+            channels_heard("mic:array", channel_count=4)
+    assert len(list_inputs()) == 2
+
+
+def test_both_channels_come_back_when_their_card_does(card, tmp_path):
+    channels = (f'source = "mic:array", channel = {number}' for number in (1, 2))
+    with Device(*two_inputs(tmp_path, *channels)) as device:
+        device.wait_for_log("Listening to", count=2)
+        assert len(with_children(device.process.pid)) == 2
+        card.unplug()
+        device.wait_for_log("No microphone was found", count=2)
+        card.plug_in()
+        device.wait_for_log("Listening to", count=4)
+        assert device.stop() == 0
+
+
+def test_a_microphone_is_replugged_while_another_stays_open(
+    card, plugin, tmp_path, broker, subscriber
+):
+    usb = SoundCard(plugin, tmp_path, 16_000, 1, "usb")
+    config = two_inputs(tmp_path, 'source = "mic:array"', 'source = "mic:usb"')
+
+    def wait_for_states(*states):
+        def latest():
+            return [
+                x["state"] for health in subscriber.decoded("health")[-1:] for x in health["inputs"]
+            ]
+
+        wait_for(lambda: latest() == list(states), f"{states}")
+
+    with Device(*config, "--broker", broker.url) as device:
+        wait_for_states("listening", "listening")
+        usb.unplug()
+        wait_for_states("listening", "no_input")
+        usb.plug_in()
+        wait_for_states("listening", "listening")
+        assert device.stop() == 0
+    assert (device.log.count("Listening to one"), device.log.count("Listening to two")) == (1, 2)
+    assert "one:" not in device.log

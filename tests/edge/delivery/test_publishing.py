@@ -20,7 +20,7 @@ from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber, persistent_broker
 from rig.waiting import wait_for
 
-ONLY_SOMETIMES = {"event": {"input"}, "health": {"inputs"}}
+ONLY_SOMETIMES = {"event": {"input", "scientific_name"}, "health": {"inputs"}}
 
 
 def schema(name):
