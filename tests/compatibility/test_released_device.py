@@ -16,8 +16,9 @@ from earmark.config.loading import load_config
 from earmark.demo.sounds import to_wav
 from earmark.messages.clips import unpack_clip
 from earmark.messages.result import ResultMessage
+from earmark_host.fleet.simulation import event_pair
 from earmark_host.transcription.webvtt import to_webvtt
-from helpers import cut_to, earmark, invoke
+from helpers import cut_to, earmark, invoke, store
 from rig.device import Device, Program
 from rig.postgres import Postgres
 from rig.waiting import wait_for
@@ -146,8 +147,13 @@ def database(request, released):
 
 def test_a_fleet_database(database, expected, broker):
     old = expected["fleet"]["databases"][database.partition(":")[0]]
+    assert cut_to({table: listed(database, table) for table in old}, old) == old  # as it is
     with Program("fleet", "collect", "--db", database, "--broker", broker.url) as collector:
         collector.wait_for_log("Subscribed")
         assert collector.stop() == 0
     found = {table: listed(database, table) for table in old}
     assert cut_to(found, old) == old
+    named = event_pair("van", "Tawny Owl", 2e9, input="pond", scientific_name="Strix aluco")
+    store(database, ("van/event", named[1]))
+    names = [(row["input"], row["scientific_name"]) for row in listed(database, "events")]
+    assert names == [(None, None)] * len(old["events"]) + [("pond", "Strix aluco")]

@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from earmark.delivery.clip_store import ClipAudio, encode_flac
+from earmark.listening.input_health import InputHealth
 from earmark.messages.result import ResultMessage, Segment, Timeline
 from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import event_pair, health
@@ -89,3 +90,24 @@ def test_the_demo_shows_every_state(page):
         expect(page.locator("#events li")).to_have_count(40, timeout=30_000)
         assert demo.stop() == 0
     assert "Traceback" not in demo.log
+
+
+def test_inputs_show_and_filter_and_many_classes_keep_the_legend_short(tmp_path, page):
+    url, now_s = f"sqlite:///{tmp_path}/many.db", time.time()
+    porch = InputHealth([], HOSTILE).report()
+    species = [event_pair("", f"Owl {n}", now_s - 9, input="pond")[1] for n in [*range(300), 299]]
+    cat = event_pair("", "Cat", now_s, input=HOSTILE, scientific_name=HOSTILE)[1]
+    store(url, ("van/health", health("", inputs=[porch])), *(("van/event", x) for x in species))
+    store(url, ("van/event", cat))
+    with Program("fleet", "dashboard", "--db", url, "--port=0") as server:
+        page.goto(server.first_line())
+        expect(page.locator("#devices .input")).to_have_text([f"{HOSTILE}: starting"])
+        legend = page.locator("#legend > span")
+        expect(legend).to_have_count(13)
+        expect(legend.first).to_have_text("Owl 299 2")
+        expect(legend.last).to_have_text("289 other classes: 289")
+        page.locator("#input").select_option(HOSTILE)
+        expect(page.locator("#events :is(i, .input)")).to_have_text([HOSTILE, HOSTILE])
+        expect(legend).to_have_text(["Cat 1"])
+    rows = earmark("fleet", "events", "--db", url, "--input", "pond").stdout.splitlines()
+    assert (len(rows), rows[1].split("\t")[rows[0].split("\t").index("input")]) == (302, "pond")

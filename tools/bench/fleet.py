@@ -110,7 +110,8 @@ def first_view(url: str) -> None:
         database.rows(
             f"""WITH RECURSIVE numbers (n) AS (
                 SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
-            INSERT INTO events SELECT 'sim-0' || (100 + n / 1111), 'past' || n,
+            INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
+            clock_synced, clip, received_ms) SELECT 'sim-0' || (100 + n / 1111), 'past' || n,
             CASE n - n / {len(labels)} * {len(labels)} {label} END, 0.9, {at_ms}, {at_ms} + 900,
             'general', 1, NULL, {at_ms} FROM numbers""",
             STORED_EVENTS - stored,

@@ -22,3 +22,4 @@ class EventMessage(Struct, frozen=True, kw_only=True):
     clock_synced: bool
     clip: str | UnsetType = UNSET
     input: str | UnsetType = UNSET
+    scientific_name: str | UnsetType = UNSET

@@ -57,6 +57,7 @@ _port_option = click.option(
 _filter_options = together(
     _db_option,
     click.option("--device", "names", metavar="ID", multiple=True, help="May be repeated."),
+    click.option("--input", "inputs", metavar="NAME", multiple=True, help="May be repeated."),
     click.option("--classes", "--class", metavar="A,B", callback=split_names),
     click.option("--since", metavar="TIME", callback=_moment_ms, help="ISO 8601, or such as 12h."),
     click.option("--until", metavar="TIME", callback=_moment_ms),
@@ -123,6 +124,7 @@ def _print(lines: Iterable[str]) -> None:
 def events(
     db: str,
     names: tuple[str, ...],
+    inputs: tuple[str, ...],
     classes: tuple[str, ...],
     since: int | None,
     until: int | None,
@@ -131,7 +133,9 @@ def events(
 ) -> None:
     """Print the stored events by onset, a row each."""
     with closing(Database(db)) as database:
-        rows = islice(queries.events(database, queries.Filter(names, classes, since, until)), limit)
+        rows = islice(
+            queries.events(database, queries.Filter(names, classes, since, until, inputs)), limit
+        )
         if format_name == "jsonl":
             _print(tables.json_lines(rows))
         elif FORMATS[format_name].suffix_per_recording:
@@ -155,6 +159,7 @@ def events(
 def devices(
     db: str,
     names: tuple[str, ...],
+    inputs: tuple[str, ...],
     classes: tuple[str, ...],
     since: int | None,
     until: int | None,
@@ -163,7 +168,9 @@ def devices(
 ) -> None:
     """Print each device's state. With classes or times, only those that heard such an event."""
     with closing(Database(db)) as database:
-        rows = queries.devices(database, queries.Filter(names, classes, since, until), state)
+        rows = queries.devices(
+            database, queries.Filter(names, classes, since, until, inputs), state
+        )
         if malformed := queries.malformed_count(database):
             _log.warning("%d malformed messages were not stored", malformed)
     flat = map(tables.flat_device, rows)

@@ -82,9 +82,8 @@ def _number(name: str, default: int, highest: int) -> int:
 def _wanted() -> queries.Filter:
     given = flask.request.args
     until_ms = _number("until", 0, 2**43) if "until" in given else None
-    return queries.Filter(
-        given.getlist("device")[:100], given.getlist("class")[:100], None, until_ms
-    )
+    devices, classes, inputs = (given.getlist(name)[:100] for name in ("device", "class", "input"))
+    return queries.Filter(devices, classes, None, until_ms, inputs)
 
 
 def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:

@@ -11,7 +11,7 @@ from typing import Any
 from earmark.audio.address import redact
 from earmark.errors import EarmarkError, SettingError
 from earmark.support.extras import needs_extra
-from earmark_host.fleet.schema import MIGRATIONS
+from earmark_host.fleet.schema import COLUMNS_SINCE, MIGRATIONS
 
 DEFAULT_URL = "sqlite:///fleet.db"
 _SQLITE, _POSTGRES = "sqlite:///", ("postgresql://", "postgres://")
@@ -67,7 +67,7 @@ class Database:
         try:
             if writer:
                 self._migrate()
-            self.fleet_id = self._check_version()
+            self.fleet_id, self._version = self._check_version()
         except BaseException:
             self.close()
             raise
@@ -140,16 +140,18 @@ class Database:
                     self.rows(statement)
                 self.rows("UPDATE earmark_fleet SET version = version + 1")
 
-    def _check_version(self) -> str:
+    def _check_version(self) -> tuple[str, int]:
         ((fleet_id, version),) = self.rows("SELECT id, version FROM earmark_fleet")
-        if version != len(MIGRATIONS):
+        if version > len(MIGRATIONS):
             raise SettingError(
                 f"The database {self._name} has version {version}, not {len(MIGRATIONS)}",
-                "Upgrade Earmark."
-                if version > len(MIGRATIONS)
-                else "Start the collector, which migrates it.",
+                "Upgrade Earmark.",
             )
-        return str(fleet_id)
+        return str(fleet_id), version
+
+    def column(self, name: str) -> str:
+        """SQL for one of `COLUMNS_SINCE`, which is NULL in a database that is not yet migrated."""
+        return name if self._version >= COLUMNS_SINCE[name] else "CAST(NULL AS TEXT)"
 
     def close(self) -> None:
         self._connection.close()

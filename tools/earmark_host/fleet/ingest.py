@@ -25,7 +25,9 @@ _DEAF = ("silent", "stalled", "no_input")
 _Row = tuple[object, ...]
 # In this order in every transaction, with sorted keys, so that collectors cannot deadlock.
 _STATEMENTS = {
-    "event": """INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    "event": """INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
+        clock_synced, clip, received_ms, input, scientific_name)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
         ON CONFLICT (device, id) DO UPDATE SET label = excluded.label, score = excluded.score,
         onset_ms = excluded.onset_ms, offset_ms = excluded.offset_ms, clip = excluded.clip,
         clock_synced = excluded.clock_synced
@@ -109,6 +111,7 @@ class Batch:
                 _text(event.clip) if event.clip else None,
             ),
             self._now_ms,
+            *(_text(name) if name else None for name in (event.input, event.scientific_name)),
         )
         self._rows["event"].setdefault((device, event.id, event.phase), row)
         self._rows["label"][event.label,] = (event.label,)

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from earmark.messages.common import timestamp
@@ -20,9 +20,8 @@ STATES = {
     "online": _IS_ONLINE,
 }
 _PAGE_ROWS = 5_000
-_MAX_LABELS = 100
-_EVENTS = """SELECT e.device, e.id, label, onset_ms, offset_ms, score, model, clock_synced, clip,
-    (SELECT timeline FROM results r WHERE r.device = e.device AND r.id = e.id) FROM events e"""
+_MAX_LABELS = 10_000
+_MAX_LABELS_COUNTED_APART = 100
 
 Row = dict[str, Any]
 
@@ -35,10 +34,16 @@ class Filter:
     classes: Sequence[str] = ()
     since_ms: int | None = None
     until_ms: int | None = None
+    inputs: Sequence[str] = ()
 
-    def where(self, time_column: str = "onset_ms") -> tuple[str, list[object]]:
+    def where(self, database: Database) -> tuple[str, list[object]]:
         terms, values = ["1 = 1"], list[object]()
-        for column, names in (("device", self.devices), ("label", self.classes)):
+        by_column = {
+            "device": self.devices,
+            "label": self.classes,
+            database.column("input"): self.inputs,
+        }
+        for column, names in by_column.items():
             if names:
                 terms.append(f"{column} IN ({', '.join('?' * len(names))})")
                 values += [
@@ -46,13 +51,19 @@ class Filter:
                 ]
         for test, limit_ms in ((">=", self.since_ms), ("<", self.until_ms)):
             if limit_ms is not None:
-                terms.append(f"{time_column} {test} ?")
+                terms.append(f"onset_ms {test} ?")
                 values.append(limit_ms)
         return " AND ".join(terms), values
 
 
+def _select_events(database: Database) -> str:
+    return f"""SELECT e.device, e.id, label, onset_ms, offset_ms, score, model, clock_synced, clip,
+        (SELECT timeline FROM results r WHERE r.device = e.device AND r.id = e.id),
+        {database.column("input")}, {database.column("scientific_name")} FROM events e"""
+
+
 def _event(row: tuple[Any, ...]) -> Row:
-    device, event_id, label, onset_ms, offset_ms, score, model, synced, clip, timeline = row
+    device, event_id, label, onset_ms, offset_ms, score, model, synced, clip, timeline = row[:10]
     return {
         "device": device,
         "id": event_id,
@@ -64,13 +75,16 @@ def _event(row: tuple[Any, ...]) -> Row:
         "clock_synced": bool(synced),
         "clip": clip,
         "timeline": timeline and json.loads(timeline),
+        "input": row[10],
+        "scientific_name": row[11],
     }
 
 
 def events(database: Database, wanted: Filter) -> Iterator[Row]:
     """By onset, a page at a time."""
-    (where, values), last = wanted.where(), (-1, "", "")
-    sql = f"""{_EVENTS} WHERE {where} AND onset_ms >= ? AND (onset_ms, device, id) > (?, ?, ?)
+    (where, values), last = wanted.where(database), (-1, "", "")
+    sql = f"""{_select_events(database)}
+        WHERE {where} AND onset_ms >= ? AND (onset_ms, device, id) > (?, ?, ?)
         ORDER BY onset_ms, device, id LIMIT {_PAGE_ROWS}"""
     while rows := database.rows(sql, *values, last[0], *last):
         yield from map(_event, rows)
@@ -79,14 +93,10 @@ def events(database: Database, wanted: Filter) -> Iterator[Row]:
 
 def latest_events(database: Database, wanted: Filter, count: int) -> list[Row]:
     """Unfiltered they come as they arrived, so that a backlog or a wrong clock shows too."""
-    where, values = wanted.where()
+    where, values = wanted.where(database)
     order = "onset_ms DESC" if values else "received_ms DESC, onset_ms DESC"
-    return list(
-        map(
-            _event,
-            database.rows(f"{_EVENTS} WHERE {where} ORDER BY {order} LIMIT ?", *values, count),
-        )
-    )
+    sql = f"{_select_events(database)} WHERE {where} ORDER BY {order} LIMIT ?"
+    return list(map(_event, database.rows(sql, *values, count)))
 
 
 def labels(database: Database) -> list[str]:
@@ -104,10 +114,10 @@ def activity(database: Database, wanted: Filter, hours: int) -> Row:
     ((latest_ms,),) = database.rows("SELECT MAX(onset_ms) FROM events WHERE onset_ms < ?", until_ms)
     last = (until_ms - 1 if wanted.until_ms or latest_ms is None else latest_ms) // HOUR_MS
     first, counts = last - hours + 1, dict[str, list[int]]()
-    if wanted.devices:
-        where, values = Filter(
-            wanted.devices, wanted.classes, first * HOUR_MS, (last + 1) * HOUR_MS
-        ).where()
+    chosen = [label for label in labels(database) if not wanted.classes or label in wanted.classes]
+    if wanted.devices or wanted.inputs or len(chosen) > _MAX_LABELS_COUNTED_APART:
+        span = replace(wanted, since_ms=first * HOUR_MS, until_ms=(last + 1) * HOUR_MS)
+        where, values = span.where(database)
         sql = (
             f"SELECT label, onset_ms / {HOUR_MS}, COUNT(*) FROM events WHERE {where} GROUP BY 1, 2"
         )
@@ -118,9 +128,8 @@ def activity(database: Database, wanted: Filter, hours: int) -> Row:
         starts = ", ".join(f"({hour * HOUR_MS})" for hour in range(first, last + 1))
         sql = f"""SELECT (SELECT COUNT(*) FROM events WHERE label = ? AND onset_ms >= column1
             AND onset_ms < column1 + {HOUR_MS}) FROM (VALUES {starts}) AS hours ORDER BY column1"""
-        for label in labels(database):
-            if not wanted.classes or label in wanted.classes:
-                counts[label] = [count for (count,) in database.rows(sql, label)]
+        for label in chosen:
+            counts[label] = [count for (count,) in database.rows(sql, label)]
     return {
         "start_ms": first * HOUR_MS,
         "hours": hours,
@@ -145,8 +154,8 @@ def devices(
     database: Database, wanted: Filter, state: str | None = None, count: int = 2**31
 ) -> list[Row]:
     """The troubled ones first. With classes or times, those that heard such an event."""
-    where, values = Filter(wanted.devices).where()
-    heard, heard_values = Filter((), wanted.classes, wanted.since_ms, wanted.until_ms).where()
+    where, values = Filter(wanted.devices).where(database)
+    heard, heard_values = replace(wanted, devices=()).where(database)
     if heard_values:
         where += f" AND device IN (SELECT device FROM events WHERE {heard})"
     tests = ", ".join(f"CASE WHEN {test} THEN 1 ELSE 0 END" for test in STATES.values())

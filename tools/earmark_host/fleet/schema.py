@@ -25,4 +25,10 @@ MIGRATIONS: list[tuple[str, ...]] = [
             PRIMARY KEY (device, kind))""",
         "CREATE TABLE counts (name TEXT PRIMARY KEY, total BIGINT NOT NULL)",
     ),
+    (
+        "ALTER TABLE events ADD COLUMN input TEXT",
+        "ALTER TABLE events ADD COLUMN scientific_name TEXT",
+    ),
 ]
+# A reader cannot migrate, so it makes do without the columns that these versions added.
+COLUMNS_SINCE = {"input": 2, "scientific_name": 2}

@@ -20,6 +20,8 @@ EVENT_COLUMNS = (
     "clock_synced",
     "clip",
     "words",
+    "input",
+    "scientific_name",
 )
 DEVICE_COLUMNS = (
     *("device", "states", "last_seen", "model", "input_level_dbfs", "outbox_depth", "problems"),
