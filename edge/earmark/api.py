@@ -5,10 +5,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from earmark.audio.inputs import open_recording
+from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
-from earmark.detectors.loading import load_detectors
+from earmark.detectors.loading import load_detectors, load_models
 from earmark.events import Event
-from earmark.inference.store import load_model
 from earmark.pipeline import find_events
 
 
@@ -18,7 +18,7 @@ def load_detector(
     classes: Collection[str] = (),
     accelerator: str = "auto",
 ) -> Detector:
-    """A streaming detector for a shipped model's name, or a file with its card beside it."""
+    """A streaming detector for a model's name or path, as `--model` takes it."""
     return _load(model, classes, accelerator, whole_files=False)
 
 
@@ -27,7 +27,7 @@ def _load(
 ) -> Detector:
     classes = [classes] if isinstance(classes, str) else classes
     options = BuildOptions(classes, accelerator, whole_files)
-    return load_detectors([load_model(os.fspath(model))], options)[0]
+    return load_detectors(load_models([os.fspath(model)], Config()), options)[0]
 
 
 def detect_file(

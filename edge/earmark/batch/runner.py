@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 MAX_JOBS = 256
 # Below this, starting more processes takes longer than it saves.
 _WORTH_SHARING_BYTES = 8 * 10**6
+_WORTH_SHARING_SLOW_BYTES = 10**6
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ class Workers:
         return bool(self.scheduler) or min(self.jobs, len(tasks)) > 1
 
 
-def default_jobs(items: Sequence[Item]) -> int:
-    if sum(map(_size_bytes, items)) < _WORTH_SHARING_BYTES:
+def default_jobs(items: Sequence[Item], is_slow: bool = False) -> int:
+    least_bytes = _WORTH_SHARING_SLOW_BYTES if is_slow else _WORTH_SHARING_BYTES
+    if sum(map(_size_bytes, items)) < least_bytes:
         return 1
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 

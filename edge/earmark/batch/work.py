@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from earmark.audio.source import Block, Source
 from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import start_time
 from earmark.config.schema import RuleConfig
-from earmark.detectors.base import BuildOptions, Detector
+from earmark.detectors.base import BuildOptions, Detector, set_day
 from earmark.detectors.loading import load_detectors
 from earmark.errors import AudioError, SettingError
 from earmark.events import Event
@@ -42,13 +43,14 @@ class Job:
     clips: Path | None = None
     rules: dict[str, RuleConfig] = field(default_factory=dict)
     channel: int | None = None
+    day: date | None = None  # of the recordings that do not give theirs
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that can change a result."""
         cards = [model.card.to_json() for model in self.models]
         # Left out when unset, so that a journal from before they existed still matches.
-        optional = filter(None, (sorted(self.rules.items()), self.channel))
+        optional = filter(None, (sorted(self.rules.items()), self.channel, self.day))
         settings = (VERSION, cards, self.classes, self.sensitivity, self.clips, *optional)
         return hashlib.sha256(repr(settings).encode(errors="replace")).hexdigest()
 
@@ -103,7 +105,8 @@ class _Watched:
 
 def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = None) -> Outcome:
     """`advance` is told each further share of the recording that is done."""
-    detectors = job.detectors()
+    detectors, start = job.detectors(), start_time(item.path)
+    set_day(detectors, start.date() if start else job.day)
     try:
         with held_warnings() as warnings:
             source = _Watched(open_recording(item.path), advance)
@@ -117,7 +120,6 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
                 cut_clips(item.path, item.name, events, job.clips)
     except (AudioError, SettingError) as error:
         return Outcome(error=printable(str(error)))
-    start = start_time(item.path)
     notes = list(dict.fromkeys(map(printable, warnings)))
     return Outcome(
         events, source.frames / source.rate_hz, start.isoformat() if start else None, notes

@@ -5,7 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 
 import click
@@ -18,10 +18,10 @@ from earmark.batch.runner import MAX_JOBS, Workers, default_jobs, outcomes
 from earmark.batch.work import Item, Job, Outcome
 from earmark.cli.options import config_option, together
 from earmark.config.schema import Config
-from earmark.detectors.loading import describe
+from earmark.detectors.kinds import kind_of
+from earmark.detectors.loading import describe, load_models
 from earmark.errors import SettingError
 from earmark.formats.tables import FORMATS, TIMED_FORMATS, Recording
-from earmark.inference.store import load_model
 from earmark.support.state_dir import user_state_dir
 
 _log = logging.getLogger(__name__)
@@ -75,7 +75,13 @@ class Batch:
     jobs: int | None
     scheduler: str | None
 
-    def run(self, config: Config, sensitivity: float | None = None) -> None:
+    def run(
+        self, config: Config, sensitivity: float | None = None, day: date | None = None
+    ) -> None:
+        if config.inputs and any(
+            x.models or x.classes or x.rules or x.channel for x in config.inputs
+        ):
+            _log.warning("What [[inputs]] set for themselves does not apply to these recordings.")
         items, output = find_items(self.paths, self.clips), self.output
         table = (TIMED_FORMATS if self.absolute_times else FORMATS).get(self.format_name)
         if table is None:
@@ -86,7 +92,7 @@ class Batch:
         has_pipe = any(str(item.path) == "-" or _is_pipe(item.path) for item in items)
         self._check(apart, has_pipe)
 
-        models = tuple(map(load_model, config.models))
+        models = tuple(load_models(config.models, config))
         job = Job(
             models,
             config.classes,
@@ -95,11 +101,13 @@ class Batch:
             self.clips and self.clips.absolute(),
             config.rules,
             config.input.channel,
+            day,
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.
         alone = has_pipe or any(detector.accelerator != "cpu" for detector in detectors)
-        workers = Workers(1 if alone else self.jobs or default_jobs(items), self.scheduler)
+        is_slow = any(kind_of(model.card).is_slow for model in models)
+        workers = Workers(1 if alone else self.jobs or default_jobs(items, is_slow), self.scheduler)
         band_hz = (
             min(model.card.front_end.low_hz for model in models),
             max(model.card.front_end.high_hz for model in models),

@@ -14,9 +14,8 @@ import soxr
 from earmark.cli.options import config_from, model_options
 from earmark.demo import player, sounds
 from earmark.detectors.base import BuildOptions, Detector
-from earmark.detectors.loading import load_detectors
+from earmark.detectors.loading import load_detectors, load_models
 from earmark.errors import EarmarkError
-from earmark.inference.store import load_model
 from earmark.support.arrays import Floats
 from earmark.support.process_stats import cpu_s, memory_mb
 
@@ -28,7 +27,7 @@ STEP_S = 0.32
 def bench(**flags: Any) -> None:
     """Measure speed, delay and memory on this device. It takes half a minute."""
     config, scene = config_from(**flags), sounds.make_scene()
-    models = [load_model(name) for name in config.models]
+    models = load_models(config.models, config)
     for detector in load_detectors(models, BuildOptions(config.classes, config.accelerator)):
         step_s = _step_cost_s(detector, scene)
         _row(

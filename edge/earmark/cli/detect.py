@@ -1,37 +1,31 @@
 """`earmark detect`."""
 
+from dataclasses import fields
+from datetime import datetime
 from typing import Any
 
 import click
 
 from earmark.cli.batch import Batch, batch_options
-from earmark.cli.options import config_from, model_options
+from earmark.cli.options import classifier_options, config_from, model_options
 from earmark.cli.rules import threshold_option
 
 
 @click.command()
 @model_options
 @threshold_option
+@classifier_options
+@click.option(
+    "--date",
+    "undated",
+    type=click.DateTime(["%Y-%m-%d"]),
+    help="Of the recordings that do not give their own, to filter species by.",
+)
 @batch_options
-def detect(
-    models: tuple[str, ...],
-    classes: tuple[str, ...],
-    accelerator: str | None,
-    thresholds: tuple[str, ...],
-    config: str | None,
-    channel: int | None,
-    **options: Any,
-) -> None:
+def detect(undated: datetime | None, **flags: Any) -> None:
     """Find the events in audio files, folders of them, or WAV on standard input (-).
 
     After an interruption, the same command goes on with the files that are not yet done.
     """
-    settings = config_from(
-        config,
-        thresholds=thresholds,
-        channel=channel,
-        models=models,
-        classes=classes,
-        accelerator=accelerator,
-    )
-    Batch(**options).run(settings)
+    batch = Batch(**{field.name: flags.pop(field.name) for field in fields(Batch)})
+    batch.run(config_from(**flags), day=undated.date() if undated else None)

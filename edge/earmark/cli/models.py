@@ -17,7 +17,8 @@ def models(names: tuple[str, ...], as_json: bool) -> None:
             click.echo(card.to_json(), nl=False)
             continue
         click.echo(f"{card.name}: {card.description}".removesuffix(": "))
-        click.echo(f"  classes: {', '.join(card.labels)}")
+        between = "; " if any("," in label for label in card.labels) else ", "
+        click.echo(f"  classes: {between.join(card.labels)}")
         kind = kind_of(card)
         delay = (
             "once it is over"

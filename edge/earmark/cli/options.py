@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
+import contextlib
 import math
+import re
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -9,7 +11,10 @@ from msgspec.structs import replace
 
 from earmark.cli.rules import parse_rules, threshold_option
 from earmark.config.schema import Config
+from earmark.errors import ModelError, SettingError
+from earmark.inference.card import MAX_MIN_WINDOWS, MAX_OVERLAP
 from earmark.inference.runtime import Accelerator
+from earmark.support.names import rejoin_commas
 
 Command = Callable[..., None]
 
@@ -24,11 +29,17 @@ class Between(click.FloatRange):
         return number
 
 
-def split_names(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(filter(None, map(str.strip, (text or "").split(",")))))
+def _split(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...]:
+    """At commas, but for those within double quotes."""
+    pieces = re.findall(r'\s*(?:"([^"]+)"\s*(?=,|\Z)|([^,]+))', text or "")
+    names = tuple(filter(None, ((quoted or plain).strip() for quoted, plain in pieces)))
     if text is not None and not names:
         raise click.BadParameter("name at least one class")
     return names
+
+
+def split_names(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(_split(ctx, param, text)))
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -46,10 +57,26 @@ model_options = together(
         "models",
         multiple=True,
         metavar="NAME|FILE",
-        help="A shipped model, or a file with its card. May be repeated.  [default: general]",
+        help="A shipped model, birdnet, or a model's file. May be repeated.  [default: general]",
     ),
-    click.option("--classes", metavar="A,B", callback=split_names, help="Report only these."),
+    click.option("--classes", metavar="A,B", callback=_split, help="Report only these."),
     click.option("--accelerator", type=click.Choice(get_args(Accelerator)), help="[default: auto]"),
+)
+classifier_options = together(
+    click.option("--latitude", type=Between(-90, 90), help="Degrees north, to filter species by."),
+    click.option("--longitude", type=Between(-180, 180), help="Degrees east."),
+    click.option("--species-list", metavar="FILE", help="Report only these, wherever it is."),
+    click.option(
+        "--overlap",
+        type=Between(0, MAX_OVERLAP),
+        metavar="SHARE",
+        help="Of a classifier's windows: 0.5 is 1.5 s of BirdNET's 3.",
+    ),
+    click.option(
+        "--min-windows",
+        type=click.IntRange(1, MAX_MIN_WINDOWS),
+        help="How many of a classifier's windows must agree.  [default: 1]",
+    ),
 )
 config_option = click.option(
     "--config", metavar="FILE|PROFILE", help="TOML settings. Flags override them."
@@ -72,6 +99,7 @@ device_options = together(
     click.option("--state-dir", metavar="DIR", help="Holds the outbox and the clips."),
     model_options,
     threshold_option,
+    classifier_options,
 )
 
 
@@ -103,4 +131,25 @@ def config_from(
         flags["inputs"] = tuple(replace(each, **overridden) for each in settings.inputs)
     if broker is not None:
         flags["broker"] = replace(settings.broker, url=broker)
-    return replace(settings, **{k: value for k, value in flags.items() if value not in (None, ())})
+    if (flags.get("latitude") is None) != (flags.get("longitude") is None):
+        raise SettingError("A place needs two numbers", "Give both --latitude and --longitude.")
+    given = {key: value for key, value in flags.items() if value not in (None, ())}
+    for name in ("hours", "classifier"):
+        section = getattr(settings, name)
+        own = {key: given.pop(key) for key in section.__struct_fields__ if key in given}
+        given[name] = replace(section, **own)
+    settings = replace(settings, **given)
+    return _with_whole_labels(settings) if "classes" in given else settings
+
+
+def _with_whole_labels(settings: Config) -> Config:
+    from earmark.config.inputs import model_names
+    from earmark.inference.store import load_model, shipped_names
+
+    labels: list[str] = []
+    for name in model_names(settings):
+        # `check` goes on past a model that does not load, and the rest say so later.
+        with contextlib.suppress(ModelError):
+            if len(settings.classes) > 1 and name not in shipped_names():
+                labels += load_model(name).card.labels
+    return replace(settings, classes=tuple(dict.fromkeys(rejoin_commas(settings.classes, labels))))

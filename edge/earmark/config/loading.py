@@ -21,6 +21,7 @@ from earmark.config.schema import (
 )
 from earmark.errors import DataError, SettingError
 from earmark.formats.text import read_text
+from earmark.inference import birdnet_files
 from earmark.inference.store import shipped_names
 from earmark.support.names import suggest
 
@@ -170,6 +171,12 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def anchor(text: str) -> str:
         return str(folder / os.path.expanduser(text))  # noqa: PTH111 (it does not raise)
 
+    def anchor_model(name: str) -> str:
+        if name == birdnet_files.NAME:  # unless the user's own model has that name
+            is_own = any((folder / f"{name}{x}").exists() for x in (".tflite", ".plca"))
+            return anchor(name) if is_own else name
+        return name if name in shipped_names() else anchor(name)
+
     inputs = [table.get("input", {}), *table.get("inputs", [])]
     for section in (table.get("broker", {}), *inputs):
         section.update(
@@ -185,9 +192,9 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         table["state_dir"] = anchor(table["state_dir"])
     for section in (table, *inputs):
         if "models" in section:
-            section["models"] = [
-                m if m in shipped_names() else anchor(m) for m in section["models"]
-            ]
+            section["models"] = list(map(anchor_model, section["models"]))
+    if species_list := table.get("classifier", {}).get("species_list"):
+        table["classifier"]["species_list"] = anchor(species_list)
     command = table.get("alerts", {}).get("command")
     if command and "/" in command[0]:
         command[0] = anchor(command[0])

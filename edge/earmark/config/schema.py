@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from earmark.audio.source import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from earmark.inference.card import MAX_MIN_WINDOWS, MAX_OVERLAP
 from earmark.inference.runtime import Accelerator
 
 CONFIG_VERSION = 1
@@ -109,6 +110,15 @@ class HoursConfig(Section, frozen=True):
     longitude: Annotated[float, Meta(ge=-180, le=180)] | None = None
 
 
+class ClassifierConfig(Section, frozen=True):
+    """`[classifier]`: how BirdNET, YAMNet and other windowed classifiers are run."""
+
+    overlap: Annotated[float, Meta(ge=0, le=MAX_OVERLAP)] | None = None  # as a share of a window
+    min_windows: Annotated[int, Meta(ge=1, le=MAX_MIN_WINDOWS)] | None = None
+    species_list: _Text | None = None
+    range_threshold: Annotated[float, Meta(ge=0, lt=1)] = 0.03
+
+
 class AlertsConfig(Section, frozen=True):
     """`[alerts]`: the command that a start runs."""
 
@@ -150,3 +160,4 @@ class Config(Section, frozen=True):
     metrics: MetricsConfig = MetricsConfig()
     remote: RemoteConfig = RemoteConfig()
     inputs: Annotated[tuple[NamedInputConfig, ...], Meta(max_length=MAX_INPUTS)] = ()
+    classifier: ClassifierConfig = ClassifierConfig()

@@ -1,11 +1,13 @@
 """What the pipeline asks of a detector, and what a kind of detector says of itself."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from datetime import date
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from earmark.config.schema import Config
 from earmark.errors import AudioError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
@@ -33,6 +35,20 @@ class Detector(Protocol):
         """Each label's latest score, from 0 to 1."""
 
 
+@runtime_checkable
+class Seasonal(Protocol):
+    """A detector whose classes depend on the time of year."""
+
+    def set_day(self, day: date | None) -> None:
+        """Of the audio that follows. None if it is not known."""
+
+
+def set_day(detectors: Iterable[Detector], day: date | None) -> None:
+    for detector in detectors:
+        if isinstance(detector, Seasonal):
+            detector.set_day(day)
+
+
 @dataclass(frozen=True)
 class BuildOptions:
     """How a detector is to run."""
@@ -51,14 +67,25 @@ class Kind:
     has_thresholds: bool = True  # else it reports its likeliest class
     is_int8: bool = True
     divides_recordings: bool = False  # so it cannot listen as the audio comes
+    is_slow: bool = False  # so it gets a thread of its own when it listens
+    holds_at_threshold: bool = False  # its hold threshold moves with its threshold, unless set
+    # Writes settings into the card. It runs once, before the model is sent to any worker.
+    configure: Callable[[Model, Config], Model] = lambda model, _: model
 
 
 class CardDetector:
-    """The part of a `Detector` that its model's card gives."""
+    """The part of a `Detector` that its model's card gives. `columns` limit the classes further."""
 
-    def __init__(self, card: ModelCard, classes: Collection[str], accelerator: str) -> None:
+    def __init__(
+        self,
+        card: ModelCard,
+        classes: Collection[str],
+        accelerator: str,
+        columns: Collection[int] | None = None,
+    ) -> None:
         self._card = card
-        self._rules = chosen_rules(card, classes)
+        chosen = chosen_rules(card, classes).items()
+        self._rules = {i: rule for i, rule in chosen if columns is None or i in columns}
         self.name = card.name
         self.rules = tuple(self._rules.values())
         self.labels = tuple(rule.label for rule in self.rules)

@@ -12,6 +12,7 @@ KINDS = {
     "cnn-tcn": "earmark.detectors.tcn",
     "plca": "earmark.detectors.plca.detector",
     "sefire": "earmark.detectors.sefire.detector",
+    "windowed": "earmark.detectors.windowed.detector",
 }
 
 

@@ -1,15 +1,28 @@
 """From models and settings to detectors."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from earmark.config.rules import EVERY_CLASS
-from earmark.config.schema import MAX_MODELS, RuleConfig
+from earmark.config.schema import MAX_MODELS, Config, RuleConfig
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.kinds import kind_of
 from earmark.detectors.rules import sets_thresholds, with_changes
 from earmark.errors import SettingError
-from earmark.inference.store import Model
+from earmark.inference.store import Model, load_model
 from earmark.support.names import check_known
+
+_log = logging.getLogger(__name__)
+
+
+def load_models(names: Iterable[str], config: Config) -> list[Model]:
+    """Each with the config's settings for its kind."""
+    models = [kind_of(model.card).configure(model, config) for model in map(load_model, names)]
+    if config.classifier.species_list and not any(x.card.scientific_names for x in models):
+        fix = "Add `--model birdnet`. For other models, use --classes."
+        raise SettingError("There is a species list, but no model names species", fix)
+    return models
 
 
 def build_detector(model: Model, options: BuildOptions) -> Detector:
@@ -23,7 +36,7 @@ def build_detector(model: Model, options: BuildOptions) -> Detector:
 def load_detectors(
     models: Sequence[Model], options: BuildOptions, rules: Mapping[str, RuleConfig] | None = None
 ) -> list[Detector]:
-    """One for each model that has any of the classes."""
+    """One for each model that has any of the classes. A model's name stands for all of its own."""
     classes = options.classes
     rules, names = rules or {}, [model.card.name for model in models]
     if len(models) > MAX_MODELS:
@@ -33,16 +46,25 @@ def load_detectors(
         raise SettingError(f"Two models are named {repeated[0]!r}", fix)
     labels = [label for model in models for label in model.card.labels]
     named = [label for label in rules if label != EVERY_CLASS]
-    check_known([*classes, *named], labels, f"a class of {' or '.join(names)}")
+    chosen = [label for label in classes if label not in names]
+    check_known([*chosen, *named], labels, f"a class of {' or '.join(names)}")
     general = rules.get(EVERY_CLASS, RuleConfig())
     if sets_thresholds(general) and not any(kind_of(model.card).has_thresholds for model in models):
         cause = f"{names[0]} has no thresholds, since it reports its likeliest class"
         raise SettingError(cause, "Leave the threshold out.")
-    return [
-        build_detector(Model(with_changes(m.card, rules), m.content, m.path), options)
-        for m in models
-        if not classes or set(classes) & set(m.card.labels)
-    ]
+    detectors = []
+    for model in models:
+        card = with_changes(model.card, rules)
+        is_whole = card.name in classes and card.name not in card.labels
+        if is_whole or not classes or set(classes) & set(card.labels):
+            own = replace(options, classes=() if is_whole else frozenset(classes))
+            detectors.append(build_detector(Model(card, model.content, model.path), own))
+        else:
+            message = (
+                "%s has none of the classes, so it is not run. Add %r to them for all its own."
+            )
+            _log.warning(message, card.name, card.name)
+    return detectors
 
 
 def describe(detectors: Sequence[Detector], asked_for: str) -> str:

@@ -43,13 +43,19 @@ class _Run:
     last_step: int
     peak: int
     confirmed: bool = False
+    steps_above: int = 0  # that reached the threshold
 
 
 class ClassTracker:
-    """Follows one class. Floats appear only in the constructor and in the reported score."""
+    """Follows one class. Floats appear only in the constructor and in the reported score.
 
-    def __init__(self, rule: ClassRule, timing: Timing, quantization: Quantization) -> None:
-        self._label = rule.label
+    An event needs `min_steps` steps that reach its threshold.
+    """
+
+    def __init__(
+        self, rule: ClassRule, timing: Timing, quantization: Quantization, min_steps: int = 1
+    ) -> None:
+        self._label, self._min_steps = rule.label, min_steps
         self._quantization = quantization
         self._step_samples = timing.step_samples
         self._lags = timing.lags_steps
@@ -121,7 +127,9 @@ class ClassTracker:
             updates += self.close()
         run = self._run = self._run or _Run(onset, offset, step, row[0])
         run.offset_sample, run.last_step, run.peak = offset, step, max(run.peak, row[0])
-        qualifies = run.peak >= self._threshold and offset - run.onset_sample >= self._min_duration
+        run.steps_above += row[0] >= self._threshold
+        is_long = offset - run.onset_sample >= self._min_duration
+        qualifies = is_long and run.steps_above >= self._min_steps
         if not run.confirmed and (claimed or qualifies):
             if not self._claim:
                 updates.append(self._update(run.peak, run.onset_sample))

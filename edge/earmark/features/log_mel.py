@@ -26,7 +26,7 @@ class FrontEnd(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     log_offset: Annotated[float, msgspec.Meta(gt=0)] = 0.001
     power: bool = False  # else magnitude
     min_max_frames: Annotated[int, msgspec.Meta(ge=0, le=100_000)] = 0  # see `normalize`
-    scale: Literal["mel", "erb"] = "mel"
+    scale: Literal["mel", "erb", "waveform"] = "mel"  # in a waveform, a frame is one sample
 
     def __post_init__(self) -> None:
         if not self.hop_samples <= self.window_samples <= self.fft_samples:

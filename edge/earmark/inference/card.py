@@ -1,10 +1,10 @@
 """A model's card: all that the runtime knows about it, and where it came from."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from earmark.errors import DataError, ModelError
 from earmark.features.log_mel import FrontEnd
@@ -12,6 +12,10 @@ from earmark.formats.text import read_text
 
 CARD_VERSION = 1
 PLCA_SUFFIX = ".plca"
+MAX_WINDOW_FRAMES = 4_000_000
+MAX_OVERLAP, MAX_MIN_WINDOWS = 0.95, 100
+
+Activation = Literal["none", "sigmoid", "softmax"]
 
 _Threshold = Annotated[float, Meta(gt=0, lt=1)]
 _Seconds = Annotated[float, Meta(ge=0, le=600)]
@@ -36,8 +40,8 @@ class ClassRule(Struct, frozen=True, forbid_unknown_fields=True):
 class Layout(Struct, frozen=True, forbid_unknown_fields=True):
     """How the network is called. Each call reads a window, then moves on by its steps."""
 
-    window_frames: Annotated[int, Meta(ge=1, le=100_000)]
-    step_frames: Annotated[int, Meta(ge=1, le=1_000)]
+    window_frames: Annotated[int, Meta(ge=1, le=MAX_WINDOW_FRAMES)]
+    step_frames: Annotated[int, Meta(ge=1, le=MAX_WINDOW_FRAMES)]
     steps_per_call: Annotated[int, Meta(ge=1, le=1_000)]
     lags_steps: Annotated[tuple[Annotated[int, Meta(ge=0, le=1_000)], ...], Meta(min_length=1)]
     features_input: int = 0
@@ -53,6 +57,16 @@ class Layout(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("lags_steps must rise")
         if self.window_frames < self.step_frames * self.steps_per_call:
             raise ValueError("the window must cover its steps")
+
+
+class Classifier(Struct, frozen=True, omit_defaults=True):
+    """What only a windowed classifier's card has. The lists are by class, or empty."""
+
+    activation: Activation = "none"  # what turns its outputs into probabilities
+    scientific_names: tuple[str, ...] = ()
+    weeks: tuple[Annotated[int, Meta(ge=0, lt=2**49)], ...] = ()  # see `windowed.species`
+    min_windows: Annotated[int, Meta(ge=1, le=MAX_MIN_WINDOWS)] = 1
+    licence_notice: str = ""
 
 
 class DataCredit(Struct, frozen=True):
@@ -86,14 +100,24 @@ class ModelCard(Struct, frozen=True, kw_only=True):
     classes: Annotated[tuple[ClassRule, ...], Meta(min_length=1)]
     scores: dict[str, float] = {}
     provenance: Provenance = Provenance()
+    classifier: Classifier | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if len(set(self.labels)) < len(self.labels):
             raise ValueError("two classes have one label")
+        lists = (self.classifier.scientific_names, self.classifier.weeks) if self.classifier else ()
+        if any(len(each) not in (0, len(self.classes)) for each in lists):
+            raise ValueError("the classifier's lists must be as long as the classes")
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(rule.label for rule in self.classes)
+
+    @property
+    def scientific_names(self) -> dict[str, str]:
+        """By label, for those that have one."""
+        names = self.classifier.scientific_names if self.classifier else ()
+        return {label: name for label, name in zip(self.labels, names, strict=False) if name}
 
     @property
     def step_samples(self) -> int:
@@ -121,11 +145,20 @@ def card_path(model_path: Path) -> Path:
     return model_path.with_suffix(f"{PLCA_SUFFIX}.json" if is_plca else ".json")
 
 
-def read_card(path: Path) -> ModelCard:
-    if not path.exists():
-        raise ModelError(f"The model's card {path} is missing", "Copy it along with the model.")
+def is_short_card(text: str) -> bool:
+    """Whether a user wrote it for a classifier. Earmark's own have a front end and a checksum."""
+    return not ('"front_end"' in text or '"sha256"' in text) and len(text.strip()) > 1
+
+
+def read_card_text(path: Path) -> str:
     try:
-        text = read_text(path)
+        return read_text(path)
+    except DataError as error:
+        raise ModelError(error.cause, error.fix) from error
+
+
+def parse_card(text: str, path: Path) -> ModelCard:
+    try:
         version = msgspec.json.decode(text, type=_Versioned).format_version
         if version != CARD_VERSION:
             raise ModelError(
@@ -133,8 +166,6 @@ def read_card(path: Path) -> ModelCard:
                 "Upgrade Earmark.",
             )
         return msgspec.json.decode(text, type=ModelCard)
-    except DataError as error:
-        raise ModelError(error.cause, error.fix) from error
     except msgspec.DecodeError as error:
         raise ModelError(
             f"The model card {path} is damaged: {error}", "Correct it, or copy it again."

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.errors import ModelError
-from earmark.inference.card import PLCA_SUFFIX, ModelCard, card_path, read_card
+from earmark.inference import birdnet_files
+from earmark.inference.card import (
+    PLCA_SUFFIX,
+    ModelCard,
+    card_path,
+    is_short_card,
+    parse_card,
+    read_card_text,
+)
 from earmark.support.files import write_atomically
 from earmark.support.names import suggest
 
@@ -41,7 +49,15 @@ def load_model(name_or_path: str | Path) -> Model:
             f"{MAX_MODEL_BYTES >> 20} MB",
             "Copy or export it again.",
         )
-    card = read_card(card_path(path))
+    text = read_card_text(card_path(path)) if card_path(path).exists() else None
+    if not is_plca and (text is None or is_short_card(text)):
+        from earmark.inference.classifier_card import classifier_card
+
+        return Model(classifier_card(path, content, text), content, path.absolute())
+    if text is None:
+        cause = f"The model's card {card_path(path)} is missing"
+        raise ModelError(cause, "Copy it along with the model.")
+    card = parse_card(text, card_path(path))
     # LiteRT would run a model with flipped bits without complaint, or crash on it.
     if hashlib.sha256(content).hexdigest() != card.sha256:
         raise ModelError(
@@ -59,8 +75,11 @@ def _find(name: str) -> Path:
     found = [path for suffix in (".tflite", PLCA_SUFFIX) if (path := Path(name + suffix)).is_file()]
     if len(found) > 1:
         raise ModelError(f"{name!r} could mean {found[0]} or {found[1]}", "Give the suffix too.")
+    if not found and name == birdnet_files.NAME:
+        return birdnet_files.installed_model()
     if not found:
-        fix = f"{suggest(Path(name).name, shipped_names())} Or give the path of a model's file."
+        names = [*shipped_names(), birdnet_files.NAME]
+        fix = f"{suggest(Path(name).name, names)} Or give the path of a model's file."
         raise ModelError(f"There is no model {name!r}", fix)
     return found[0]
 

@@ -18,6 +18,7 @@ from earmark.support.names import printable
 
 AUDIO_BUDGET_S = 1_800
 _LONGEST_EXCERPT_S, _MARGIN_S = 10.0, 0.75
+_MOST_UNHEARD_LABELS = 100
 _COLUMN_BUDGET, _COLUMN_LIMITS = 400_000, (16, 3_000)
 
 Found = Sequence[tuple[Item, Outcome]]
@@ -53,6 +54,9 @@ def write_report(
         }
         for index, (item, outcome) in enumerate(found)
     ]
+    if len(labels) > _MOST_UNHEARD_LABELS:
+        heard = {event.label for _, outcome in found for event in outcome.events}
+        labels = sorted(heard) or labels[:1]
     data = msgspec.json.encode({"labels": labels, "errors": errors, "recordings": recordings})
     # No name can then close the script that holds it.
     write_atomically(path, _fill(data.replace(b"<", b"\\u003c")))

@@ -2,6 +2,8 @@
 
 const PICTURE_PX = 190, AXIS_PX = 20, LANE_PX = 22, GRIP_PX = 6, SHORTEST_S = 0.005;
 
+const MOST_LANES = 24;
+
 class Timeline {
   constructor(canvas, handlers) {
     Object.assign(this, { canvas, handlers, chosen: null, playhead: null, drag: null });
@@ -73,9 +75,12 @@ class Timeline {
 
   draw() {
     const { canvas, recording } = this, scale = devicePixelRatio, shown = recording.events.filter(isShown);
-    const present = new Set(shown.map((event) => event.label));
+    // A classifier may name hundreds of classes. The filter or a click on the table brings up any.
+    const counts = new Map();
+    for (const { label } of shown) counts.set(label, (counts.get(label) ?? 0) + (label === this.chosen?.label ? Infinity : 1));
+    const present = new Set([...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a)).slice(0, MOST_LANES));
     this.lanes = labels.filter((label) => present.has(label));
-    this.visible = shown.filter((event) => event.offset >= this.start && event.onset <= this.start + this.span);
+    this.visible = shown.filter((event) => present.has(event.label) && event.offset >= this.start && event.onset <= this.start + this.span);
     const height = PICTURE_PX + AXIS_PX + LANE_PX * Math.max(1, this.lanes.length);
     canvas.style.height = `${height}px`;
     this.width = canvas.clientWidth;

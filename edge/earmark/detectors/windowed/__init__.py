@@ -1,0 +1,1 @@
+"""Other people's classifiers, such as BirdNET and YAMNet, which score whole windows of samples."""

@@ -1,0 +1,55 @@
+"""Writes `[classifier]`'s settings into a card, which then holds all that its detector needs."""
+
+import logging
+from functools import cache
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from earmark.config.schema import Config
+from earmark.detectors.windowed.species import EVERY_WEEK, weeks_by_list, weeks_by_range
+from earmark.inference import birdnet_files
+from earmark.inference.card import Classifier
+from earmark.inference.classifier_card import step_samples
+from earmark.inference.store import Model
+
+_log = logging.getLogger(__name__)
+
+
+@cache
+def _say_once(text: str) -> None:
+    _log.warning("%s", text)
+
+
+def with_settings(model: Model, config: Config) -> Model:
+    card, settings = model.card, config.classifier
+    classifier, layout = card.classifier or Classifier(), card.layout
+    if classifier.licence_notice:
+        _say_once(classifier.licence_notice)
+    if settings.overlap is not None:
+        layout = replace(layout, step_frames=step_samples(layout.window_frames, settings.overlap))
+    if classifier.scientific_names:
+        classifier = replace(classifier, weeks=_weeks(model, classifier, config))
+    classifier = replace(classifier, min_windows=settings.min_windows or classifier.min_windows)
+    return Model(replace(card, layout=layout, classifier=classifier), model.content, model.path)
+
+
+def _weeks(model: Model, classifier: Classifier, config: Config) -> tuple[int, ...]:
+    settings, labels = config.classifier, model.card.labels
+    if settings.species_list:
+        return weeks_by_list(Path(settings.species_list), labels, classifier.scientific_names)
+    latitude, longitude = config.hours.latitude, config.hours.longitude
+    # A custom classifier either has BirdNET's classes before its own, or none of them.
+    further = len(labels) - birdnet_files.CLASSES
+    has_ranges = further >= 0 and model.card.layout.window_frames == birdnet_files.WINDOW_SAMPLES
+    if not (has_ranges and settings.range_threshold):
+        return ()
+    if latitude is None or longitude is None:
+        _say_once("No latitude and longitude are set, so any of the world's species may be named.")
+        return ()
+    if not (range_model := birdnet_files.find_file(birdnet_files.RANGE_MODEL, model.path)):
+        cause = "Species are not filtered by place, since BirdNET's MData model is not beside it."
+        _say_once(f"{cause} {birdnet_files.INSTALL}")
+        return ()
+    weeks = weeks_by_range(range_model, latitude, longitude, settings.range_threshold)
+    return (*weeks, *[EVERY_WEEK] * further)
