@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from typing import Protocol
 
 from earmark.audio.convert import Resampler, to_mono
 from earmark.audio.source import Source
@@ -22,6 +23,14 @@ class Detection:
     offset_s: float | None
 
 
+class Detecting(Protocol):
+    """What is asked of a `Pipeline`, and of one that runs in the background."""
+
+    def push(self, samples: Floats) -> list[Detection]: ...
+
+    def interrupt(self, skipped_samples: int = 0) -> list[Detection]: ...
+
+
 class Pipeline:
     """Feeds one source's mono samples to several detectors, resampling once for each rate."""
 
@@ -32,10 +41,6 @@ class Pipeline:
         self._resamplers = {to_hz: Resampler(rate_hz, to_hz) for to_hz in rates_hz}
         self._origin = 0  # the source's sample that the detectors count from
         self._position = 0
-
-    @property
-    def position_s(self) -> float:
-        return self._position / self._rate_hz
 
     def push(self, samples: Floats) -> list[Detection]:
         self._position += len(samples)

@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 MAX_RUNNING, MAX_WAITING = 4, 16
 _PRIVATE_VARIABLES = (PASSWORD_VARIABLE, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
-_FIELDS = ("id", "device", "label", "score", "onset", "model", "input")
+_FIELDS = ("id", "device", "label", "score", "onset", "model", "input", "scientific_name")
 _STDERR_FD = 2
 
 

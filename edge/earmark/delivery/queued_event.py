@@ -22,6 +22,7 @@ class QueuedEvent(Struct, frozen=True, omit_defaults=True):
     clock: ClockReading
     clip: str | None = None
     input: str | None = None
+    scientific_name: str | None = None
 
     @property
     def is_start(self) -> bool:
@@ -45,4 +46,5 @@ class QueuedEvent(Struct, frozen=True, omit_defaults=True):
             clock_synced=clock.synced,
             clip=self.clip or UNSET,
             input=self.input or UNSET,
+            scientific_name=self.scientific_name or UNSET,
         )

@@ -22,6 +22,7 @@ class ModelClasses:
     """What one model listens for on one input."""
 
     input: str | None
+    model: str
     labels: tuple[str, ...]
     unused_labels: tuple[str, ...] = ()
 

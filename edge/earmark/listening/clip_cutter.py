@@ -17,6 +17,11 @@ from earmark.support.arrays import Floats
 _log = logging.getLogger(__name__)
 
 SPEECH = "speech"
+# When a classifier reports one of YAMNet's or BirdNET's names for it, that counts as well.
+_SPEECH_LABELS = frozenset({
+    SPEECH, "Speech", "Child speech, kid speaking", "Conversation", "Narration, monologue",
+    "Whispering", "Human vocal",
+})  # fmt: skip
 MAX_HISTORY_SAMPLES = 50_000_000  # 200 MB, which holds the longest clip at the highest rate
 _RESAMPLER_DELAY_S = 0.05
 # A clip keeps this far from speech that came before it, whose last syllables are often faint.
@@ -30,7 +35,7 @@ def report_delays_s(detectors: Sequence[Detector], config: ClipsConfig) -> tuple
         detector.max_delay_s + rule.min_duration_s + rule.min_gap_s
         for detector in detectors
         for rule in detector.rules
-        if rule.label in (config.classes or detector.labels)
+        if not config.classes or rule.label in config.classes
     ]
     speech_s = [detector.max_delay_s for detector in detectors if SPEECH in detector.labels]
     return max(starts_s, default=0), _RESAMPLER_DELAY_S + max(speech_s, default=0)
@@ -56,7 +61,7 @@ class ClipCutter:
         self.allow_for(delay_s, speech_delay_s)
         self._unbroken_since_s = 0.0
         self._pending: dict[tuple[str, str], _Pending] = {}
-        self._speaking_since_s: dict[str, float] = {}
+        self._speaking_since_s: dict[tuple[str, str], float] = {}
         self._spoken: deque[tuple[float, float]] = deque()
         self.withheld = 0
 
@@ -86,12 +91,12 @@ class ClipCutter:
     def note_speech(self, detections: Iterable[Detection]) -> None:
         """Take all of a block's detections, before any of its clips is cut."""
         for detection in detections:
-            if detection.label != SPEECH:
+            if detection.label not in _SPEECH_LABELS:
                 continue
             if detection.offset_s is None:
-                self._speaking_since_s[detection.model] = detection.onset_s
+                self._speaking_since_s[detection.model, detection.label] = detection.onset_s
             else:
-                self._speaking_since_s.pop(detection.model, None)
+                self._speaking_since_s.pop((detection.model, detection.label), None)
                 self._spoken.append((detection.onset_s, detection.offset_s))
         for pending in self._pending.values():
             self._keep_if_full(pending)

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from earmark.config.schema import Config
 from earmark.delivery.sinks import ModelClasses
 from earmark.detectors.base import BuildOptions, Detector
+from earmark.detectors.kinds import kind_of
 from earmark.detectors.loading import load_detectors
 from earmark.inference.store import Model
 from earmark.listening.hours import Hours
@@ -19,6 +20,8 @@ class DetectorSet:
     detectors: list[Detector]
     hours: Hours
     classes: tuple[ModelClasses, ...] = ()  # also of models that are asked for nothing
+    slow_models: frozenset[str] = frozenset()
+    scientific_names: dict[str, dict[str, str]] = field(default_factory=dict)  # by model and label
 
 
 def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
@@ -30,5 +33,7 @@ def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
     for card in (model.card for model in models):
         used = set(labels := chosen.get(card.name, ()))
         unused = tuple(label for label in card.labels if label not in used)
-        classes.append(ModelClasses(config.input.name, labels, unused))
-    return DetectorSet(detectors, hours, tuple(classes))
+        classes.append(ModelClasses(config.input.name, card.name, labels, unused))
+    slow = frozenset(model.card.name for model in models if kind_of(model.card).is_slow)
+    names = {model.card.name: model.card.scientific_names for model in models}
+    return DetectorSet(detectors, hours, tuple(classes), slow, names)

@@ -1,11 +1,13 @@
 """Opens the input that the config describes, for `run` and `check` alike."""
 
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from earmark.audio.address import parse_address, redact
 from earmark.audio.inputs import is_live, is_microphone, open_recording
 from earmark.audio.source import Source
+from earmark.audio.start_time import start_time
 from earmark.config.schema import InputConfig
 from earmark.errors import SettingError
 
@@ -28,6 +30,11 @@ class Input:
     def __init__(self, settings: InputConfig) -> None:
         self._settings = settings
         self._stream = _stream(settings) if _is_stream(settings) else None
+
+    def recorded_on(self) -> date | None:
+        """The day that a recording gives, if this is one."""
+        start = None if is_live(self._settings.source) else start_time(Path(self._settings.source))
+        return start.date() if start else None
 
     def open(self) -> Source:
         settings = self._settings

@@ -11,6 +11,7 @@ from earmark.support.names import printable
 from earmark.support.uptime import uptime_s
 
 _LOAD_WINDOW_S = 5.0
+_TOO_SLOW_FOR_S = 60.0  # how long a model that skipped audio stays a problem
 
 
 class InputHealth:
@@ -28,6 +29,7 @@ class InputHealth:
         self._overruns = self._clips_withheld = 0
         self._lost_audio_s = self._busy_s = self._audio_s = self._load = 0.0
         self._resting = self._has_ended = False
+        self._too_slow: tuple[str, float] = ("", 0.0)  # a model, and until when
         self.detectors = detectors
         self.fault: str | None = None
         self.blocks_heard = 0
@@ -50,6 +52,15 @@ class InputHealth:
 
     def note_end(self) -> None:
         self._has_ended = True
+
+    def note_busy(self, busy_s: float) -> None:
+        self._busy_s += busy_s
+
+    def note_skipped(self, model: str, length_s: float) -> None:
+        """One model could not keep up, though the others heard that audio."""
+        self._overruns += 1
+        self._lost_audio_s += length_s
+        self._too_slow = (model, uptime_s() + _TOO_SLOW_FOR_S)
 
     def note_withheld_clips(self, count: int) -> None:
         self._clips_withheld += count
@@ -87,12 +98,15 @@ class InputHealth:
     def report(self, has_stopped: bool = False) -> InputReport:
         state, problem = ("stopped", None) if has_stopped else self._state()
         hearing = state in ("listening", "resting")
+        model, until_s = self._too_slow
+        if hearing and uptime_s() < until_s:
+            problem = f"{model} cannot keep up, and skips audio. Lower its overlap, or its inputs."
         # A source that comes in bursts is not silent between them.
         late_s = uptime_s() - self._heard_at_s - 1 - (self._next_within_s - STALL_S)
         return InputReport(
             input=printable(self._source_name),
             state=state,
-            healthy=hearing,
+            healthy=hearing and not problem,
             problems=[printable(problem)] if problem else [],
             input_level_dbfs=self._meter.level_dbfs if hearing else None,
             silence_s=round(self._meter.silence_s + max(0, late_s), 1),

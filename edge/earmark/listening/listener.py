@@ -4,9 +4,10 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 
 from earmark.audio.inputs import is_live
-from earmark.audio.source import STALL_S, Block, Source
+from earmark.audio.source import STALL_S, Source
 from earmark.config.schema import Config
 from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.loading import describe
@@ -108,12 +109,18 @@ class Listener:
         if self._stopping.is_set():
             return
         session = Session(
-            self._config, self._detectors, self._guard, source, self._worker, self.health
+            self._config,
+            self._detectors,
+            self._guard,
+            source,
+            self._worker,
+            self.health,
+            self._input.recorded_on(),
         )
 
-        def step(block: Block | None) -> None:
+        def step(action: Callable[[], None]) -> None:
             try:
-                session.pause() if block is None else session.hear(block)
+                action()
             except ModelError as error:
                 recover(self, error)
                 self._switch(session, failed=True)
@@ -125,14 +132,16 @@ class Listener:
                 if is_due or (self.has_offer and session.is_quiet):
                     self._switch(session)
                 if len(block.frames):
-                    step(block)
+                    step(partial(session.hear, block))
                     stalls_at_s = uptime_s() + block.next_within_s
                     self._backoff.reset()
                     if not announced:
                         announced = True
                         self._announce(source)
                 elif uptime_s() > stalls_at_s:
-                    step(None)
+                    step(session.pause)
+                else:
+                    step(session.collect)
                 if self._stopping.is_set():
                     return
         except AudioError as error:
@@ -141,7 +150,7 @@ class Listener:
                 self._report(error)
             raise
         finally:
-            step(None)
+            step(session.pause)
 
     def _switch(self, session: Session, failed: bool = False) -> None:
         offered = self._offered

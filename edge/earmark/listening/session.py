@@ -5,22 +5,30 @@ import time
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import date
+
+import numpy as np
 
 from earmark.audio.convert import to_mono
 from earmark.audio.source import Block, Source
 from earmark.config.schema import Config
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.worker import DeliveryWorker
-from earmark.detectors.base import Detector
+from earmark.detectors.base import Detector, set_day
 from earmark.errors import ModelError
+from earmark.listening.background import MAX_BACKLOG_S, BackgroundPipeline
 from earmark.listening.clip_cutter import ClipCutter, report_delays_s
 from earmark.listening.detector_set import DetectorSet
 from earmark.listening.input_health import InputHealth
 from earmark.listening.speech_guard import SpeechGuard
 from earmark.listening.stream_clock import StreamClock
-from earmark.pipeline import Detection, Pipeline
+from earmark.pipeline import Detecting, Detection, Pipeline
 from earmark.support.clock import read_clock
 from earmark.support.uptime import uptime_s
+
+_NO_SAMPLES = np.zeros(0, np.float32)
+# A clock that shows an earlier day has not been set.
+_FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
 
 
 class Session:
@@ -34,11 +42,13 @@ class Session:
         source: Source,
         worker: DeliveryWorker,
         health: InputHealth,
+        recorded_on: date | None = None,
     ) -> None:
         self._config, self._source, self._worker, self._health = config, source, worker, health
         self._detectors, self._guard_detector = detectors, guard
-        self._pipeline = Pipeline(detectors.detectors, source.rate_hz)
+        self._recorded_on = self._day = recorded_on
         self._position = 0  # in samples. A pipeline that fails may lose count.
+        self._make_pipelines()
         self._clock = StreamClock(uptime_s(), source.live)
         self._open_ids: dict[tuple[str, str], str] = {}
         self._sounding: dict[tuple[str, str], Detection] = {}
@@ -51,7 +61,24 @@ class Session:
 
     def _report_delays_s(self) -> tuple[float, float]:
         detectors = [*self._detectors.detectors, *filter(None, [self._guard_detector])]
-        return report_delays_s(detectors, self._config.clips)
+        start_s, speech_s = report_delays_s(detectors, self._config.clips)
+        return start_s + MAX_BACKLOG_S * bool(self._background), speech_s
+
+    def _make_pipelines(self) -> None:
+        source, detectors = self._source, self._detectors.detectors
+        slow = [each for each in detectors if each.name in self._detectors.slow_models]
+        self._background = [
+            BackgroundPipeline(each, source.rate_hz, source.live, self._health) for each in slow
+        ]
+        quick = Pipeline([each for each in detectors if each not in slow], source.rate_hz)
+        self._pipelines: list[Detecting] = [quick, *self._background]
+        for pipeline in self._pipelines:
+            pipeline.interrupt(self._position)
+        set_day(detectors, self._day)
+
+    @property
+    def _position_s(self) -> float:
+        return self._position / self._source.rate_hz
 
     def hear(self, block: Block) -> None:
         began_s = time.perf_counter()
@@ -59,12 +86,13 @@ class Session:
         if block.lost_frames:
             self._interrupt(block.lost_frames)
         if block.captured_at_s is not None:
-            position_s = self._pipeline.position_s + len(samples) / self._source.rate_hz
+            position_s = self._position_s + len(samples) / self._source.rate_hz
             if self._paused:
                 self._clock.resume(position_s, block.captured_at_s)
             self._clock.observe(position_s, block.captured_at_s)
             # A file has no time of day, so it is heard whole.
             self._resting = not self._detectors.hours.include(time.time())
+            self._follow_calendar()
         self._paused = False
         if self._resting:
             self._interrupt(len(samples))
@@ -73,9 +101,21 @@ class Session:
                 self._cutter.hear(samples)
             self._position += len(samples)
             self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
-        heard_uptime_s = self._clock.uptime_at_s(self._pipeline.position_s)
+        heard_uptime_s = self._clock.uptime_at_s(self._position_s)
         self._worker.note_heard(self._config.input.name, heard_uptime_s)
         self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
+
+    def _follow_calendar(self) -> None:
+        today = date.today()
+        day = self._recorded_on or (today if today >= _FIRST_PLAUSIBLE_DAY else None)
+        if day != self._day:
+            self._day = day
+            set_day(self._detectors.detectors, day)
+
+    def collect(self) -> None:
+        """No audio has come, but a slow model may have finished a window."""
+        if self._background:
+            self._detect(lambda pipeline: pipeline.push(_NO_SAMPLES), is_last=False)
 
     def pause(self) -> None:
         """The audio has stopped, for now or for good: every open event gets its end."""
@@ -95,8 +135,7 @@ class Session:
             with contextlib.suppress(ModelError):
                 self._interrupt(0)
         self._detectors, self._has_failed = detectors, False
-        self._pipeline = Pipeline(detectors.detectors, self._source.rate_hz)
-        self._pipeline.interrupt(self._position)
+        self._make_pipelines()
         if self._cutter:
             self._cutter.allow_for(*self._report_delays_s())
 
@@ -108,18 +147,21 @@ class Session:
             if self._cutter:
                 self._cutter.skip(skipped_samples)
 
-    def _detect(self, step: Callable[[Pipeline], list[Detection]], is_last: bool) -> None:
+    def _detect(self, step: Callable[[Detecting], list[Detection]], is_last: bool) -> None:
         try:
             if self._guard:
                 self._guard.run(step)
-            detections = [] if self._has_failed else step(self._pipeline)
+            # Each is reported before the next is asked, which may have to wait for its thread.
+            for pipeline in () if self._has_failed else self._pipelines:
+                self._report(step(pipeline), is_last)
         except ModelError:
             self._give_up_detectors(is_last)
             raise
-        self._report(detections, is_last)
 
     def _give_up_detectors(self, is_last: bool) -> None:
-        self._has_failed, now_s = True, self._position / self._source.rate_hz
+        self._has_failed, now_s = True, self._position_s
+        for pipeline in self._background:
+            pipeline.abandon()
         self._report([replace(start, offset_s=now_s) for start in self._sounding.values()], is_last)
 
     def _report(self, detections: list[Detection], is_last: bool) -> None:
@@ -156,4 +198,5 @@ class Session:
             offset_s,
             read_clock(),
             input=self._config.input.name,
+            scientific_name=self._detectors.scientific_names.get(key[0], {}).get(key[1]),
         )

@@ -12,7 +12,7 @@ from earmark.errors import ModelError
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
 from earmark.listening.clip_cutter import SPEECH, ClipCutter
-from earmark.pipeline import Detection, Pipeline
+from earmark.pipeline import Detecting, Detection, Pipeline
 
 _NAME = ""  # which no card can have
 _THRESHOLD = 0.25
@@ -42,7 +42,7 @@ class SpeechGuard:
         self._pipeline: Pipeline | None = Pipeline([detector], rate_hz)
         self._cutter = cutter
 
-    def run(self, step: Callable[[Pipeline], list[Detection]]) -> None:
+    def run(self, step: Callable[[Detecting], list[Detection]]) -> None:
         """If the guard itself fails, all audio counts as speech from then on."""
         if self._pipeline is None:
             return

@@ -102,7 +102,10 @@ def changed_config(config: Config, state: State, targets: Sequence[str], folder:
 
     # A change of model may leave settings behind for classes that it lacks.
     def without_unknown(section: _Section, models: Iterable[str]) -> _Section:
-        known = {EVERY_CLASS, *(label for name in models for label in card_of(name).labels)}
+        known = {
+            EVERY_CLASS,
+            *(x for card in map(card_of, models) for x in (card.name, *card.labels)),
+        }
         classes = section.classes and tuple(label for label in section.classes if label in known)
         rules = {label: rule for label, rule in section.rules.items() if label in known}
         return replace(section, classes=classes, rules=rules)

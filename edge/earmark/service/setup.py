@@ -11,8 +11,8 @@ from earmark.config.schema import Config, InputConfig
 from earmark.delivery.alerts import check_command
 from earmark.delivery.broker import Broker, resolve_broker
 from earmark.delivery.sinks import ModelClasses
+from earmark.detectors.loading import load_models
 from earmark.errors import EarmarkError, SettingError
-from earmark.inference.store import load_model
 from earmark.listening.detector_set import DetectorSet, build_detector_set
 from earmark.listening.input import Input
 from earmark.remote.verifier import Verifier
@@ -50,8 +50,10 @@ class LoadedConfig:
 
     @property
     def known_labels(self) -> tuple[str, ...]:
+        """All that `classes` may hold."""
         unused = (label for each in self.classes for label in each.unused_labels)
-        return tuple(dict.fromkeys((*self.labels, *unused)))
+        names = (each.model for each in self.classes)
+        return tuple(dict.fromkeys((*self.labels, *unused, *names)))
 
     @property
     def model_names(self) -> str:
@@ -86,10 +88,11 @@ def remote_verifier(config: Config) -> Verifier | None:
 
 
 def load_models_of(config: Config) -> LoadedConfig:
-    models = {name: load_model(name) for name in model_names(config)}
+    models = dict(zip(model_names(config), load_models(model_names(config), config), strict=True))
 
     def labels_of(names: Iterable[str]) -> list[str]:
-        return [label for name in names for label in models[name].card.labels]
+        cards = (models[name].card for name in names)
+        return [label for card in cards for label in (*card.labels, card.name)]
 
     configs = [
         config_of(config, x, set(labels_of(x.models or config.models))) for x in config.inputs
