@@ -1,3 +1,4 @@
+import doctest
 import re
 import subprocess
 import sys
@@ -29,3 +30,11 @@ def test_every_page_that_is_named_exists():
         named |= {page.parent / n for n in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())}
     assert len(named) > 5
     assert [path for path in named if not path.exists()] == []
+
+
+def test_the_examples_of_the_python_api_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/python.md"
+    failed, attempted = doctest.testfile(str(page), module_relative=False)
+    assert (failed, attempted > 10) == (0, True)
+    assert [name for name in earmark.__all__ if f"`{name}" not in page.read_text()] == []

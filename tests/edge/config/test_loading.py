@@ -108,3 +108,14 @@ def test_the_manual_lists_every_setting():
     assert [
         key for key in _all_keys() if f"`{key}`" not in manual and f"`{key}." not in manual
     ] == []
+
+
+def test_the_manuals_inputs_and_the_profiles_species_load(tmp_path):
+    manual = (ROOT / "docs/configuration.md").read_text().partition("### Several inputs")[2]
+    loaded = load_models_of(load(tmp_path, manual.split("```")[1].removeprefix("toml")))
+    assert [(each.input, len(each.labels)) for each in loaded.classes] == [
+        *[("porch", 2), ("nursery", 1), ("garden", 6_522)]
+    ]
+    profile = (ROOT / "firmware_configs/bioacoustic.toml").read_text()
+    turned_on = re.sub(r'# (?="birdnet",|models = )', "", profile)
+    assert {"frog", "Eurasian Blackbird"} < set(load_models_of(load(tmp_path, turned_on)).labels)
