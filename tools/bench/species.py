@@ -74,7 +74,7 @@ def peer_s(python: Path, paths: Sequence[Path]) -> float:
 @click.argument("corpus", type=Path)
 @click.argument("peer_python", type=Path)
 def main(corpus: Path, peer_python: Path) -> None:
-    """PEER_PYTHON has birdnetlib, librosa, resampy and a TFLite runtime."""
+    """PEER_PYTHON has birdnetlib, librosa, resampy and ai-edge-litert."""
     folder, labels_path = corpus / "birds", birdnet_files.find_file(birdnet_files.LABELS)
     paths = find_audio(folder)
     bare = bare_scores(paths)

@@ -1,12 +1,15 @@
 """A network that takes raw samples and gives a score for each class, in float or in integers."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from earmark.errors import ModelError
+from earmark.inference import birdnet_files
+from earmark.inference.birdnet_front_end import without_front_end
 from earmark.inference.runtime import interpreter_module
 from earmark.support.arrays import Floats
 from earmark.support.native_log import native_output_hidden
@@ -59,21 +62,27 @@ class WaveformNetwork:
         if output is None or graph.window_samples not in (1, window_samples):
             cause = f"{name} does not turn {window_samples} samples into {classes} scores"
             raise ModelError(cause, f"Correct its card. {_FIX}")
+        shape = graph.inputs[0]["shape"].tolist()
+        if graph.window_samples == 1:
+            shape[-1:] = [window_samples]
+        self._prepare: Callable[[Floats], Floats] = lambda samples: samples.reshape(shape)
+        is_like_birdnet = window_samples == birdnet_files.WINDOW_SAMPLES
+        if is_like_birdnet and (cut := without_front_end(content, window_samples)):
+            graph, self._prepare = WaveformGraph(cut[0], name), cut[1]
         self._name, self._interpreter, self._lock = name, graph.interpreter, threading.Lock()
         self._input, self._output, self._classes = graph.inputs[0], output, classes
-        self._shape = self._input["shape"].tolist()
+        needed = self._prepare(np.zeros(window_samples, np.float32)).shape
         try:
             with native_output_hidden():
-                if graph.window_samples == 1:
-                    self._shape[-1] = window_samples
-                    self._interpreter.resize_tensor_input(self._input["index"], self._shape)
+                if list(needed) != self._input["shape"].tolist():
+                    self._interpreter.resize_tensor_input(self._input["index"], needed)
                 self._interpreter.allocate_tensors()
         except (ValueError, RuntimeError, IndexError) as error:
             raise ModelError(f"The runtime cannot load the model {name}: {error}", _FIX) from error
 
     def run(self, samples: Floats) -> Floats:
         """Of a model that scores several frames in a window, each class's highest."""
-        values, kind = samples.reshape(self._shape), self._input["dtype"]
+        values, kind = self._prepare(samples), self._input["dtype"]
         if np.issubdtype(kind, np.integer):
             limits, (scale, zero_point) = np.iinfo(kind), self._input["quantization"]
             levels = np.rint(values / (scale or 1 / limits.max)) + zero_point
