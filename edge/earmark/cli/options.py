@@ -87,8 +87,7 @@ device_options = together(
         "--input",
         "source",
         metavar="mic[:NAME]|FILE|-|URL",
-        help="What to listen to; - is WAV on standard input. Or the name of one of the config's "
-        "[[inputs]].  [default: mic]",
+        help="What to listen to; - is WAV on standard input.  [default: mic]",
     ),
     click.option(
         "--broker", metavar="URL", help="Where events go: mqtt[s]://HOST[:PORT] or ws[s]://..."
@@ -117,9 +116,7 @@ def config_from(
         from earmark.config.loading import load_config
 
         settings = load_config(config)
-    if named := [each for each in settings.inputs if each.name == source]:
-        settings = replace(settings, inputs=tuple(named))
-    elif source is not None:
+    if source is not None:
         settings = replace(settings, input=replace(settings.input, source=source), inputs=())
     if channel is not None:
         settings = replace(settings, input=replace(settings.input, channel=channel))

@@ -33,7 +33,7 @@ class Supervisor:
     ) -> None:
         self._listeners, self._worker = listeners, worker
         self._systemd, self._changes = systemd, changes
-        self._handed_out = self._replaced = loaded
+        self._handed_out, self._earlier_config = loaded, loaded.config
         self._lock = threading.Lock()  # for handing out
         self._news = threading.Event()
         self._running = set(listeners)
@@ -64,7 +64,7 @@ class Supervisor:
     def effective_settings(self) -> EffectiveSettings:
         """New ones count from when the first input has taken them."""
         is_waiting = all(listener.has_offer for listener in self._listeners)
-        config = (self._replaced if is_waiting else self._handed_out).config
+        config = self._earlier_config if is_waiting else self._handed_out.config
         rejected = self._changes.rejected_settings() if self._changes else {}
         return effective_settings(config, rejected)
 
@@ -125,7 +125,7 @@ class Supervisor:
 
     def _hand_out(self, loaded: LoadedConfig) -> None:
         if loaded is not self._handed_out:
-            self._replaced, self._handed_out = self._handed_out, loaded
+            self._earlier_config, self._handed_out = self._handed_out.config, loaded
             self._worker.relabel(loaded.classes)
             for listener, detectors in zip(self._listeners, loaded.detector_sets, strict=True):
                 listener.offer(detectors)

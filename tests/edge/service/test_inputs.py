@@ -74,8 +74,8 @@ def test_each_input_has_its_own_channel_models_classes_and_rules(tmp_path, scene
         "strict": SCRIPT_PHASES[4:],
         "radio": [("fg-music", "start"), ("fg-music", "end")],
     }
-    alone = earmark("run", *config, "--input=strict", "--threshold=horn.min_duration_s=0.1")
-    assert phases(of("strict", printed(alone))) == phases(printed(alone)) == SCRIPT_PHASES[2:]
+    eased = earmark("run", *config, "--threshold=horn.min_duration_s=0.1")
+    assert phases(of("strict", printed(eased))) == SCRIPT_PHASES[2:]
 
 
 def test_one_that_fails_is_reported_and_the_others_are_heard_whole(tmp_path, scene_wav):
