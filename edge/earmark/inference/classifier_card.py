@@ -119,8 +119,11 @@ def _known_card(path: Path, graph: WaveformGraph) -> ShortCard:
 
 def _read_short_card(path: Path, text: str) -> ShortCard:
     try:
-        return msgspec.json.decode(text, type=ShortCard)
-    except msgspec.DecodeError as error:
+        fields = msgspec.json.decode(text, type=dict[str, object])
+        if isinstance(activation := fields.get("activation"), str):
+            fields["activation"] = activation.strip().lower()
+        return msgspec.convert(fields, ShortCard, strict=False)
+    except (msgspec.DecodeError, RecursionError) as error:
         raise ModelError(f"The model card {path} is wrong: {error}", _SEE_DOCS) from error
 
 

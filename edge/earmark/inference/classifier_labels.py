@@ -15,6 +15,7 @@ from earmark.formats.text import read_text
 MAX_LABELS = 50_000
 _MAX_FILE_BYTES = 8 * 2**20
 _MAX_LABEL_LENGTH = 150
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _SPECIES = re.compile(r"([A-Z][a-z]+(?: [a-z.-]+){1,3})_(.+)")
 # BirdNET's sounds whose names look like those of species.
 _NOT_SPECIES = ("Human ", "Power tools")
@@ -58,6 +59,8 @@ def split_labels(lines: Sequence[str], source: str) -> tuple[list[str], list[str
     if len(lines) > MAX_LABELS or not all(0 < len(line) <= _MAX_LABEL_LENGTH for line in lines):
         fix = f"Give at most {MAX_LABELS}, of 1 to {_MAX_LABEL_LENGTH} characters each."
         raise ModelError(f"The labels of {source} are too many, too long or empty", fix)
+    if odd := next(filter(_CONTROL_CHARACTER.search, lines), None):
+        raise ModelError(f"The label {odd!r} of {source} holds a control character", "Remove it.")
     pairs = [_split(line) for line in lines]
     counts = Counter(label for label, _ in pairs)
     # Translated lists give some species one name.

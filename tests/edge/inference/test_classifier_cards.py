@@ -63,7 +63,7 @@ def test_species_that_share_a_name_stay_apart():
     [
         ({}, {}, 0.731),
         ({"activation": None}, {"ending": OPERATOR.LOGISTIC}, 0.731),
-        ({"activation": "softmax"}, {}, 1),
+        ({"activation": "Softmax ", "sample_rate_hz": "8000"}, {}, 1),
         ({"window_s": 0.5}, {"is_dynamic": True}, 0.731),
         ({"labels": "names.txt"}, {}, 0.731),
     ],
@@ -82,6 +82,7 @@ def test_a_short_card_describes_any_waveform_classifier(tmp_path, changes, shape
         ({"sample_rate_hz": None}, {}, "sample_rate_hz"),
         ({"labels": ["one"]}, {}, "2 scores, but its card has 1 labels"),
         ({"labels": ["", "a"]}, {}, "empty"),
+        ({"labels": ["a\0", "b"]}, {}, "control character"),
         ({"labels": "gone.txt"}, {}, "Cannot read .*gone.txt"),
         ({"window_s": 1}, {}, "takes 4000 samples"),
         ({}, {"is_dynamic": True}, "window_s"),
