@@ -11,8 +11,11 @@ from earmark.detectors.base import Detector
 from earmark.listening.input_health import InputHealth
 from earmark.pipeline import Detection, Pipeline
 from earmark.support.arrays import Floats
+from earmark.support.uptime import uptime_s
 
 MAX_BACKLOG_S = 10.0
+# Of audio. HLS catches up in a burst, which a model that is quick enough must not skip.
+MAX_BURST_S = 150.0
 _BATCH_S = 0.1  # waking the thread for each packet would cost more than a small model does
 _NICENESS = 5
 
@@ -20,15 +23,15 @@ _NICENESS = 5
 class BackgroundPipeline:
     """Like a `Pipeline` for one detector, but a detection comes from a later call.
 
-    Behind a live source, a model that falls `MAX_BACKLOG_S` behind skips that audio. Any other
-    source waits for it. The thread lives from the first `push` until `interrupt` or `abandon`.
+    Behind a live source, a model that leaves audio waiting for `MAX_BACKLOG_S` skips it. Any other
+    source waits for the model. The thread lives from a `push` until `interrupt` or `abandon`.
     """
 
     def __init__(self, detector: Detector, rate_hz: int, live: bool, health: InputHealth) -> None:
         self._pipeline = Pipeline([detector], rate_hz)
         self._detector, self._rate_hz, self._live, self._health = detector, rate_hz, live, health
         self._news = threading.Condition()
-        self._waiting: deque[Floats] = deque()
+        self._waiting: deque[tuple[Floats, float]] = deque()  # each with its uptime
         self._waiting_samples = self._skipped_samples = 0
         self._found: list[Detection] = []
         self._busy_s = 0.0
@@ -47,9 +50,9 @@ class BackgroundPipeline:
                     self._news.wait_for(
                         lambda: self._waiting_samples < most_samples or self._failure
                     )
-                elif self._waiting_samples >= most_samples:
+                elif self._is_behind():
                     self._skip_backlog()
-                self._waiting.append(samples)
+                self._waiting.append((samples, uptime_s()))
                 self._waiting_samples += len(samples)
                 if self._has_batch():
                     self._news.notify_all()
@@ -79,6 +82,10 @@ class BackgroundPipeline:
 
     def _has_batch(self) -> bool:
         return self._waiting_samples >= _BATCH_S * self._rate_hz
+
+    def _is_behind(self) -> bool:
+        waited_s = uptime_s() - self._waiting[0][1] if self._waiting else 0
+        return waited_s > MAX_BACKLOG_S or self._waiting_samples > MAX_BURST_S * self._rate_hz
 
     def _skip_backlog(self) -> None:
         self._health.note_skipped(self._detector.name, self._waiting_samples / self._rate_hz)
@@ -111,7 +118,7 @@ class BackgroundPipeline:
             if not self._waiting:
                 self._news.wait_for(lambda: self._has_batch() or self._is_ending)
             skipped, self._skipped_samples = self._skipped_samples, 0
-            samples = self._waiting.popleft() if self._waiting else None
+            samples = self._waiting.popleft()[0] if self._waiting else None
             self._waiting_samples -= 0 if samples is None else len(samples)
             self._news.notify_all()
         began_s = time.perf_counter()

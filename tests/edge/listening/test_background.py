@@ -13,12 +13,14 @@ from earmark.audio.source import Block
 from earmark.config.schema import Config
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene
 from earmark.errors import ModelError
+from earmark.listening import background
 from earmark.listening.background import MAX_BACKLOG_S, BackgroundPipeline
 from earmark.listening.detector_set import DetectorSet
 from earmark.listening.hours import Hours
 from earmark.listening.input_health import InputHealth
 from earmark.listening.session import Session
 from earmark.pipeline import Pipeline
+from earmark.support.uptime import uptime_s
 from helpers import SCRIPT_PHASES, earmark
 from rig.device import Device
 from rig.waiting import wait_for
@@ -49,12 +51,17 @@ def hear(session, samples):
         session.hear(Block(np.float32(block[:, None])))
 
 
-def test_a_model_that_hangs_delays_no_siren_and_later_goes_on_at_the_right_time(yamnet, scene):
+def test_a_model_that_hangs_delays_no_siren_and_later_goes_on_at_the_right_time(
+    yamnet, scene, monkeypatch
+):
     go = held_back(slow := load_detector(yamnet, classes=["Cat"]))
     session, sent, health = session_of(True, slow, load_detector("general", accelerator="cpu"))
     hear(session, scene)
     assert [(x.label, "start" if x.is_start else "end") for x in sent()] == SCRIPT_PHASES
-    assert health.report().lost_audio_s >= MAX_BACKLOG_S
+    assert health.report().healthy  # so far it is only a burst
+    monkeypatch.setattr(background, "uptime_s", lambda: uptime_s() + MAX_BACKLOG_S + 1)
+    hear(session, scene[:1_600])
+    assert health.report().lost_audio_s > len(scene) / RATE_HZ - 1
     assert "yamnet cannot keep up" in health.report().problems[0]
 
     go.set()
@@ -63,7 +70,7 @@ def test_a_model_that_hangs_delays_no_siren_and_later_goes_on_at_the_right_time(
     wait_for(lambda: session.collect() or sent()[-1].label == "Cat", "the cat")
     played_s = len(scene) / RATE_HZ - SCRIPT[0].offset_s
     cat = next(x for x in sent() if x.label == "Cat")
-    assert cat.onset_uptime_s - sent()[1].offset_uptime_s == pytest.approx(played_s - 0.5, abs=0.6)
+    assert cat.onset_uptime_s - sent()[1].offset_uptime_s == pytest.approx(played_s - 0.4, abs=0.6)
     session.pause()
     assert sorted(x.is_start for x in sent()) == [False] * (len(sent()) // 2) + [True] * (
         len(sent()) // 2
@@ -74,14 +81,14 @@ def test_a_model_that_hangs_delays_no_siren_and_later_goes_on_at_the_right_time(
 def test_a_recording_waits_for_it_and_gets_what_a_plain_pipeline_gives(yamnet, seed):
     rng, health = np.random.default_rng(seed), InputHealth([])
     plain = Pipeline([load_detector(yamnet)], 8_000)
-    background = BackgroundPipeline(load_detector(yamnet), 8_000, False, health)
-    found = {plain: [], background: []}
+    threaded = BackgroundPipeline(load_detector(yamnet), 8_000, False, health)
+    found = {plain: [], threaded: []}
     for _ in range(60):
         samples = np.full(rng.integers(30_000), rng.choice([-0.3, 0, 0.3]), np.float32)
         hole = rng.integers(5_000) if rng.random() < 0.1 else None
         for pipeline, own in found.items():
             own += pipeline.push(samples) if hole is None else pipeline.interrupt(hole)
-    assert found[background] + background.interrupt() == found[plain] + plain.interrupt()
+    assert found[threaded] + threaded.interrupt() == found[plain] + plain.interrupt()
     assert len(found[plain]) > 20
     assert health.report().overruns == 0
 
