@@ -107,4 +107,4 @@ def _measure_run(arguments: Sequence[str], scene: Floats) -> None:
 def _collect_starts(lines: IO[bytes], starts: list[tuple[str, float]]) -> None:
     for message in map(json.loads, lines):
         if message["phase"] == "start":
-            starts.append((message["label"], time.monotonic()))
+            starts.append((message["label"].lower(), time.monotonic()))
