@@ -14,7 +14,10 @@ from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH, ClipEntry
+from earmark_export.data.library import Library
 from recipes.general.masking import gain_to_stand_out
+from recipes.general.scenes import GeneralSynthesizer
+from recipes.general.spec import SPEC
 
 # Nobody listened to the corpus for these.
 _MAYBE = frozenset({"bird", "insect"})
@@ -23,6 +26,7 @@ _LONGEST_S = 7
 _MOST_PER_LABEL = 120
 _MASKED_DB = (8, 20)
 _AMBIENCE_SPEEDS = (0.8, 1.25)
+_FIELD_STRIDE, _BUSY_SCENES, _SCENE_S = 4, 450, 8
 
 
 def choosing_clips(wild: Path, corpus: Path, held: list[ClipEntry]) -> list[WildClip]:
@@ -43,6 +47,20 @@ def choosing_clips(wild: Path, corpus: Path, held: list[ClipEntry]) -> list[Wild
             samples = read_all(FileSource(path), RATE_HZ)[: _LONGEST_S * RATE_HZ]
             clips.append(WildClip(samples, label, _MAYBE | ({SPEECH} if label == MUSIC else set())))
     return clips
+
+
+def voices_and_instruments(corpus: Path) -> list[WildClip]:
+    """Folk music from the training split, whose accordions and brass are much like horns."""
+    paths = [corpus / row["path"] for row in corpus_rows(corpus, ("field",), "train")]
+    return [WildClip(read_all(FileSource(path), RATE_HZ), MUSIC) for path in paths[::_FIELD_STRIDE]]
+
+
+def busy_scenes(held: Library) -> Iterator[WildClip]:
+    """Two hours of held-out sounds of no class. Real ambience is too scarce to show rare errors."""
+    for kind in ("quiet", "ambience"):
+        synthesizer = GeneralSynthesizer(held, SPEC.classes, kinds=[kind])
+        for number in range(_BUSY_SCENES):
+            yield WildClip(synthesizer.scene((7, number), _SCENE_S * RATE_HZ).samples, BACKGROUND)
 
 
 def harder_copies(clips: Sequence[WildClip]) -> Iterator[WildClip]:

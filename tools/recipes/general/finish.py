@@ -16,6 +16,7 @@ from earmark.config.schema import RuleConfig
 from earmark.inference.card import ClassRule, Provenance
 from earmark.inference.store import Model, write_model
 from earmark_export.checkpoint import Checkpoint, save_checkpoint
+from earmark_export.data.entries import BACKGROUND
 from earmark_export.data.examples import credit_entries, make_examples, scene_maker
 from earmark_export.data.library import Library, load_clips
 from earmark_export.int8.exporting import TUNING_FRAMES
@@ -23,9 +24,14 @@ from earmark_export.int8.quantize import quantize
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
-from recipes.general.choosing import choosing_clips, harder_copies
+from recipes.general.choosing import (
+    busy_scenes,
+    choosing_clips,
+    harder_copies,
+    voices_and_instruments,
+)
 from recipes.general.render import split_clips
-from recipes.general.rules import choose_rules
+from recipes.general.rules import ChoosingSets, choose_rules
 from recipes.general.scenes import GeneralSynthesizer
 from recipes.general.spec import SPEC
 from recipes.general.stored import read_network
@@ -69,7 +75,8 @@ def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> Non
     held_clips, real = load_clips(held, RATE_HZ), choosing_clips(wild, corpus, held)
     # The checkpoint keeps some scenes of the held-out clips, so those are credited too.
     lengths_s = ((entry, soundfile.info(entry.path).duration) for entry in training + held)
-    varied = GeneralSynthesizer(Library(held_clips, RATE_HZ), SPEC.classes)
+    library = Library(held_clips, RATE_HZ)
+    varied = GeneralSynthesizer(library, SPEC.classes)
 
     _log.info("Calibrating the scores")
     network = read_network(weights)
@@ -89,7 +96,9 @@ def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> Non
     scenes = make_examples(
         scene_maker(held_clips, SPEC), SPEC, (0, 0), _TUNING_SCENES, TUNING_FRAMES
     )
-    rules = choose_rules(model, real, copies, scenes)
+    ambience = [clip for clip in real + copies if clip.label == BACKGROUND]
+    sets = ChoosingSets(real, ambience, voices_and_instruments(corpus), list(busy_scenes(library)))
+    rules = choose_rules(model, sets, scenes)
     model = Model(replace(model.card, description=_DESCRIPTION, classes=rules), model.content)
     write_model(Model(replace(model.card, scores=_test_scores(model, wild)), model.content), out)
     save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from bench.hearing import Hearing
 from bench.wild_clips import SCORED, Tally, WildClip, tally
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model
-from earmark_export.data.entries import BACKGROUND
 from earmark_export.data.examples import Examples
 from earmark_export.int8.replay import Replay, replay_int8
 from earmark_export.scoring.merit import class_merit
@@ -33,20 +33,25 @@ _BUDGETS = {
     "alarm": _Budget(0.3, 0.005, early_margin=0),
     "glass_break": _Budget(0.5, early_margin=0),
 }
+_FOLK_MUSIC_SHARE, _BUSY_ALERTS_PER_HOUR = 0.02, 4.0  # for every class
 _THRESHOLDS = [percent / 100 for percent in range(20, 91, 5)]
 _HOLD_THRESHOLDS = (0.08, 0.12, 0.2, 0.3, 0.4)
 
 
-def choose_rules(
-    model: Model, real: Sequence[WildClip], copies: Sequence[WildClip], scenes: Examples
-) -> tuple[ClassRule, ...]:
-    """Each class gets the lowest threshold that keeps to its budget.
+class ChoosingSets(NamedTuple):
+    """The recordings in which a class's errors are counted."""
 
-    False clips are counted in the `real` recordings, and false alerts in the `copies` too.
-    """
-    clips = [*real, *(clip for clip in copies if clip.label == BACKGROUND)]
-    hearing, labels = Hearing(model, (clip.samples for clip in clips)), model.card.labels
-    replay = replay_int8(model, scenes.features)
+    real: Sequence[WildClip]
+    ambience: Sequence[WildClip]  # that of `real`, also at other speeds
+    folk_music: Sequence[WildClip]
+    busy_scenes: Sequence[WildClip]
+
+
+def choose_rules(model: Model, sets: ChoosingSets, scenes: Examples) -> tuple[ClassRule, ...]:
+    """Each class gets the lowest threshold that keeps to its budget."""
+    with ThreadPoolExecutor(2) as pool:
+        hearings = list(pool.map(lambda clips: Hearing(model, (x.samples for x in clips)), sets))
+    replay, labels = replay_int8(model, scenes.features), model.card.labels
     holds: dict[str, float] = {}
     for group in (SCORED, [label for label in labels if label not in SCORED]):
         holds |= dict.fromkeys(group, _best_hold(replay, scenes, group))
@@ -55,21 +60,25 @@ def choose_rules(
         rules = [_rule(label, threshold, holds[label]) for label in labels if label not in chosen]
         if not rules:
             break
-        found = hearing.events_by(rules)
-        in_real, in_all = tally(real, found[: len(real)]), tally(clips, found)
+        tallies = [
+            tally(x, heard.events_by(rules)) for x, heard in zip(sets, hearings, strict=True)
+        ]
         for rule in rules:
-            if threshold == _THRESHOLDS[-1] or _is_affordable(rule, in_real, len(real), in_all):
+            if threshold == _THRESHOLDS[-1] or _is_affordable(rule, sets, tallies):
                 chosen[rule.label] = rule
-                _log.info("%s, recall %.2f", rule, in_real.recall.get(rule.label, np.nan))
+                _log.info("%s, recall %.2f", rule, tallies[0].recall.get(rule.label, np.nan))
     return tuple(chosen[label] for label in labels)
 
 
-def _is_affordable(rule: ClassRule, in_real: Tally, real_clips: int, in_all: Tally) -> bool:
-    budget = _BUDGETS.get(rule.label, _Budget())
+def _is_affordable(rule: ClassRule, sets: ChoosingSets, tallies: Sequence[Tally]) -> bool:
+    label, (real, ambience, folk_music, busy) = rule.label, tallies
+    budget = _BUDGETS.get(label, _Budget())
     return (
         rule.threshold >= budget.lowest_threshold
-        and in_real.false_clips[rule.label] <= budget.false_clips_share * real_clips
-        and in_all.false_per_hour.get(rule.label, 0) <= budget.false_alerts_per_hour
+        and real.false_clips[label] <= budget.false_clips_share * len(sets.real)
+        and ambience.false_per_hour.get(label, 0) <= budget.false_alerts_per_hour
+        and folk_music.false_clips[label] <= _FOLK_MUSIC_SHARE * len(sets.folk_music)
+        and busy.false_per_hour.get(label, 0) <= _BUSY_ALERTS_PER_HOUR
     )
 
 
