@@ -51,7 +51,11 @@ for model in "$@"; do
         stage train "$work/first.npz" "$mn04" "$work/scenes" --steps 2800 --fall-share 0.15
         python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$work/first.npz" "$work/mined"
         stage train "$work/second.npz" "$work/first.npz" "$work/scenes" "$work/mined" --seed 1
-        stage train_head "$work/head.npz" "$work/second.npz" "$work/scenes" "$work/mined"
+        python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/wide" \
+            --wide --thousands 24
+        stage train "$work/third.npz" "$work/second.npz" "$work/scenes" "$work/mined" "$work/wide" \
+            --steps 9000 --batch 32 --keep-early --seed 2
+        stage train_head "$work/head.npz" "$work/third.npz" "$work/scenes" "$work/mined" "$work/wide"
         python -m recipes.general.finish "$work/head.npz" "$work/clips" "$corpus" "$wild" \
             "$work/$model.tflite"
         ;;
