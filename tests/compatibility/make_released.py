@@ -6,7 +6,7 @@ It is written against that commit's functions. The files are made once and never
 release gets a folder and a script of its own. expected.json is what the release reads from them.
 """
 
-# ruff: noqa: E402 (the release must be on the path before it is imported)
+# ruff: noqa: E402, I001 (the release, with its own layout, must be on the path first)
 import dataclasses
 import json
 import os
