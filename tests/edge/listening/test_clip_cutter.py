@@ -65,10 +65,10 @@ def test_a_rule_that_waits_longer_than_a_clip_does_not_cost_its_beginning(tmp_pa
     samples = make_scene([Event("siren", 4, 24)], 27)
     settings = "[rules.siren]\nmin_duration_s = 15\nmin_gap_s = 2\n[clips]\nmax_length_s = 4"
     clip, rate_hz = soundfile.read(tmp_path / run_with_clips(tmp_path, samples, settings)["siren"])
-    # The clip follows the reported onset, which is late for a slow wail.
+    # The clip follows the reported onset, which may be a little late.
     (siren,) = detect_file(tmp_path / "a.wav", classes=["siren"])
     start = round((siren.onset_s - 2) * rate_hz)
-    assert 1 < np.argmax(np.abs(clip) > 0.05) / rate_hz < 2.1
+    assert 1.5 < np.argmax(np.abs(clip) > 0.05) / rate_hz < 2.1
     np.testing.assert_allclose(clip, samples[start : start + 4 * rate_hz], atol=2 / 2**15)
 
 
