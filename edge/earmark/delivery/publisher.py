@@ -11,9 +11,9 @@ import msgspec
 
 from earmark.delivery.broker import Broker
 from earmark.delivery.home_assistant import HomeAssistant
-from earmark.delivery.mqtt import Connection, Subscriptions, topic_refusal
+from earmark.delivery.mqtt import Connection, topic_refusal
 from earmark.delivery.outbox import Outbox
-from earmark.delivery.plugins import ConnectionPlugin
+from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.receipts import Receipts
 from earmark.delivery.reconnector import Reconnector
@@ -33,7 +33,6 @@ _ACKNOWLEDGEMENT_TIMEOUT_S = 30.0
 # While an event is open, how often the disk learns that it still is.
 _EXTEND_EVERY_S = 10.0
 _FAREWELL_S = 2.0
-_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
 
 
 @dataclass(slots=True)
@@ -74,7 +73,8 @@ class Publisher(Sink):
         self._refusals: dict[str, DeliveryError] = {}
         self._paused_until_s = self._extended_at_s = self._progress_at_s = 0.0
         subscriptions = next(
-            (plugin.subscriptions for plugin in plugins if plugin.subscriptions), _SUBSCRIPTIONS
+            (plugin.subscriptions for plugin in plugins if plugin.subscriptions),
+            DEVICE_SUBSCRIPTIONS,
         )
         self._receipts = None
         if broker.receipts:
