@@ -24,11 +24,16 @@ def read_labels(path: Path, label_column: str | None = None, skip_test: bool = F
     for line, row in _each_selection_once(path, read_rows(path, label_column)):
         if skip_test and row.get("split", "").lower() == "test":
             continue
-        events = labels.setdefault(from_text(row["filename"]).replace("\\", "/"), [])
+        events = labels.setdefault(recording_name(row), [])
         # DCASE lists a recording with no events by its name alone.
-        if row["onset"] or row["offset"] or row["label"]:
-            events.append(_event(row, f"Line {line} of {path}"))
+        is_rejected = row.get("review", "").lower() == "rejected"
+        if (row["onset"] or row["offset"] or row["label"]) and not is_rejected:
+            events.append(event_of(row, f"Line {line} of {path}"))
     return labels
+
+
+def recording_name(row: Row) -> str:
+    return from_text(row["filename"]).replace("\\", "/")
 
 
 def _each_selection_once(path: Path, rows: Rows) -> Iterator[tuple[int, Row]]:
@@ -49,7 +54,7 @@ def _each_selection_once(path: Path, rows: Rows) -> Iterator[tuple[int, Row]]:
     yield from selections.values()
 
 
-def _event(row: Row, where: str) -> Event:
+def event_of(row: Row, where: str) -> Event:
     def seconds(field: str) -> float:
         value = parse_seconds(row.get(field, ""))
         if value is None or not 0 <= value <= MAX_TIME_S:
@@ -66,14 +71,17 @@ def _event(row: Row, where: str) -> Event:
         # Raven's own times run on through all the recordings that were open.
         in_file_s = seconds("file_offset_(s)")
         onset_s, offset_s = in_file_s, round(in_file_s + offset_s - onset_s, 9)
-    words = from_text(row["label"]).replace("\0", " ").split()
-    label = unicodedata.normalize("NFC", " ".join(words)) or UNNAMED * ("selection" in row)
+    label = tidy_label(from_text(row["label"])) or UNNAMED * ("selection" in row)
     if not label:
         raise DataError(f"{where} has no label", "Fill it in, or remove the row.")
     if len(label) > MAX_LABEL_LENGTH:
         raise DataError(f"{where} has a label of over {MAX_LABEL_LENGTH} characters", "Shorten it.")
     score = parse_seconds(row.get("score", ""))
     return Event(label, onset_s, offset_s, 1.0 if score is None else score)
+
+
+def tidy_label(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.replace("\0", " ").split()))
 
 
 def with_one_spelling(events: Iterable[Event], spellings: dict[str, str]) -> list[Event]:

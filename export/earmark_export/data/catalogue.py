@@ -6,6 +6,7 @@ from pathlib import Path
 
 from earmark.audio.file import find_audio
 from earmark.errors import DataError
+from earmark.formats.gather import MANIFEST
 from earmark.formats.labels import TABLE_SUFFIXES, with_one_spelling
 from earmark.support.names import check_known
 from earmark_export.data.entries import (
@@ -17,7 +18,7 @@ from earmark_export.data.entries import (
     ClipEntry,
     class_names,
 )
-from earmark_export.data.manifest import MANIFEST, read_manifest
+from earmark_export.data.manifest import read_manifest
 from earmark_export.data.recordings import find_recordings
 
 MAX_CLASSES = 200

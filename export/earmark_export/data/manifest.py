@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.errors import DataError
+from earmark.formats.gather import MANIFEST
 from earmark.formats.text import read_table
 from earmark_export.data.entries import ClipEntry
-
-MANIFEST = "clips.csv"
 
 _FLAGS = {"": True, "yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _SPLITS = {"": True, "train": True, "test": False}

@@ -10,10 +10,10 @@ from earmark.audio.inputs import open_recording
 from earmark.audio.spans import length_s
 from earmark.errors import DataError
 from earmark.events import Event
-from earmark.formats.labels import TABLE_SUFFIXES, NameIndex, read_labels
-from earmark.formats.rows import NotLabelsError
+from earmark.formats.gather import MANIFEST, gather_labels
+from earmark.formats.labels import TABLE_SUFFIXES, NameIndex
 from earmark_export.data.entries import BACKGROUND, OTHER, RECORDING, ClipEntry
-from earmark_export.data.manifest import MANIFEST, Manifest
+from earmark_export.data.manifest import Manifest
 
 _log = logging.getLogger(__name__)
 
@@ -21,7 +21,6 @@ POINT_LABEL_S = 0.1
 _PIECE_S, _SHORT_PIECE_S = 30.0, 8.0
 _MAX_EMPTY_PIECES = 1_000
 _OVERHANG_S = 0.5
-_MAX_WARNINGS = 5
 
 
 def find_recordings(
@@ -31,18 +30,19 @@ def find_recordings(
     paths = {path.relative_to(folder).as_posix(): path for path in find_audio(folder)}
     tables = [table] if table else find_files(folder, TABLE_SUFFIXES)
     tables = [path for path in tables if path.name != MANIFEST]
-    labels, covered = _gather(folder, tables, NameIndex(paths), label_column, bool(table))
+    gathered = gather_labels(folder, tables, NameIndex(paths), label_column, bool(table))
+    labels = {k: events for k, events in gathered.events.items() if k not in gathered.in_test_split}
     if not any(labels.values()):
         return []
     listed = {entry.path: entry for entry in manifest.training}
     wholes, extras, left_out = [], [], 0
     for name, path in paths.items():
-        if path in manifest.test_paths or labels.get(name, ()) is None:
+        if path in manifest.test_paths or name in gathered.in_test_split:
             continue
         entry = listed.get(path, ClipEntry(path, RECORDING, name))
         if name not in labels and (kind := name.split("/")[0].lower()) in (OTHER, BACKGROUND):
             extras.append(replace(entry, label=kind))
-        elif name in labels or not covered.isdisjoint(PurePosixPath(name).parents):
+        elif name in labels or not gathered.covered_folders.isdisjoint(PurePosixPath(name).parents):
             events = tuple(dict.fromkeys(labels.get(name) or ()))
             wholes.append(replace(entry, label=RECORDING, events=events))
         else:
@@ -57,49 +57,6 @@ def find_recordings(
             left_out,
         )
     return _pieces(wholes) + extras
-
-
-def _gather(
-    folder: Path, tables: list[Path], index: NameIndex, label_column: str | None, strict: bool
-) -> tuple[dict[str, list[Event] | None], set[PurePosixPath]]:
-    """Each recording's events (None in the test split), and the folders that a table covers."""
-    gathered: dict[str, list[Event] | None] = {}
-    covered: set[PurePosixPath] = set()
-    first_tables: dict[str, Path] = {}
-    doubled: set[tuple[Path, Path]] = set()
-    for table in tables:
-        place = table.relative_to(folder)
-        own = index.find_for_table(place.as_posix())
-        try:
-            everything = read_labels(table, label_column)
-        except NotLabelsError:
-            if strict:
-                raise
-            _log.info("%s is not a label table, so it is ignored", table)
-            continue
-        for_training = read_labels(table, label_column, skip_test=True)
-        if own and not everything:
-            gathered.setdefault(own, [])
-        for name in everything:
-            found = index.find((place.parent / name).as_posix()) if name else own
-            found = found or (own if len(everything) == 1 else None)
-            if found is None:
-                raise DataError(
-                    f"{table} labels {name or 'a recording of its own name'}, "
-                    f"which is not in {folder}",
-                    "Add the recording, or correct the name.",
-                )
-            if own is None and len(everything) > 1:
-                covered.add(PurePosixPath(found).parent)
-            if first_tables.setdefault(found, table) != table:
-                doubled.add((first_tables[found], table))
-            if name not in for_training:
-                gathered[found] = None
-            elif (events := gathered.setdefault(found, [])) is not None:
-                events += for_training[name]
-    for pair in sorted(doubled)[:_MAX_WARNINGS]:
-        _log.warning("Warning: %s and %s label the same recordings, and both are used.", *pair)
-    return gathered, covered
 
 
 def _pieces(wholes: list[ClipEntry]) -> list[ClipEntry]:

@@ -9,6 +9,7 @@ import soundfile
 from earmark.audio.file import SUFFIXES, find_files
 from earmark.errors import DataError
 from earmark.events import Event
+from earmark.formats.gather import label_column_of, tables_in_force
 from earmark.formats.labels import TABLE_SUFFIXES, Labels, NameIndex, read_labels, with_one_spelling
 from earmark.formats.rows import NotLabelsError
 
@@ -47,12 +48,21 @@ def pair_tables(reference: Path, estimate: Path, label_column: str | None = None
 def _read(path: Path, label_column: str | None) -> Labels:
     if not path.is_dir():
         return read_labels(path, label_column)
-    labels: Labels = {}
+    # Each table's recordings by their path within the folder, with the name that it gives them.
+    by_table: dict[Path, dict[str, tuple[str, list[Event]]]] = {}
     for table in find_files(path, TABLE_SUFFIXES):
         with contextlib.suppress(NotLabelsError):
-            own_name = _recording_of(table.relative_to(path).as_posix())
-            for name, events in (read_labels(table, label_column) or {"": []}).items():
-                labels.setdefault(name or own_name, []).extend(events)
+            place = table.relative_to(path)
+            own_name = _recording_of(place.as_posix())
+            listed = read_labels(table, label_column_of(table, label_column)) or {"": []}
+            by_table[table] = {
+                (place.parent / name).as_posix() if name else own_name: (name or own_name, events)
+                for name, events in listed.items()
+            }
+    labels: Labels = {}
+    for recording, tables in tables_in_force(by_table).items():
+        for name, events in (by_table[table][recording] for table in tables):
+            labels.setdefault(name, []).extend(events)
     if not labels:
         raise DataError(f"{path} holds no label tables", "Give a table, or a folder of them.")
     return labels

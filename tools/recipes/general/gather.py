@@ -18,11 +18,11 @@ from tqdm import tqdm
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.features.log_mel import FrontEnd, log_mel
+from earmark.formats.gather import MANIFEST
 from earmark.formats.text import read_table
 from earmark_export.data.acoustics import Rng
 from earmark_export.data.activity import active_spans
 from earmark_export.data.entries import BACKGROUND, OTHER, ClipEntry
-from earmark_export.data.manifest import MANIFEST
 from earmark_export.data.split import hold_out
 from earmark_export.networks.audioset import CLASS_TAGS
 from recipes.general import debian, near_misses, signals, singing, sirens, tunes, wildlife

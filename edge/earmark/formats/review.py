@@ -1,0 +1,94 @@
+"""The review table: a label table that also says what a person checked. docs/review.md has it.
+
+A rejected event has its times and label only under `detected_`, so that any reader of label tables
+passes over it.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, get_args
+
+from msgspec import Struct
+
+from earmark.errors import DataError
+from earmark.events import Event
+from earmark.formats.labels import event_of, recording_name
+from earmark.formats.rows import Row, read_rows
+from earmark.formats.tables import as_text, delimited
+from earmark.formats.text import column_name, read_text
+
+REVIEW_VERSION = 1
+FILE_NAME = "review.tsv"
+_DETECTED = ("detected_onset", "detected_offset", "detected_label")
+COLUMNS = (
+    *("filename", "onset", "offset", "event_label", "score", "review"),
+    *(*_DETECTED, "format_version"),
+)
+HEADER = delimited([COLUMNS], "\t")
+_SNIFFED_CHARACTERS = 4_096
+
+Review = Literal["unchecked", "confirmed", "rejected", "corrected", "added"]
+
+
+class Reviewed(Struct, frozen=True):
+    """An event as it now stands, and as it was detected if it has been changed or rejected."""
+
+    event: Event
+    review: Review = "unchecked"
+    detected: Event | None = None
+
+
+def is_review_table(path: Path) -> bool:
+    return _DETECTED[0] in column_name(read_text(path)[:_SNIFFED_CHARACTERS])
+
+
+def read_review(path: Path) -> dict[str, list[Reviewed]]:
+    """By the recording's name."""
+    reviewed: dict[str, list[Reviewed]] = {}
+    for line, row in read_rows(path):
+        own = reviewed.setdefault(recording_name(row), [])
+        if each := _reviewed(row, f"Line {line} of {path}"):
+            own.append(each)
+    return reviewed
+
+
+def _reviewed(row: Row, where: str) -> Reviewed | None:
+    # A spreadsheet may write it as 1.0 or 1,00.
+    version = row.get("format_version", "").replace(",", ".").partition(".")[0]
+    if version not in ("", str(REVIEW_VERSION)):
+        raise DataError(f"{where} has format {version[:20]}", "Upgrade Earmark.")
+    before = {name.partition("_")[2]: row.get(name, "") for name in _DETECTED}
+    detected = event_of(row | before, where) if any(before.values()) else None
+    stands = any(row[field] for field in ("onset", "offset", "label"))
+    written = row.get("review", "").lower() or "unchecked"
+    review = next((each for each in get_args(Review) if each == written), None)
+    if review is None:
+        fix = f"Use {', '.join(get_args(Review))}."
+        raise DataError(f"{where} has the review {written[:40]!r}", fix)
+    if stands:
+        return Reviewed(event_of(row, where), review, detected)
+    return Reviewed(detected, "rejected", detected) if detected else None
+
+
+def review_lines(name: str, events: Iterable[Reviewed]) -> str:
+    """By onset. A recording with no events gets a line with its name alone."""
+    rows: list[tuple[str, ...]] = []
+    for each in sorted(events, key=lambda each: each.event.onset_s):
+        is_rejected = each.review == "rejected"
+        detected = each.detected or (each.event if is_rejected else None)
+        now = _cells(None if is_rejected else each.event)
+        rows.append((*now, f"{each.event.score:.3f}", each.review, *_cells(detected)))
+    rows = rows or [("",) * (len(COLUMNS) - 2)]
+    return delimited([(as_text(name), *row, REVIEW_VERSION) for row in rows], "\t")
+
+
+def _cells(event: Event | None) -> tuple[str, str, str]:
+    if event is None:
+        return "", "", ""
+    return _seconds(event.onset_s), _seconds(event.offset_s), as_text(event.label)
+
+
+def _seconds(time_s: float) -> str:
+    """Three decimals, or up to six where another tool's table had them."""
+    text = f"{time_s:.6f}"
+    return text[:-3] + text[-3:].rstrip("0")
