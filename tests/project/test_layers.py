@@ -20,7 +20,8 @@ LAYERS = {
         messages demo
         delivery
         listening remote batch
-        service report api
+        web
+        service report review api
         cli
         __init__ __main__
     """,

@@ -12,6 +12,7 @@ CONFIG_VERSION = 1
 MAX_MODELS = 8
 MAX_INPUTS = 16
 MAX_SENT_CLIP_KB = 4_000
+WEB_TOKEN_VARIABLE = "EARMARK_WEB_TOKEN"
 
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
 _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
@@ -120,11 +121,13 @@ class ClassifierConfig(Section, frozen=True):
 
 
 class AlertsConfig(Section, frozen=True):
-    """`[alerts]`: the command that a start runs."""
+    """`[alerts]`: the command that a start runs, and the address that it is posted to."""
 
     command: tuple[Annotated[str, Meta(pattern=r"^[^\x00]*$")], ...] = ()
     classes: tuple[str, ...] = ()
     timeout_s: Annotated[float, Meta(gt=0, le=3_600)] = 30.0
+    url: _Text | None = None
+    format: Literal["auto", "json", "ntfy"] = "auto"
 
 
 class MetricsConfig(Section, frozen=True):
@@ -132,6 +135,14 @@ class MetricsConfig(Section, frozen=True):
 
     port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
     host: _Text = "127.0.0.1"
+
+
+class WebConfig(Section, frozen=True):
+    """`[web]`: the device's own page."""
+
+    port: Annotated[int, Meta(ge=0, le=65_535)] | None = None  # 0 takes any free one
+    host: _Text = "127.0.0.1"
+    history_events: Annotated[int, Meta(ge=10, le=1_000_000)] = 100_000
 
 
 class RemoteConfig(Section, frozen=True):
@@ -161,3 +172,4 @@ class Config(Section, frozen=True):
     remote: RemoteConfig = RemoteConfig()
     inputs: Annotated[tuple[NamedInputConfig, ...], Meta(max_length=MAX_INPUTS)] = ()
     classifier: ClassifierConfig = ClassifierConfig()
+    web: WebConfig = WebConfig()

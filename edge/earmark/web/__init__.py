@@ -1,0 +1,1 @@
+"""The server, the login and the parts that every page shares."""

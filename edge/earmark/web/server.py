@@ -1,0 +1,155 @@
+"""Makes and serves a page's application. docs/page.md says who is let in."""
+
+import hashlib
+import hmac
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import flask
+import msgspec
+import waitress
+from werkzeug import Response
+
+from earmark.errors import DataError, EarmarkError, SettingError
+from earmark.support.names import printable
+from earmark.web.address import Address, is_loopback
+from earmark.web.review_page import STATIC
+
+MAX_BODY_BYTES = 60_000
+_THREADS = 6
+_COOKIE_S = 30 * 86_400
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+}
+
+T = TypeVar("T")
+
+
+class ConflictError(EarmarkError):
+    """What the page shows is no longer what is stored."""
+
+
+def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask:
+    """`static` is served under /static, and the shared parts under /parts."""
+    app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
+    # A browser sends a host's cookies to all its ports, so each page has its own.
+    cookie_name = name
+    cookie = hashlib.sha256(f"cookie {token}".encode(errors="replace")).hexdigest()
+
+    @app.before_request
+    def admit() -> Response | tuple[Response, int] | None:
+        request = flask.request
+        # Else any web page could point a name of its own at this port, and read it.
+        if not token and not is_loopback(_host_name(request.host)):
+            flask.abort(403, "Without a token, this page answers only to localhost.")
+        if token and _same(request.values.get("token", ""), token):
+            response = flask.redirect("./", 303)
+            response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
+            return response
+        is_admitted = (
+            not token
+            or _same(request.cookies.get(cookie_name, ""), cookie)
+            or _same(request.headers.get("Authorization", ""), f"Bearer {token}")
+        )
+        if not (is_admitted or request.path == "/parts/look.css"):
+            return flask.send_file(STATIC / "login.html", conditional=False), 401
+        if request.method not in ("GET", "HEAD") and _is_from_another_site(request):
+            flask.abort(403, "Another site may not change anything here.")
+        return None
+
+    @app.after_request
+    def restrict(response: Response) -> Response:
+        response.headers.update(_HEADERS)
+        if not response.cache_control.private:
+            response.headers["Cache-Control"] = "no-store"
+        return response
+
+    @app.errorhandler(EarmarkError)
+    def explain(error: EarmarkError) -> Response:
+        statuses = {SettingError: 400, DataError: 400, ConflictError: 409}
+        return as_json({"error": printable(str(error))}, statuses.get(type(error), 503))
+
+    @app.get("/parts/<name>")
+    def part(name: str) -> Response:
+        return flask.send_from_directory(STATIC, name)
+
+    return app
+
+
+def _same(given: str, secret: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), secret.encode(errors="replace"))
+
+
+def _host_name(host: str) -> str:
+    try:
+        return urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _is_from_another_site(request: flask.Request) -> bool:
+    """Browsers send the first header only to a secure or local address. Programs send neither."""
+    if site := request.headers.get("Sec-Fetch-Site"):
+        return site != "same-origin"
+    origin = request.headers.get("Origin")
+    return origin is not None and origin.partition("://")[2] != request.headers.get("Host")
+
+
+def as_json(content: object, status: int = 200) -> Response:
+    return flask.Response(msgspec.json.encode(content), status, mimetype="application/json")
+
+
+def posted(kind: type[T]) -> T:
+    """The request's body. A form cannot send this type, so no other site's form gets here."""
+    if flask.request.mimetype != "application/json":
+        flask.abort(415, "Send application/json.")
+    try:
+        return msgspec.json.decode(flask.request.get_data(), type=kind)
+    except (ValueError, RecursionError) as error:
+        cause = f"The request is not valid: {str(error).replace('`', '')[:300]}"
+        raise SettingError(cause, "Correct it, and send it again.") from error
+
+
+def number(name: str, default: float, lowest: float, highest: float) -> float:
+    """From the query. One that is missing or no number has the default."""
+    value = flask.request.args.get(name, default, type=float)
+    return min(max(value, lowest), highest) if value == value else default
+
+
+def _open_server(app: flask.Flask, address: Address) -> Any:
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)
+    try:
+        return waitress.create_server(
+            app,
+            host="127.0.0.1" if address.host == "localhost" else address.host,
+            port=address.port,
+            threads=_THREADS,
+            max_request_body_size=MAX_BODY_BYTES,
+            # So that a slow answer can tell when nobody waits for it any more.
+            channel_request_lookahead=1,
+        )
+    except (OSError, ValueError) as error:
+        cause = f"Cannot listen on {address}: {getattr(error, 'strerror', None) or error}"
+        raise EarmarkError(cause, "Give another host or port.") from error
+
+
+@contextmanager
+def serving(app: flask.Flask, address: Address) -> Iterator[Address]:
+    """On threads that end with the process. Gives the address with the port that it got."""
+    server = _open_server(app, address)
+    threading.Thread(target=server.run, name="web", daemon=True).start()
+    try:
+        # A name with several addresses gets a server for each.
+        listening = getattr(server, "effective_listen", None)
+        yield Address(address.host, int(listening[0][1] if listening else server.effective_port))
+    finally:
+        server.task_dispatcher.shutdown(timeout=1)

@@ -1,0 +1,84 @@
+import pytest
+
+from earmark.errors import SettingError
+from earmark.web.address import Address, page_token, parse_address
+from earmark.web.server import as_json, make_app, posted
+
+TOKEN = "a long enough secret"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+
+
+def client_for(token):
+    app, changes = make_app("test", token), []
+    app.add_url_rule("/", "read", lambda: "secret")
+    app.add_url_rule("/", "write", lambda: as_json(changes.append(posted(int))), methods=["POST"])
+    return app.test_client(), changes
+
+
+@pytest.mark.parametrize(
+    ("text", "address"),
+    [
+        ("8751", ("127.0.0.1", 8751)),
+        ("0.0.0.0:80", ("0.0.0.0", 80)),
+        ("[::1]:0", ("::1", 0)),
+        ("pi.local:8751", ("pi.local", 8751)),
+    ],
+)
+def test_addresses(text, address):
+    assert parse_address(text) == address
+    assert parse_address(str(Address(*address))) == address
+
+
+@pytest.mark.parametrize(
+    "text", ["", "pi", "65536", "::1:80", "http://pi:80", "-1", "\u0668\u0660"]
+)
+def test_what_is_no_address(text):
+    with pytest.raises(SettingError, match="such as 8751"):
+        parse_address(text)
+
+
+def test_only_loopback_goes_without_a_token(monkeypatch):
+    assert page_token("::1") is None
+    with pytest.raises(SettingError, match="EARMARK_WEB_TOKEN"):
+        page_token("0.0.0.0")
+    monkeypatch.setenv("EARMARK_WEB_TOKEN", "short")
+    with pytest.raises(SettingError, match="easy to guess"):
+        page_token("0.0.0.0")
+
+
+@pytest.mark.parametrize(
+    "host", ["other.example", "localhost.other.example", "127.0.0.1.other.example"]
+)
+def test_a_rebound_name_neither_reads_nor_changes(host):
+    client, changes = client_for(None)
+    headers = {"Host": host, "Origin": f"http://{host}", "Sec-Fetch-Site": "same-origin"}
+    assert client.get("/", headers=headers).status_code == 403
+    assert client.post("/", json=1, headers=headers).status_code == 403
+    assert changes == []
+
+
+@pytest.mark.parametrize("token", [None, TOKEN])
+def test_only_the_page_itself_and_programs_change_anything(token):
+    client, changes = client_for(token)
+    for headers in (
+        {"Origin": "http://other.example"},
+        {"Origin": "http://localhost:1"},
+        {"Origin": "null"},
+        {"Sec-Fetch-Site": "same-site"},
+    ):
+        assert client.post("/", json=0, headers=BEARER | headers).status_code == 403
+    assert client.post("/", data="0", content_type="text/plain", headers=BEARER).status_code == 415
+    assert client.post("/", json="x" * 70_000, headers=BEARER).status_code == 413
+    assert "not valid" in client.post("/", json="x", headers=BEARER).json["error"]
+    client.post("/", json=1, headers=BEARER)
+    client.post("/", json=2, headers=BEARER | {"Origin": "http://localhost"})
+    assert changes == [1, 2]
+
+
+def test_a_token_is_asked_for_once():
+    client, changes = client_for(TOKEN)
+    assert (client.get("/").status_code, client.post("/", json=1).status_code) == (401, 401)
+    assert client.get("/parts/look.css").status_code == 200
+    assert client.post("/", data={"token": TOKEN}).status_code == 303
+    assert client.get("/").text == "secret"
+    assert changes == []
