@@ -1,10 +1,8 @@
 """Puts the page together, within a budget that keeps it quick for a whole card."""
 
-import base64
 import hashlib
 import os
 from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
 from urllib.parse import quote
 
@@ -12,11 +10,14 @@ import msgspec
 
 from earmark.batch.runner import Workers
 from earmark.batch.work import Item, Outcome
+from earmark.formats.review import COLUMNS, FILE_NAME, REVIEW_VERSION
 from earmark.report.preview import Preview, Request, make_preview
 from earmark.support.files import write_atomically
 from earmark.support.names import printable
+from earmark.web.review_page import lone_page
 
 AUDIO_BUDGET_S = 1_800
+_SOURCE = Path(__file__).parent / "assets" / "source.js"
 _LONGEST_EXCERPT_S, _MARGIN_S = 10.0, 0.75
 _MOST_UNHEARD_LABELS = 100
 _COLUMN_BUDGET, _COLUMN_LIMITS = 400_000, (16, 3_000)
@@ -57,9 +58,19 @@ def write_report(
     if len(labels) > _MOST_UNHEARD_LABELS:
         heard = {event.label for _, outcome in found for event in outcome.events}
         labels = sorted(heard) or labels[:1]
-    data = msgspec.json.encode({"labels": labels, "errors": errors, "recordings": recordings})
-    # No name can then close the script that holds it.
-    write_atomically(path, _fill(data.replace(b"<", b"\\u003c")))
+    # The browser keeps a report's edits under this, so another run's must not have the same.
+    key = msgspec.json.encode([(each["name"], each["events"]) for each in recordings])
+    card = {
+        "title": "Earmark report",
+        "key": hashlib.sha256(key).hexdigest()[:16],
+        "table": FILE_NAME,
+        "columns": COLUMNS,
+        "format_version": REVIEW_VERSION,
+        "labels": list(labels),
+        "errors": errors,
+        "recordings": recordings,
+    }
+    write_atomically(path, lone_page(_SOURCE, msgspec.json.encode(card)))
 
 
 def choose_excerpts(found: Found) -> list[list[tuple[float, float]]]:
@@ -82,13 +93,3 @@ def choose_excerpts(found: Found) -> list[list[tuple[float, float]]]:
             break
         chosen[index].append((start_s, stop_s))
     return chosen
-
-
-def _fill(data: bytes) -> bytes:
-    def asset(name: str) -> bytes:
-        return (files("earmark.report") / "assets" / name).read_bytes()
-
-    script = b"\n".join(map(asset, ("data.js", "timeline.js", "player.js", "page.js")))
-    digest = base64.b64encode(hashlib.sha256(script).digest())
-    page = asset("page.html").replace(b"@STYLE@", asset("page.css")).replace(b"@DIGEST@", digest)
-    return page.replace(b"@SCRIPT@", script).replace(b"@DATA@", data)

@@ -6,6 +6,7 @@ from earmark.batch.runner import Workers
 from earmark.batch.work import Item, Outcome
 from earmark.events import Event
 from earmark.formats.labels import read_labels
+from earmark.formats.review import HEADER, read_review, review_lines
 from earmark.report.page import AUDIO_BUDGET_S, choose_excerpts, write_report
 from earmark_export.data.catalogue import find_clips
 from earmark_export.data.entries import class_names
@@ -59,11 +60,13 @@ def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):
     page.fill("#onset", "1.25")
     page.click("#zoom-all")
     box, length_s = page.locator("canvas").bounding_box(), page.evaluate("timeline.span")
-    y = box["y"] + 220 + 22 * page.evaluate("timeline.lanes.indexOf('=owl')")
+    y = box["y"] + 8 + page.evaluate("timeline.topOf('=owl')")
     page.mouse.move(box["x"] + box["width"] * float(page.input_value("#offset")) / length_s, y)
     page.mouse.down()
     page.mouse.move(box["x"] + box["width"] * 5 / length_s, y, steps=3)
     page.mouse.up()
+    page.reload()
+    assert page.inner_text("#summary").endswith("2 checked.")
     with page.expect_download() as download:
         page.click("#save")
     download.value.save_as(folder / "labels.tsv")
@@ -73,6 +76,9 @@ def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):
     assert [event.label for event in first] == ["=owl", "horn"]
     assert (first[0].onset_s, first[0].offset_s) == pytest.approx((1.25, 5), abs=0.05)
     assert len(second) == 3
+    reviewed = read_review(folder / "labels.tsv")
+    written = HEADER + "".join(review_lines(*each) for each in reviewed.items())
+    assert (folder / "labels.tsv").read_text() == written
 
 
 def test_thousands_of_events_draw_one_page_of_rows(page, tmp_path, scene_wav, monkeypatch):
