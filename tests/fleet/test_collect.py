@@ -9,6 +9,7 @@ from earmark.delivery.mqtt import Incoming
 from earmark.errors import SettingError
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet import queries
+from earmark_host.fleet.activity import hourly_activity
 from earmark_host.fleet.collector import device_key
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.schema import MIGRATIONS
@@ -116,11 +117,11 @@ def test_queries_by_device_class_and_time(url):
         "7202.000000\tdog\n"
     )
     with closing(Database(url)) as database:
-        assert queries.activity(database, queries.Filter(), 4)["counts"] == {
+        assert hourly_activity(database, queries.Filter(), 4)["counts"] == {
             "%": [0, 1, 1, 1],
             "dog": [0, 1, 1, 1],
         }
-        assert queries.activity(database, queries.Filter(["van"], ["dog"]), 2)["counts"] == {
+        assert hourly_activity(database, queries.Filter(["van"], ["dog"]), 2)["counts"] == {
             "dog": [0, 1]
         }
 

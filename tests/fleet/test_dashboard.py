@@ -49,7 +49,7 @@ def test_it_shows_filters_plays_and_follows_on_a_phone(url, tmp_path, page):
         page.get_by_text("Open").click()
         expect(page.locator("#devices b")).to_have_text([HOSTILE, LONG])
         expect(page.locator("#events q")).to_have_text(HOSTILE)
-        expect(page.locator("#legend > span")).to_have_text([f"{HOSTILE} 1", "constructor 1"])
+        expect(page.locator("#legend > span")).to_have_text([f"{HOSTILE} 2 s", "constructor 2 s"])
         expect(page.locator("#states")).to_contain_text("1 online1 offline1 deaf")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
@@ -104,10 +104,10 @@ def test_inputs_show_and_filter_and_many_classes_keep_the_legend_short(tmp_path,
         expect(page.locator("#devices .input")).to_have_text([f"{HOSTILE}: starting"])
         legend = page.locator("#legend > span")
         expect(legend).to_have_count(13)
-        expect(legend.first).to_have_text("Owl 299 2")
-        expect(legend.last).to_have_text("289 other classes: 289")
+        expect(legend.first).to_have_text("Owl 299 4 s")
+        expect(legend.last).to_have_text("289 other classes 9.6 min")
         page.locator("#input").select_option(HOSTILE)
         expect(page.locator("#events :is(i, .input)")).to_have_text([HOSTILE, HOSTILE])
-        expect(legend).to_have_text(["Cat 1"])
+        expect(legend).to_have_text(["Cat 2 s"])
     rows = earmark("fleet", "events", "--db", url, "--input", "pond").stdout.splitlines()
     assert (len(rows), rows[1].split("\t")[rows[0].split("\t").index("input")]) == (302, "pond")

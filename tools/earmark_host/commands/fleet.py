@@ -1,11 +1,12 @@
 """`earmark fleet`, and its commands that collect and show."""
 
 import logging
+import math
 import re
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import closing, suppress
+from contextlib import closing
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -15,7 +16,7 @@ import click
 from earmark.cli.options import Between, split_names, together
 from earmark.formats.tables import FORMATS
 from earmark.support.extras import needs_extra
-from earmark.support.stop import Stop, Stopped
+from earmark.support.stop import Stop
 from earmark_host.commands.remote import configure, deploy, keygen
 from earmark_host.consumer import (
     broker_from,
@@ -194,13 +195,14 @@ def devices(
 @click.option("--token", envvar="EARMARK_DASHBOARD_TOKEN", show_envvar=True)
 def dashboard(db: str, stems: Path | None, host: str, port: int, token: str | None) -> None:
     """Serve a web page of the devices and their events."""
-    with needs_extra("fleet", "The dashboard"):
-        from earmark_host.fleet.dashboard import open_server
-    server, stop = open_server(db, stems, host, port, token), Stop()
-    shown = f"[{host}]" if ":" in host else host
-    click.echo(f"http://{shown}:{getattr(server, 'effective_port', port)}/")
-    with stop.on_signals(), suppress(Stopped), stop.interruptible():
-        server.run()
+    from earmark.web.address import Address
+    from earmark.web.server import serving
+    from earmark_host.fleet.dashboard import dashboard_app
+
+    app, stop = dashboard_app(db, stems, host, token), Stop()
+    with stop.on_signals(), serving(app, Address(host, port)) as bound:
+        click.echo(f"http://{bound}/")
+        stop.sleep(math.inf)
 
 
 @fleet.command(hidden=True)

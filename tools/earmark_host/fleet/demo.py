@@ -19,10 +19,12 @@ from earmark.events import Event
 from earmark.messages.common import OFFLINE, ONLINE, topic
 from earmark.support.files import write_atomically
 from earmark.support.stop import Stop
+from earmark.web.address import Address
+from earmark.web.server import serving
 from earmark_host.consumer import consume
 from earmark_host.fleet import simulation
 from earmark_host.fleet.collector import Collector, fleet_subscriptions
-from earmark_host.fleet.dashboard import open_server
+from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.ingest import Batch
 from earmark_host.serving.store import CLIP, folder_of
@@ -48,14 +50,16 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
             f"sqlite:///{name}/fleet.db",
             Path(name) / "stems",
         )
-        with closing(Collector(url, stop)) as collector:
+        with (
+            closing(Collector(url, stop)) as collector,
+            serving(make_app(url, stems, None), Address(HOST, port)) as page,
+        ):
             _store_history(url)
-            server, ready = open_server(url, stems, HOST, port, None), threading.Event()
-            threading.Thread(target=server.run, daemon=True).start()
+            ready = threading.Event()
             threading.Thread(
                 target=_simulate, args=[broker, stems, ready, stop], daemon=True
             ).start()
-            announce(f"http://{HOST}:{server.effective_port}/")
+            announce(page.url)
             consume(
                 broker, "collector", fleet_subscriptions(), collector.take, stop, on_ready=ready.set
             )

@@ -1,7 +1,6 @@
 """What the commands and the dashboard ask of the database."""
 
 import json
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +20,6 @@ STATES = {
 }
 _PAGE_ROWS = 5_000
 _MAX_LABELS = 10_000
-_MAX_LABELS_COUNTED_APART = 100
 
 Row = dict[str, Any]
 
@@ -106,35 +104,6 @@ def labels(database: Database) -> list[str]:
             f"SELECT label FROM labels ORDER BY label LIMIT {_MAX_LABELS}"
         )
     ]
-
-
-def activity(database: Database, wanted: Filter, hours: int) -> Row:
-    """Each class's count in each hour, up to `until_ms`, or else to the latest event."""
-    until_ms = wanted.until_ms or round(1_000 * time.time()) + HOUR_MS
-    ((latest_ms,),) = database.rows("SELECT MAX(onset_ms) FROM events WHERE onset_ms < ?", until_ms)
-    last = (until_ms - 1 if wanted.until_ms or latest_ms is None else latest_ms) // HOUR_MS
-    first, counts = last - hours + 1, dict[str, list[int]]()
-    chosen = [label for label in labels(database) if not wanted.classes or label in wanted.classes]
-    if wanted.devices or wanted.inputs or len(chosen) > _MAX_LABELS_COUNTED_APART:
-        span = replace(wanted, since_ms=first * HOUR_MS, until_ms=(last + 1) * HOUR_MS)
-        where, values = span.where(database)
-        sql = (
-            f"SELECT label, onset_ms / {HOUR_MS}, COUNT(*) FROM events WHERE {where} GROUP BY 1, 2"
-        )
-        for label, hour, count in database.rows(sql, *values):
-            counts.setdefault(label, [0] * hours)[hour - first] = count
-    else:
-        # Counting ranges of one index sorts nothing, and so is many times quicker than grouping.
-        starts = ", ".join(f"({hour * HOUR_MS})" for hour in range(first, last + 1))
-        sql = f"""SELECT (SELECT COUNT(*) FROM events WHERE label = ? AND onset_ms >= column1
-            AND onset_ms < column1 + {HOUR_MS}) FROM (VALUES {starts}) AS hours ORDER BY column1"""
-        for label in chosen:
-            counts[label] = [count for (count,) in database.rows(sql, label)]
-    return {
-        "start_ms": first * HOUR_MS,
-        "hours": hours,
-        "counts": {k: v for k, v in counts.items() if any(v)},
-    }
 
 
 def state_counts(database: Database) -> dict[str, int]:

@@ -29,6 +29,11 @@ MIGRATIONS: list[tuple[str, ...]] = [
         "ALTER TABLE events ADD COLUMN input TEXT",
         "ALTER TABLE events ADD COLUMN scientific_name TEXT",
     ),
+    (
+        # The chart of time active then reads the index alone.
+        "CREATE INDEX events_by_label_and_span ON events (label, onset_ms, offset_ms)",
+        "DROP INDEX events_by_label",
+    ),
 ]
 # A reader cannot migrate, so it makes do without the columns that these versions added.
 COLUMNS_SINCE = {"input": 2, "scientific_name": 2}
