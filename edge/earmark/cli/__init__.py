@@ -12,7 +12,17 @@ from earmark.errors import EarmarkError, SettingError
 from earmark.support.native_log import hide_native_output_for_good, unhidden_stderr
 from earmark.version import VERSION
 
-_OWN_COMMANDS = ("run", "detect", "segment", "demo", "check", "devices", "models", "bench")
+_OWN_COMMANDS = (
+    "run",
+    "detect",
+    "segment",
+    "review",
+    "demo",
+    "check",
+    "devices",
+    "models",
+    "bench",
+)
 _PLUGIN_GROUP = "earmark.commands"
 
 

@@ -1,0 +1,70 @@
+"""`earmark review`."""
+
+import logging
+import math
+from pathlib import Path
+
+import click
+
+from earmark.audio.source import MAX_CHANNELS
+from earmark.errors import AudioError, DataError, EarmarkError
+from earmark.support.names import printable
+from earmark.support.stop import Stop
+from earmark.web.address import page_token, parse_address
+
+_log = logging.getLogger(__name__)
+
+
+@click.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.argument(
+    "table", type=click.Path(exists=True, dir_okay=False, path_type=Path), required=False
+)
+@click.option("--web", metavar="[HOST:]PORT", default="8752", show_default=True, help="The page's.")
+@click.option(
+    "--channel",
+    type=click.IntRange(1, MAX_CHANNELS),
+    help="Show and play this channel alone.  [default: the average of all]",
+)
+@click.option("--label-column", metavar="NAME", help="The table's column that holds the label.")
+def review(
+    folder: Path, table: Path | None, web: str, channel: int | None, label_column: str | None
+) -> None:
+    """Serve a page to check and correct the events in FOLDER's recordings.
+
+    They come from TABLE, or else from the tables in FOLDER. Each edit is saved at once to
+    FOLDER/review.tsv, which `train`, `learn` and `evaluate` then take in their place.
+    """
+    from tqdm import tqdm
+
+    from earmark.audio.file import find_audio
+    from earmark.review.app import make_review_app
+    from earmark.review.card import Card
+    from earmark.review.recording import Reader, describe
+    from earmark.web.server import serving
+
+    address = parse_address(web)
+    token = page_token(address.host)
+    folder, table = folder.resolve(), table and table.resolve()
+    paths = {printable(path.relative_to(folder).as_posix()): path for path in find_audio(folder)}
+    card = Card(folder, list(paths), table, label_column) if paths else None
+    recordings, errors = {}, []
+    for name, path in tqdm(paths.items(), "Recordings", leave=False, disable=None, delay=1):
+        try:
+            recordings[name] = describe(path)
+        except EarmarkError as error:
+            errors.append(printable(str(error)))
+            _log.warning("%s", error)
+    if not (card and recordings):
+        kind = AudioError if paths else DataError
+        raise kind(f"{folder} holds no recordings that can be read", "Give the card's folder.")
+    if not any(card.read()[1].values()):
+        _log.info(
+            "There are no events yet. `earmark detect FOLDER -o FOLDER/found.tsv` finds some."
+        )
+    app = make_review_app(printable(folder.name), recordings, errors, card, Reader(channel), token)
+    stop = Stop()
+    with stop.on_signals(), serving(app, address) as bound:
+        click.echo(bound.url)
+        _log.info("Open that address. Edits are saved to %s. Ctrl-C ends.", card.path)
+        stop.sleep(math.inf)

@@ -1,0 +1,1 @@
+"""`earmark review`: a page to check and correct the events of a folder of recordings."""

@@ -1,0 +1,109 @@
+import io
+
+import numpy as np
+import pytest
+import soundfile
+
+from earmark.demo.sounds import to_wav
+from earmark.errors import DeliveryError
+from earmark.events import Event
+from earmark.formats.labels import read_labels
+from earmark.review.card import Card, Edit
+from earmark.review.recording import ROWS, Reader, describe
+from earmark.web.server import ConflictError
+
+NAMES = ["north/a.wav", "south/a.wav"]
+TABLE = "file,start,end,species,confidence\nnorth/a.wav,1,2,dog,0.9\nsouth/a.wav,3,4,dog,0.6\n"
+
+
+@pytest.fixture
+def table(tmp_path):
+    (tmp_path / "found.csv").write_text(TABLE)
+    return tmp_path / "found.csv"
+
+
+def edit(card, review, label="dog", place=0, name=NAMES[0], span_s=(1, 2)):
+    return card.edit(Edit(card.read()[0], name, place, review, label, *span_s))
+
+
+def states(card):
+    return {k: [(x.event.label, x.review) for x in own if x] for k, own in card.read()[1].items()}
+
+
+def test_each_edit_is_saved_and_the_detections_stay_as_they_were(table, tmp_path):
+    card = Card(tmp_path, NAMES, table, None)
+    assert not card.path.exists()
+    edit(card, "confirmed", " fox ")
+    edit(card, "rejected", name=NAMES[1])
+    edit(card, "added", "owl", place=1, span_s=(7, 8))
+    expected = {NAMES[0]: [("fox", "corrected"), ("owl", "added")], NAMES[1]: [("dog", "rejected")]}
+    for given in (table, None, card.path):
+        assert states(Card(tmp_path, NAMES, given, None)) == expected
+    assert table.read_text() == TABLE
+
+    card = Card(tmp_path, NAMES, None, None)
+    edit(card, "unchecked")
+    edit(card, None, place=1)
+    edit(card, "confirmed", name=NAMES[1], span_s=(3, 4))
+    assert read_labels(card.path) == read_labels(table)
+    assert states(card) == {NAMES[0]: [("dog", "unchecked")], NAMES[1]: [("dog", "confirmed")]}
+
+
+def test_a_change_from_elsewhere_is_never_overwritten(table, tmp_path):
+    one, other = (Card(tmp_path, NAMES, table, None) for _ in range(2))
+    stale = one.read()[0]
+    edit(other, "rejected")
+    with pytest.raises(ConflictError):
+        one.edit(Edit(stale, NAMES[0], 0, "confirmed", "dog", 1, 2))
+    assert states(one) == states(other)
+
+
+def test_an_edit_that_cannot_be_saved_is_not_made(table, tmp_path, monkeypatch):
+    card = Card(tmp_path, NAMES, table, None)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError(28, "No space")))
+        with pytest.raises(DeliveryError, match="No space"):
+            edit(card, "rejected")
+    assert states(card)[NAMES[0]] == [("dog", "unchecked")]
+
+
+def test_the_rows_of_a_recording_that_has_gone_are_kept_and_not_given_to_its_namesake(
+    table, tmp_path
+):
+    edit(Card(tmp_path, NAMES, table, None), "confirmed", "fox", name=NAMES[1], span_s=(3, 4))
+    table.unlink()
+    card = Card(tmp_path, NAMES[:1], None, None)
+    edit(card, "rejected")
+    assert read_labels(card.path) == {NAMES[0]: [], NAMES[1]: [Event("fox", 3, 4, 0.6)]}
+
+
+def test_a_read_only_card_is_saved_beside_its_table(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert Card(tmp_path / "card", NAMES, table, None).path == tmp_path / "found.review.tsv"
+
+
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "unclosed"])
+def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
+    samples = np.random.default_rng(0).normal(0, 1e-3, 150 * 16_000).astype("f")
+    samples[100 * 16_000 : 101 * 16_000] += 0.3 * np.sin(2 * np.pi * np.arange(16_000) / 8)
+    path = tmp_path / f"a.{kind}"
+    if kind == "unclosed":
+        path.write_bytes(to_wav(samples[:0]) + to_wav(samples)[44:])
+    else:
+        with soundfile.SoundFile(path, "w", 16_000, 1) as file:
+            for piece in np.array_split(samples, 100):
+                file.write(piece)
+    recording, reader = describe(path), Reader(None)
+    assert recording.length_s == pytest.approx(150, abs=0.1)
+
+    def loud_columns(span_s, columns, is_wanted=None):
+        levels, is_sketch = reader.levels(recording, span_s, 8_000, columns, is_wanted)
+        assert levels.shape == (columns, ROWS)
+        return np.flatnonzero(levels.max(axis=1) > -16).tolist(), is_sketch
+
+    assert loud_columns((99.05, 102.05), 30) == (list(range(9, 20)), False)
+    assert loud_columns((0, 1e6), 50, lambda: True) == ([33], False)
+    assert loud_columns((0, 1e6), 50)[1]
+    played, rate_hz = soundfile.read(io.BytesIO(reader.sound(recording, (99.5, 100.5), 8_000)))
+    assert np.argmax(np.abs(played) > 0.3) / rate_hz == pytest.approx(0.5, abs=0.01)
+    assert len(reader.sound(recording, (1e6, 1e6), 8_000)) < 100
