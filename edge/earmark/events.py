@@ -1,6 +1,6 @@
 """What detectors report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,6 +14,15 @@ class Event:
 
 
 @dataclass(frozen=True, slots=True)
+class Judgement:
+    """How a model that takes lessons heard an event, and whether a lesson holds it back."""
+
+    model_sha256: str
+    embeddings: tuple[bytes, ...]
+    is_held_back: bool
+
+
+@dataclass(frozen=True, slots=True)
 class EventUpdate:
     """The start of a sound (no offset yet) or its end, in samples at the detector's rate.
 
@@ -24,6 +33,7 @@ class EventUpdate:
     score: float
     onset_sample: int
     offset_sample: int | None = None
+    judgement: Judgement | None = field(default=None, repr=False)
 
     def to_event(self, sample_rate_hz: int) -> Event | None:
         """The finished event, or None for a start."""

@@ -1,5 +1,6 @@
 """The one path from a source's samples to event updates, whatever the source."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Protocol
 from earmark.audio.convert import Resampler, to_mono
 from earmark.audio.source import Source
 from earmark.detectors.base import Detector
-from earmark.events import Event, EventUpdate
+from earmark.events import Event, EventUpdate, Judgement
 from earmark.support.arrays import Floats
 
 
@@ -21,6 +22,7 @@ class Detection:
     score: float
     onset_s: float
     offset_s: float | None
+    judgement: Judgement | None = None
 
 
 class Detecting(Protocol):
@@ -74,6 +76,7 @@ class Pipeline:
                 update.score,
                 seconds(update.onset_sample),
                 None if update.offset_sample is None else seconds(update.offset_sample),
+                update.judgement,
             )
             for update in updates
         ]
@@ -83,11 +86,16 @@ def find_events(
     source: Source, detectors: Sequence[Detector], channel: int | None = None
 ) -> list[Event]:
     """Every event of a finite source, by onset. Closes the source."""
-    events = [
-        Event(detection.label, detection.onset_s, detection.offset_s, detection.score)
-        for detection in _detections(source, Pipeline(detectors, source.rate_hz), channel)
-        if detection.offset_s is not None
-    ]
+    events, held_back = [], 0
+    for each in _detections(source, Pipeline(detectors, source.rate_hz), channel):
+        if each.offset_s is not None and each.judgement and each.judgement.is_held_back:
+            held_back += 1
+        elif each.offset_s is not None:
+            events.append(Event(each.label, each.onset_s, each.offset_s, each.score))
+    if held_back:
+        # The logger whose lines `detect` shows beside each recording.
+        message = "The lesson held back %d of the events in %s."
+        logging.getLogger("earmark.audio").warning(message, held_back, source.name)
     return sorted(events, key=lambda event: (event.onset_s, event.label))
 
 

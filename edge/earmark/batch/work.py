@@ -18,6 +18,7 @@ from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import start_time
 from earmark.config.schema import RuleConfig
 from earmark.detectors.base import BuildOptions, Detector, set_day
+from earmark.detectors.lesson import Example, Lesson
 from earmark.detectors.loading import load_detectors
 from earmark.errors import AudioError, SettingError
 from earmark.events import Event
@@ -44,20 +45,22 @@ class Job:
     rules: dict[str, RuleConfig] = field(default_factory=dict)
     channel: int | None = None
     day: date | None = None  # of the recordings that do not give theirs
+    examples: tuple[Example, ...] = ()  # of a lesson
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that can change a result."""
         cards = [model.card.to_json() for model in self.models]
         # Left out when unset, so that a journal from before they existed still matches.
-        optional = filter(None, (sorted(self.rules.items()), self.channel, self.day))
+        optional = filter(None, (sorted(self.rules.items()), self.channel, self.day, self.examples))
         settings = (VERSION, cards, self.classes, self.sensitivity, self.clips, *optional)
         return hashlib.sha256(repr(settings).encode(errors="replace")).hexdigest()
 
     def detectors(self) -> list[Detector]:
         """Loaded once in each thread."""
         if getattr(_this_thread, "key", None) != (key := (self.fingerprint, self.accelerator)):
-            options = BuildOptions(self.classes, self.accelerator, True, self.sensitivity)
+            lesson = Lesson(self.examples) if self.examples else None
+            options = BuildOptions(self.classes, self.accelerator, True, self.sensitivity, lesson)
             with _loading:
                 loaded = load_detectors(self.models, options, self.rules)
             _this_thread.key, _this_thread.detectors = key, loaded

@@ -19,6 +19,7 @@ from earmark.batch.work import Item, Job, Outcome
 from earmark.cli.options import config_option, together
 from earmark.config.schema import Config
 from earmark.detectors.kinds import kind_of
+from earmark.detectors.lesson import examples_for
 from earmark.detectors.loading import describe, load_models
 from earmark.errors import SettingError
 from earmark.formats.tables import FORMATS, TIMED_FORMATS, Recording
@@ -76,7 +77,11 @@ class Batch:
     scheduler: str | None
 
     def run(
-        self, config: Config, sensitivity: float | None = None, day: date | None = None
+        self,
+        config: Config,
+        sensitivity: float | None = None,
+        day: date | None = None,
+        lesson: Path | None = None,
     ) -> None:
         if config.inputs and any(
             x.models or x.classes or x.rules or x.channel for x in config.inputs
@@ -102,6 +107,7 @@ class Batch:
             config.rules,
             config.input.channel,
             day,
+            examples_for(lesson, models) if lesson else (),
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.

@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import click
@@ -21,11 +22,17 @@ from earmark.cli.rules import threshold_option
     type=click.DateTime(["%Y-%m-%d"]),
     help="Of the recordings that do not give their own, to filter species by.",
 )
+@click.option(
+    "--lesson",
+    metavar="FILE|FOLDER",
+    type=Path,
+    help="Leave out what a device's marks would hold back.",
+)
 @batch_options
-def detect(undated: datetime | None, **flags: Any) -> None:
+def detect(undated: datetime | None, lesson: Path | None, **flags: Any) -> None:
     """Find the events in audio files, folders of them, or WAV on standard input (-).
 
     After an interruption, the same command goes on with the files that are not yet done.
     """
     batch = Batch(**{field.name: flags.pop(field.name) for field in fields(Batch)})
-    batch.run(config_from(**flags), day=undated.date() if undated else None)
+    batch.run(config_from(**flags), day=undated.date() if undated else None, lesson=lesson)

@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from earmark.config.schema import Config
+from earmark.detectors.lesson import Lesson
 from earmark.errors import AudioError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
@@ -57,6 +58,7 @@ class BuildOptions:
     accelerator: str = "auto"
     whole_files: bool = False  # so it may wait for later audio, as long as that helps it
     sensitivity: float | None = None  # of a detector that divides a recording
+    lesson: Lesson | None = None  # for a model that shows its embedding
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,11 @@ class CardDetector:
         columns: Collection[int] | None = None,
     ) -> None:
         self._card = card
-        chosen = chosen_rules(card, classes).items()
-        self._rules = {i: rule for i, rule in chosen if columns is None or i in columns}
+        self._rules = {
+            column: rule
+            for column, rule in enumerate(card.classes)
+            if (not classes or rule.label in classes) and (columns is None or column in columns)
+        }
         self.name = card.name
         self.rules = tuple(self._rules.values())
         self.labels = tuple(rule.label for rule in self.rules)
@@ -95,11 +100,6 @@ class CardDetector:
 
     def _by_label(self, scores: np.ndarray) -> dict[str, float]:
         return {rule.label: float(scores[column]) for column, rule in self._rules.items()}
-
-
-def chosen_rules(card: ModelCard, classes: Collection[str]) -> dict[int, ClassRule]:
-    """By output column. No classes means all."""
-    return {i: rule for i, rule in enumerate(card.classes) if not classes or rule.label in classes}
 
 
 def check_samples(samples: Floats) -> Floats:

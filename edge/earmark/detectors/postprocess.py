@@ -166,7 +166,7 @@ class PostProcessor:
             column: ClassTracker(rule, timing, quantization) for column, rule in rules.items()
         }
         self._quantization = quantization
-        self._latest = np.full(1 + max(rules), quantization.zero_point)
+        self._latest = np.full((1, 1 + max(rules)), quantization.zero_point)  # by lag and column
         self._step = 0
 
     def push(self, scores: Int8s) -> list[EventUpdate]:
@@ -177,14 +177,15 @@ class PostProcessor:
                 if peaks[column] >= tracker.hold or not tracker.idle:
                     updates += tracker.push(self._step, step_scores[:, column].tolist())
             self._step += 1
-            self._latest = step_scores[0, :, 0]
+            self._latest = step_scores[:, :, 0]
         return updates
 
     def latest_scores(self) -> np.ndarray:
-        scores: np.ndarray = (
-            self._latest.astype(float) - self._quantization.zero_point
-        ) * self._quantization.scale
-        return scores
+        return self._quantization.dequantize(self._latest[0])
+
+    def highest_scores(self) -> np.ndarray:
+        """Of the last step's lags."""
+        return self._quantization.dequantize(self._latest.max(axis=0))
 
     def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]:
         """End the stream. `scores` carry on beyond its audio until the last lag has covered it."""

@@ -101,6 +101,8 @@ class ModelCard(Struct, frozen=True, kw_only=True):
     scores: dict[str, float] = {}
     provenance: Provenance = Provenance()
     classifier: Classifier | UnsetType = UNSET
+    # The one of `layout.states` that holds the last steps' embeddings.
+    embedding_state: Annotated[int, Meta(ge=0)] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if len(set(self.labels)) < len(self.labels):
@@ -108,6 +110,13 @@ class ModelCard(Struct, frozen=True, kw_only=True):
         lists = (self.classifier.scientific_names, self.classifier.weeks) if self.classifier else ()
         if any(len(each) not in (0, len(self.classes)) for each in lists):
             raise ValueError("the classifier's lists must be as long as the classes")
+        if self.embedding_state is not UNSET and self.embedding_state >= len(self.layout.states):
+            raise ValueError("embedding_state must be one of the layout's states")
+
+    @property
+    def embedding_sha256(self) -> str | None:
+        """Which network its embeddings are from, if it shows them. Compiling leaves them alike."""
+        return None if self.embedding_state is UNSET else self.compiled_from_sha256 or self.sha256
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -60,6 +60,10 @@ class GpuNetwork:
             raise AcceleratorError("Inference on the GPU failed", DRIVER_FIX) from error
         return scores
 
+    def state(self, number: int) -> Int8s:
+        source, _, tensor = self._states[number]
+        return _read(self._inputs[source], tensor)
+
 
 def _compile(model: Model) -> Any:
     try:

@@ -50,6 +50,9 @@ class Network(Protocol):
     def run(self, features: Int8s) -> Int8s:
         """The scores, without the batch axis, for one window of (frames, bands)."""
 
+    def state(self, number: int) -> Int8s:
+        """One of the card's states, as the last call left it."""
+
 
 def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[Any, Ports]:
     name, layout = model.card.name, model.card.layout
@@ -123,6 +126,10 @@ class InterpretedNetwork:
         for old_state, new_state in self._states:
             old_state[:] = new_state
         copied: Int8s = scores[0].copy()
+        return copied
+
+    def state(self, number: int) -> Int8s:
+        copied: Int8s = self._interpreter.get_tensor(self.ports.states[number][0]["index"])
         return copied
 
     def _memory(self, tensor: Tensor) -> memoryview:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.support.arrays import Int8s
+from earmark.support.arrays import Floats, Int8s
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +19,9 @@ class Quantization:
         levels = np.rint(values * np.float32(1 / self.scale))
         levels += self.zero_point
         return np.asarray(levels.clip(-128, 127, out=levels), dtype=np.int8)
+
+    def dequantize(self, levels: np.ndarray) -> Floats:
+        return np.asarray((levels.astype(np.float32) - self.zero_point) * self.scale, np.float32)
 
     def lowest_level_reaching(self, value: float) -> int:
         return math.ceil(value / self.scale) + self.zero_point

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from earmark.detectors.base import BuildOptions
+from earmark.detectors.lesson import Example, Lesson, encode_lesson, examples_for, pack
+from earmark.detectors.loading import build_detector
+from earmark.detectors.taught import TaughtDetector
+from earmark.errors import DataError
+from earmark.events import EventUpdate
+from earmark.inference.card import ClassRule
+from earmark.inference.store import load_model
+
+STEP = 100
+FRIDGE, ALARM = np.eye(2, 8, dtype="f")
+
+
+def example(embedding, is_right, score=0.7, model="m"):
+    return Example(model, "alarm", is_right, score, (pack(embedding),))
+
+
+def is_held(lesson, degrees, score=0.7, model="m", label="alarm"):
+    between = np.cos(np.radians(degrees)) * FRIDGE + np.sin(np.radians(degrees)) * ALARM
+    return lesson.falseness(model, label, score, pack(between)) > 0
+
+
+def test_what_is_held_back():
+    lesson = Lesson([example(FRIDGE, False)])
+    assert [is_held(lesson, degrees) for degrees in (0, 25, 40)] == [True, True, False]
+    assert not is_held(lesson, 0, score=0.95)
+    assert not is_held(lesson, 0, model="another")
+    assert not is_held(lesson, 0, label="siren")
+    lesson.learn([example(FRIDGE, False), *(example(ALARM, True) for _ in range(4))])
+    assert [is_held(lesson, degrees) for degrees in (40, 50)] == [True, False]
+    lesson.learn([example(FRIDGE, False), example(FRIDGE, True)])
+    assert not is_held(lesson, 0)
+
+
+class Scripted:
+    """An alarm that sounds from the first step to the last, with these embeddings."""
+
+    name, labels, rules = "scripted", ("alarm",), (ClassRule("alarm"),)
+    sample_rate_hz, accelerator, max_delay_s = STEP, "cpu", 0
+
+    def __init__(self, embeddings):
+        self._embeddings, self._position = embeddings, 0
+
+    def push(self, samples):
+        self._position += len(samples)
+        return [EventUpdate("alarm", 0.7, 0)] if self._position == STEP else []
+
+    def finish(self):
+        return [EventUpdate("alarm", 0.7, 0, self._position)]
+
+    def embedding(self):
+        return self._embeddings[self._position // STEP - 1]
+
+    def highest_scores(self):
+        return {"alarm": 0.7}
+
+
+def heard(embeddings, pieces=1):
+    detector = TaughtDetector(Scripted(embeddings), Lesson([example(FRIDGE, False)]), "m", STEP)
+    cut = np.array_split(np.zeros(STEP * len(embeddings), "f"), pieces)
+    updates = [update for piece in cut for update in detector.push(piece)] + detector.finish()
+    return [(x.onset_sample, x.offset_sample, x.judgement.is_held_back) for x in updates]
+
+
+def test_a_true_sound_that_joins_a_false_one_gets_through():
+    assert heard([FRIDGE] * 3) == [(0, None, True), (0, 300, True)]
+    assert heard([FRIDGE] * 3 + [ALARM]) == [(0, None, False), (0, 400, False)]
+    assert heard([FRIDGE] * 20 + [ALARM] * 5) == [
+        *[(0, None, True), (0, 1_800, True)],
+        *[(1_800, None, False), (1_800, 2_500, False)],
+    ]
+    assert heard([ALARM] + [FRIDGE] * 20) == [(0, None, False), (0, 2_100, False)]
+
+
+@given(st.lists(st.sampled_from([0] * 9 + [1]), min_size=1, max_size=30), st.integers(1, 70))
+def test_each_start_gets_one_end_of_its_own_kind_however_the_audio_is_cut(sounds, pieces):
+    embeddings = [(FRIDGE, ALARM)[each] for each in sounds]
+    updates = heard(embeddings, pieces)
+    assert updates == heard(embeddings)
+    for start, end in zip(updates[::2], updates[1::2], strict=True):
+        assert start == (end[0], None, end[2])
+        assert end[1] > end[0]
+
+
+def test_general_learns_one_sound_and_leaves_the_rest(scene):
+    model, lesson = load_model("general"), Lesson()
+
+    def ends(samples, taught=lesson):
+        detector = build_detector(model, BuildOptions(accelerator="cpu", lesson=taught))
+        return [x for x in detector.push(samples) + detector.finish() if x.offset_sample]
+
+    first = ends(scene)
+    spans = [
+        [(x.label, x.onset_sample, x.offset_sample) for x in own]
+        for own in (first, ends(scene, None))
+    ]
+    assert spans[0] == spans[1]
+    horn = first[1]
+    lesson.learn([Example(model.card.sha256, "horn", False, horn.score, horn.judgement.embeddings)])
+    again = ends(np.concatenate([scene[:3_000], 0.7 * scene]))
+    assert [(x.label, x.judgement.is_held_back) for x in again] == [
+        ("siren", False),
+        ("horn", True),
+        ("alarm", False),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"[]", "not a lesson"),
+        (b"[" * 100_000, "not a lesson"),
+        (b'{"format_version": 2}', "Upgrade"),
+        (encode_lesson([example(FRIDGE, False)]), "very model"),
+    ],
+    ids=["list", "deep", "newer", "another model"],
+)
+def test_a_lesson_that_cannot_be_used(tmp_path, content, words):
+    (tmp_path / "lesson.json").write_bytes(content)
+    with pytest.raises(DataError, match=words):
+        examples_for(tmp_path, [load_model("general")])
