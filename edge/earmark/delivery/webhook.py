@@ -1,0 +1,143 @@
+"""Posts the start of a chosen sound to a webhook or to ntfy, from a thread of its own."""
+
+import base64
+import http.client
+import logging
+import re
+import threading
+import urllib.error
+import urllib.request
+from collections import deque
+from datetime import datetime
+from urllib.parse import quote, unquote, urlsplit
+
+import msgspec
+
+from earmark.config.schema import AlertsConfig
+from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.sinks import Backlog, Sink
+from earmark.errors import SettingError
+from earmark.messages.event import EventMessage
+from earmark.support.backoff import Backoff
+from earmark.support.clock import read_clock
+from earmark.support.uptime import uptime_s
+from earmark.version import VERSION
+
+_log = logging.getLogger(__name__)
+
+MAX_WAITING, MAX_AGE_S = 100, 900.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S, _LONGEST_TIMEOUT_S = 1.0, 60.0, 10.0
+_PASSING_STATUSES = (408, 425, 429)  # and all from 500
+
+
+class Target:
+    """A checked `alerts.url`. Its path may be a secret, so only `host` is ever shown."""
+
+    def __init__(self, config: AlertsConfig) -> None:
+        try:
+            parts = urlsplit((config.url or "").strip())
+            self.host = (parts.hostname or "").encode("idna").decode()
+            is_valid = parts.scheme in ("http", "https") and re.fullmatch(r"[\w.:-]+", self.host)
+            port = "" if parts.port is None else f":{parts.port}"
+        except ValueError:
+            is_valid = False
+        if not is_valid:
+            raise SettingError("alerts.url is not a web address", "Write it as https://HOST/PATH.")
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        rest = quote(parts.path + f"?{parts.query}" * bool(parts.query), "/?%&=+:@,;!$'()*")
+        self.url = f"{parts.scheme}://{host}{port}{rest}"
+        self.is_text = config.format == "ntfy" or (config.format == "auto" and "ntfy" in self.host)
+        self.headers = {
+            "Content-Type": "text/plain; charset=utf-8" if self.is_text else "application/json",
+            "User-Agent": f"Earmark/{VERSION}",
+        }
+        if parts.username is not None:
+            login = f"{unquote(parts.username)}:{unquote(parts.password or '')}".encode()
+            self.headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
+
+    def request(self, start: EventMessage) -> urllib.request.Request:
+        body = _in_words(start).encode() if self.is_text else msgspec.json.encode(start)
+        return urllib.request.Request(self.url, body, self.headers)
+
+
+def _in_words(start: EventMessage) -> str:
+    where = f"{start.device}, {start.input}" if start.input else start.device
+    when = datetime.fromisoformat(start.onset).astimezone()
+    return f"{start.label} at {when:%H:%M:%S} ({where}; score {start.score:.2f})"
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """One would turn the post into a GET, and could take the login to another host."""
+
+    def redirect_request(self, *_: object, **__: object) -> None:
+        return None
+
+
+class Webhook(Sink):
+    """In order. What fails is tried again until it is too old, or newer alerts crowd it out."""
+
+    def __init__(self, config: AlertsConfig, device: str) -> None:
+        self._target, self._classes, self._device = Target(config), config.classes, device
+        self._timeout_s = min(config.timeout_s, _LONGEST_TIMEOUT_S)
+        self._opener = urllib.request.build_opener(_NoRedirects)
+        self._waiting: deque[tuple[float, QueuedEvent]] = deque(maxlen=MAX_WAITING)
+        self._news = threading.Condition()
+        self._backoff = Backoff(_FIRST_RETRY_S, _LONGEST_RETRY_S)
+        self._is_finished = threading.Event()
+        threading.Thread(target=self._work, name="webhook", daemon=True).start()
+
+    def put_at_once(self, queued: QueuedEvent) -> None:
+        if queued.is_start and (not self._classes or queued.label in self._classes):
+            with self._news:
+                self._waiting.append((uptime_s(), queued))
+                self._news.notify_all()
+
+    def _work(self) -> None:
+        while not self._is_finished.is_set():
+            with self._news:
+                self._news.wait_for(lambda: self._waiting)
+                first = self._waiting[0]
+            if uptime_s() - first[0] < MAX_AGE_S and (wait_s := self._post(first[1])):
+                self._is_finished.wait(wait_s)
+                continue
+            with self._news:
+                if self._waiting and self._waiting[0] is first:
+                    self._waiting.popleft()
+                self._news.notify_all()
+
+    def _post(self, start: QueuedEvent) -> float:
+        """How long to wait before it is tried again, or 0 if it is done with."""
+        request = self._target.request(start.to_message(self._device, read_clock()))
+        try:
+            self._opener.open(request, timeout=self._timeout_s).close()
+        except urllib.error.HTTPError as error:
+            with error:
+                self._note_fault(f"it answered {error.code}")
+                asked = error.headers.get("Retry-After", "")
+            if error.code < 500 and error.code not in _PASSING_STATUSES:
+                return 0
+            asked_s = int(asked) if re.fullmatch(r"[0-9]{1,6}", asked) else 0
+            return max(self._backoff.next_s(), min(asked_s, _LONGEST_RETRY_S))
+        except (OSError, http.client.HTTPException) as error:
+            reason = getattr(error, "reason", error)
+            self._note_fault(getattr(reason, "strerror", None) or type(reason).__name__)
+            return self._backoff.next_s()
+        self._backoff.reset()
+        self.backlog = Backlog()
+        return 0
+
+    def _note_fault(self, why: str) -> None:
+        problem = f"Alerts do not reach {self._target.host}: {why}. Check alerts.url."
+        if problem not in self.backlog.problems:
+            _log.warning("%s", problem)
+        self.backlog = Backlog(problems=(problem,))
+
+    def finish(self, patience_s: float | None) -> None:
+        """Go on for so long, or for one timeout."""
+        with self._news:
+            self._news.wait_for(lambda: not self._waiting, patience_s or self._timeout_s)
+            if self._waiting:
+                _log.warning(
+                    "%d alerts were not posted to %s", len(self._waiting), self._target.host
+                )
+        self._is_finished.set()
