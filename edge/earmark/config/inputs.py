@@ -30,14 +30,10 @@ def check_inputs(inputs: Sequence[NamedInputConfig], path: Path) -> None:
             raise SettingError(f"{both} share a microphone, but open it differently", fix)
 
 
-def model_lists(config: Config) -> list[tuple[str, ...]]:
-    """The models of each input."""
-    return [each.models or config.models for each in config.inputs] or [config.models]
-
-
 def model_names(config: Config) -> list[str]:
     """Those that any input uses, once each."""
-    return list(dict.fromkeys(name for names in model_lists(config) for name in names))
+    lists = [each.models or config.models for each in config.inputs] or [config.models]
+    return list(dict.fromkeys(name for names in lists for name in names))
 
 
 def config_of(config: Config, own: NamedInputConfig, known: Collection[str]) -> Config:

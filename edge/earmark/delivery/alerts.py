@@ -11,7 +11,7 @@ import threading
 
 import msgspec
 
-from earmark.config.schema import AlertsConfig
+from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
 from earmark.delivery.broker import PASSWORD_VARIABLE
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import Sink
@@ -22,12 +22,22 @@ from earmark.support.uptime import uptime_s
 _log = logging.getLogger(__name__)
 
 MAX_RUNNING, MAX_WAITING = 4, 16
-_PRIVATE_VARIABLES = (PASSWORD_VARIABLE, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+_PRIVATE_VARIABLES = (
+    PASSWORD_VARIABLE,
+    WEB_TOKEN_VARIABLE,
+    "NOTIFY_SOCKET",
+    "WATCHDOG_USEC",
+    "WATCHDOG_PID",
+)
 _FIELDS = ("id", "device", "label", "score", "onset", "model", "input", "scientific_name")
 _STDERR_FD = 2
 
 
-def check_command(config: AlertsConfig) -> None:
+def check_alerts(config: AlertsConfig) -> None:
+    if config.url:
+        from earmark.delivery.webhook import Target
+
+        Target(config)
     if config.command and not shutil.which(config.command[0]):
         raise SettingError(
             f"The alert command {config.command[0]!r} is not an executable program",

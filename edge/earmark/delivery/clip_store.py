@@ -39,6 +39,7 @@ class ClipAudio:
 
     samples: Floats
     rate_hz: int
+    onset_s: float = 0.0  # of its event
 
 
 @dataclass(slots=True)

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.delivery.outbox_file import Ledger, OutboxFile, is_damage
+from earmark.delivery.outbox_file import Ledger, OutboxFile
 from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.sqlite_files import is_damage
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 

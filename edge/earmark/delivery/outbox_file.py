@@ -2,13 +2,13 @@
 
 import contextlib
 import sqlite3
-import time
 from collections.abc import Mapping
 from pathlib import Path
 
 import msgspec
 
 from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.sqlite_files import connect, is_damage, set_aside
 from earmark.errors import DeliveryError
 from earmark.support.clock import ClockReading
 
@@ -36,14 +36,6 @@ class Ledger(msgspec.Struct):
     lost: int = 0
 
 
-def is_damage(error: Exception) -> bool:
-    """Whether the file itself is bad. Otherwise the disk is full or failing, and may recover."""
-    if not isinstance(error, sqlite3.Error):
-        return True
-    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-
-
 class OutboxFile:
     """Reads and writes the outbox's messages and its ledger, a transaction at a time."""
 
@@ -52,25 +44,8 @@ class OutboxFile:
         self._connection: sqlite3.Connection | None = None
 
     def _database(self) -> sqlite3.Connection:
-        if self._connection:
-            return self._connection
-        connection = sqlite3.connect(self.path, check_same_thread=False)
-        try:
-            # Exclusive locking needs no shared-memory file, which a full disk could not hold.
-            connection.execute("PRAGMA locking_mode = EXCLUSIVE")
-            (version,) = connection.execute("PRAGMA user_version").fetchone()
-            if version > OUTBOX_VERSION:
-                raise DeliveryError(
-                    f"{self.path} has format {version}, and this Earmark reads {OUTBOX_VERSION}",
-                    "Upgrade Earmark, or use another --state-dir.",
-                )
-            connection.execute("PRAGMA synchronous = FULL")
-            connection.execute("PRAGMA cache_size = -512")
-        except BaseException:
-            connection.close()
-            raise
-        self._connection = connection
-        return connection
+        self._connection = self._connection or connect(self.path, OUTBOX_VERSION)
+        return self._connection
 
     def _is_blank(self) -> bool:
         """The tables come with the first commit, so that opening needs no room on the disk."""
@@ -139,11 +114,7 @@ class OutboxFile:
 
     def set_aside(self) -> Path:
         self.close()
-        aside = self.path.with_name(f"outbox.damaged-{time.time_ns()}.sqlite")
-        for suffix in ("-wal", "-journal", ""):
-            with contextlib.suppress(FileNotFoundError):
-                Path(f"{self.path}{suffix}").rename(f"{aside}{suffix}")
-        return aside
+        return set_aside(self.path)
 
     def close(self) -> None:
         if self._connection:

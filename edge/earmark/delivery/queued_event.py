@@ -1,7 +1,10 @@
 """An event between the detector and the broker."""
 
+from dataclasses import dataclass
+
 from msgspec import UNSET, Struct
 
+from earmark.events import Judgement
 from earmark.messages.common import timestamp
 from earmark.messages.event import EventMessage
 from earmark.support.clock import ClockReading
@@ -48,3 +51,16 @@ class QueuedEvent(Struct, frozen=True, omit_defaults=True):
             input=self.input or UNSET,
             scientific_name=self.scientific_name or UNSET,
         )
+
+
+@dataclass(frozen=True)
+class HeardEvent:
+    """An event with what never leaves the device."""
+
+    queued: QueuedEvent
+    judgement: Judgement | None = None
+    clip_onset_s: float | None = None  # how far into its clip it begins
+
+    @property
+    def is_held_back(self) -> bool:
+        return bool(self.judgement and self.judgement.is_held_back)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
 
@@ -54,6 +54,9 @@ class Sink:
 
     def put(self, queued: QueuedEvent) -> None:
         """Take a start or an end, once its clip is saved."""
+
+    def put_heard(self, heard: HeardEvent) -> None:
+        """Take it likewise, but also if a lesson holds it back."""
 
     def put_at_once(self, queued: QueuedEvent) -> None:
         """Take it before any disk is touched. This is on its input's thread, and must not wait."""

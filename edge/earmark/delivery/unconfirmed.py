@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from earmark.delivery.outbox_file import is_damage
+from earmark.delivery.sqlite_files import is_damage
 
 _log = logging.getLogger(__name__)
 

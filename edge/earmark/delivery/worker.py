@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from earmark.delivery.clip_store import ClipAudio, ClipStore
-from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.delivery.sinks import ModelClasses, Sink
 from earmark.errors import DeliveryError
+from earmark.events import Judgement
 from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.support.uptime import uptime_s
 
@@ -51,8 +52,10 @@ class DeliveryWorker:
         self._wake = wake
         self._clips = clips
         self._health_interval_s = health_interval_s
-        self._waiting: deque[tuple[QueuedEvent, ClipAudio | None]] = deque()
-        self._clip_slots: dict[str | None, threading.Semaphore] = {}  # by input
+        self._waiting: deque[tuple[HeardEvent, ClipAudio | None]] = deque()
+        self._clip_slots: dict[str | None, threading.Semaphore] = defaultdict(  # by input
+            lambda: threading.Semaphore(MAX_WAITING_CLIPS)
+        )
         self._dropped_ids: set[str] = set()
         self._thread: threading.Thread | None = None
         self._closing = self._backlogged = False
@@ -83,10 +86,15 @@ class DeliveryWorker:
         self._thread.start()
 
     def send(
-        self, queued: QueuedEvent, audio: ClipAudio | None = None, may_wait: bool = False
+        self,
+        queued: QueuedEvent,
+        audio: ClipAudio | None = None,
+        may_wait: bool = False,
+        judgement: Judgement | None = None,
     ) -> None:
         """Hand over an event. If the disk hangs, a recording waits but a live input drops."""
-        for sink in self._sinks:
+        heard = HeardEvent(queued, judgement, audio.onset_s if audio else None)
+        for sink in () if heard.is_held_back else self._sinks:
             sink.put_at_once(queued)
         while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
             self.raise_if_failed()
@@ -98,14 +106,11 @@ class DeliveryWorker:
             self._dropped_ids.add(queued.id)
             self._events_dropped += 1
         else:
-            if audio and not self._slots_of(queued).acquire(blocking=False):
+            if audio and not self._clip_slots[queued.input].acquire(blocking=False):
                 audio = None
                 self._clips_dropped += 1
-            self._waiting.append((queued, audio))
+            self._waiting.append((heard, audio))
             self._wake.set()
-
-    def _slots_of(self, queued: QueuedEvent) -> threading.Semaphore:
-        return self._clip_slots.setdefault(queued.input, threading.Semaphore(MAX_WAITING_CLIPS))
 
     def note_heard(self, input_: str | None, until_uptime_s: float) -> None:
         self._heard_uptimes_s[input_] = until_uptime_s
@@ -162,12 +167,15 @@ class DeliveryWorker:
     def _work(self, read_health: HealthSource) -> None:
         self._wake.clear()
         for _ in range(len(self._waiting)):
-            queued, audio = self._waiting.popleft()
+            heard, audio = self._waiting.popleft()
             if audio and self._clips:
-                self._slots_of(queued).release()
-                queued = replace(queued, clip=self._clips.save(queued, audio))
+                self._clip_slots[heard.queued.input].release()
+                saved = replace(heard.queued, clip=self._clips.save(heard.queued, audio))
+                heard = HeardEvent(saved, heard.judgement, heard.clip_onset_s)
             for sink in self._sinks:
-                sink.put(queued)
+                sink.put_heard(heard)
+                if not heard.is_held_back:
+                    sink.put(heard.queued)
         for sink in self._sinks:
             sink.work(self._heard_uptimes_s)
         self._undelivered = next(filter(None, (sink.undelivered() for sink in self._sinks)), None)

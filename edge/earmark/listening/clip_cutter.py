@@ -134,7 +134,8 @@ class ClipCutter:
             self._copy(pending.start_s, stop_s) if pending.samples is None else pending.samples
         )
         samples = samples[: max(0, round((stop_s - pending.start_s) * self._rate_hz))]
-        return ClipAudio(samples, self._rate_hz) if len(samples) else None
+        onset_s = detection.onset_s - pending.start_s
+        return ClipAudio(samples, self._rate_hz, onset_s) if len(samples) else None
 
     def _spoke(self, start_s: float, stop_s: float) -> bool:
         spans = [

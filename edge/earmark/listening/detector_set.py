@@ -8,7 +8,9 @@ from earmark.config.schema import Config
 from earmark.delivery.sinks import ModelClasses
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.kinds import kind_of
+from earmark.detectors.lesson import Lesson
 from earmark.detectors.loading import load_detectors
+from earmark.inference.card import ModelCard
 from earmark.inference.store import Model
 from earmark.listening.hours import Hours
 
@@ -22,12 +24,15 @@ class DetectorSet:
     classes: tuple[ModelClasses, ...] = ()  # also of models that are asked for nothing
     slow_models: frozenset[str] = frozenset()
     scientific_names: dict[str, dict[str, str]] = field(default_factory=dict)  # by model and label
+    cards: tuple[ModelCard, ...] = ()
 
 
-def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
+def build_detector_set(
+    models: Sequence[Model], config: Config, lesson: Lesson | None = None
+) -> DetectorSet:
     hours = Hours(config.hours)
     hours.include(time.time())  # whatever this raises must not be raised in the audio loop
-    options = BuildOptions(config.classes, config.accelerator)
+    options = BuildOptions(config.classes, config.accelerator, lesson=lesson)
     detectors = load_detectors(models, options, config.rules)
     chosen, classes = {detector.name: detector.labels for detector in detectors}, []
     for card in (model.card for model in models):
@@ -36,4 +41,6 @@ def build_detector_set(models: Sequence[Model], config: Config) -> DetectorSet:
         classes.append(ModelClasses(config.input.name, card.name, labels, unused))
     slow = frozenset(model.card.name for model in models if kind_of(model.card).is_slow)
     names = {model.card.name: model.card.scientific_names for model in models}
-    return DetectorSet(detectors, hours, tuple(classes), slow, names)
+    return DetectorSet(
+        detectors, hours, tuple(classes), slow, names, tuple(model.card for model in models)
+    )

@@ -4,7 +4,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from earmark.audio.address import parse_address, redact
+from earmark.audio.address import parse_address
 from earmark.audio.inputs import is_live, is_microphone, open_recording
 from earmark.audio.source import Source
 from earmark.audio.start_time import start_time
@@ -13,11 +13,6 @@ from earmark.errors import SettingError
 
 if TYPE_CHECKING:
     from earmark.audio.stream import Stream
-
-
-def shown_name(settings: InputConfig) -> str:
-    """What the input may be called anywhere. `settings.source` can hold a password."""
-    return settings.name or (redact(settings.source) if _is_stream(settings) else settings.source)
 
 
 def _is_stream(settings: InputConfig) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S, Block
 from earmark.detectors.base import Detector
+from earmark.listening.audio_tap import AudioTap
 from earmark.messages.health import InputReport, State
 from earmark.support.arrays import Floats
 from earmark.support.names import printable
@@ -31,6 +32,7 @@ class InputHealth:
         self._resting = self._has_ended = False
         self._too_slow: tuple[str, float] = ("", 0.0)  # a model, and until when
         self.detectors = detectors
+        self.tap = AudioTap()
         self.fault: str | None = None
         self.blocks_heard = 0
         self.listened_s = 0.0  # by the models, and to an input that was not dead

@@ -103,6 +103,8 @@ class Session:
             self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
         heard_uptime_s = self._clock.uptime_at_s(self._position_s)
         self._worker.note_heard(self._config.input.name, heard_uptime_s)
+        if not self._resting:
+            self._health.tap.hear(samples, self._source.rate_hz)
         self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
 
     def _follow_calendar(self) -> None:
@@ -176,7 +178,7 @@ class Session:
                 self._sounding.pop((detection.model, detection.label), None)
             queued = self._queued_event(detection)
             audio = cutter.cut(detection, is_last) if cutter else None
-            self._worker.send(queued, audio, may_wait=not self._source.live)
+            self._worker.send(queued, audio, not self._source.live, detection.judgement)
         if cutter:
             self._health.note_withheld_clips(cutter.withheld - withheld_before)
 

@@ -1,6 +1,8 @@
 """What `earmark check` tries. Each check really uses its part, and returns what it saw."""
 
+import errno
 import shutil
+import socket
 import tempfile
 import threading
 import time
@@ -14,7 +16,7 @@ from earmark.audio.convert import to_mono
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
 from earmark.config.schema import Config, InputConfig
-from earmark.delivery.alerts import check_command
+from earmark.delivery.alerts import check_alerts
 from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
 from earmark.delivery.mqtt import Connector, topic_refusal
@@ -27,6 +29,7 @@ from earmark.messages.common import topic
 from earmark.service.setup import identify, load_models_of, remote_verifier
 from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
+from earmark.web.address import Address, page_token
 
 _LISTEN_S = 1.0
 _ANSWER_S = 10.0
@@ -34,7 +37,7 @@ _ANSWER_S = 10.0
 
 def check_settings(config: Config) -> str:
     device, _ = identify(config)
-    check_command(config.alerts)
+    check_alerts(config.alerts)
     remote_verifier(config)
     resting = "" if Hours(config.hours).include(time.time()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"
@@ -102,6 +105,19 @@ def check_broker(config: Config) -> str:
     return f"{broker} took a message{' over TLS' if broker.tls else ''}, with MQTT {version}"
 
 
+def check_page(config: Config) -> str:
+    """A port that is in use passes, since the running service may be what holds it."""
+    address, token = Address(config.web.host, config.web.port or 0), page_token(config.web.host)
+    try:
+        family, *_, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        socket.create_server(place, family=family).close()
+    except (OSError, ValueError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            return f"{address} is in use, by a running Earmark or by another program"
+        raise DeliveryError(f"Cannot listen on {address}: {error}", "Change [web].") from error
+    return f"{address.url}{', with a token' * bool(token)}"
+
+
 def check_state_dir(config: Config) -> str:
     _, folder = identify(config)
     try:
@@ -127,5 +143,6 @@ def checks_of(config: Config) -> list[tuple[str, Callable[[], str]]]:
         ("model", partial(check_models, config)),
         *(inputs or [("input", partial(check_input, config.input))]),
         ("broker", partial(check_broker, config)),
+        *[("page", partial(check_page, config))] * (config.web.port is not None),
         ("state", partial(check_state_dir, config)),
     ]

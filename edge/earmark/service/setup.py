@@ -8,9 +8,10 @@ from pathlib import Path
 from earmark.config.inputs import config_of, model_names
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import Config, InputConfig
-from earmark.delivery.alerts import check_command
+from earmark.delivery.alerts import check_alerts
 from earmark.delivery.broker import Broker, resolve_broker
 from earmark.delivery.sinks import ModelClasses
+from earmark.detectors.lesson import Lesson
 from earmark.detectors.loading import load_models
 from earmark.errors import EarmarkError, SettingError
 from earmark.listening.detector_set import DetectorSet, build_detector_set
@@ -19,6 +20,7 @@ from earmark.remote.verifier import Verifier
 from earmark.support.identity import check_device_id, default_device_id
 from earmark.support.names import check_known
 from earmark.support.state_dir import default_state_dir
+from earmark.web.address import page_token
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class DeviceSettings:
     broker: Broker | None
     verifier: Verifier | None  # of remote changes
     inputs: tuple[Input, ...]
+    page_token: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +74,13 @@ def identify(config: Config) -> tuple[str, Path]:
 def device_settings(config: Config) -> DeviceSettings:
     device, state_dir = identify(config)
     broker = None if config.broker.url is None else resolve_broker(config.broker)
-    check_command(config.alerts)
+    check_alerts(config.alerts)
     inputs = []
     for settings in config.inputs or [config.input]:
         with _naming(settings, config):
             inputs.append(Input(settings))
-    return DeviceSettings(device, state_dir, broker, remote_verifier(config), tuple(inputs))
+    token = None if config.web.port is None else page_token(config.web.host)
+    return DeviceSettings(device, state_dir, broker, remote_verifier(config), tuple(inputs), token)
 
 
 def remote_verifier(config: Config) -> Verifier | None:
@@ -87,8 +91,9 @@ def remote_verifier(config: Config) -> Verifier | None:
     return Verifier(config.remote.public_key) if config.remote.public_key else None
 
 
-def load_models_of(config: Config) -> LoadedConfig:
-    models = dict(zip(model_names(config), load_models(model_names(config), config), strict=True))
+def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig:
+    used = model_names(config)
+    models = dict(zip(used, load_models(used, config), strict=True))
 
     def labels_of(names: Iterable[str]) -> list[str]:
         cards = (models[name].card for name in names)
@@ -103,7 +108,7 @@ def load_models_of(config: Config) -> LoadedConfig:
     sets = []
     for own in configs or [config]:
         with _naming(own.input, config):
-            sets.append(build_detector_set([models[name] for name in own.models], own))
+            sets.append(build_detector_set([models[name] for name in own.models], own, lesson))
     loaded = LoadedConfig(config, tuple(configs or [config]), tuple(sets))
     for setting, classes in {
         "alerts.classes": config.alerts.classes,

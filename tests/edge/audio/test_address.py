@@ -6,8 +6,6 @@ from hypothesis import strategies as st
 
 from earmark.audio.address import parse_address, redact
 from earmark.config.loading import load_config
-from earmark.config.schema import InputConfig
-from earmark.listening.input import shown_name
 from helpers import earmark
 
 
@@ -30,8 +28,7 @@ from helpers import earmark
     ],
 )
 def test_an_address_is_shown_as_scheme_host_and_port(url, shown):
-    assert redact(url) == shown_name(InputConfig(url)) == shown
-    assert shown_name(InputConfig(url, name="porch")) == "porch"
+    assert redact(url) == shown
 
 
 SECRETS = st.text("Zz@:/?#&=%; \n", max_size=12)

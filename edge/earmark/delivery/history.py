@@ -1,0 +1,187 @@
+"""The events that the device's page shows, in SQLite and under a quota. Times are Unix ms."""
+
+import logging
+import sqlite3
+import threading
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+
+from earmark.delivery import sqlite_files
+from earmark.delivery.queued_event import HeardEvent
+from earmark.delivery.sinks import Backlog, Sink
+from earmark.errors import DeliveryError
+from earmark.support.clock import read_clock
+from earmark.support.uptime import uptime_s
+
+_log = logging.getLogger(__name__)
+
+HISTORY_VERSION = 1
+FILE_NAME = "history.sqlite"
+_MAX_UNWRITTEN = 2_000
+_RETRY_S = 10.0
+
+_SCHEMA = f"""
+PRAGMA journal_mode = WAL;
+BEGIN;
+CREATE TABLE events (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, label TEXT NOT NULL, score REAL NOT NULL,
+    onset_ms INTEGER NOT NULL, offset_ms INTEGER, model TEXT NOT NULL, input TEXT,
+    scientific_name TEXT, clip TEXT, clip_onset_s REAL, held_back INTEGER NOT NULL,
+    -- While its times are by a clock that was not synchronized: which boot, and when that began.
+    boot_id TEXT, boot_unix_s REAL,
+    mark TEXT, true_label TEXT);
+CREATE INDEX events_by_onset ON events (onset_ms);
+CREATE INDEX events_by_offset ON events (offset_ms);
+CREATE INDEX marked_events ON events (mark) WHERE mark IS NOT NULL;
+-- Apart, so that a scan of the events stays quick.
+CREATE TABLE embeddings (
+    number INTEGER PRIMARY KEY REFERENCES events ON DELETE CASCADE,
+    model_sha256 TEXT NOT NULL, packed BLOB NOT NULL);
+CREATE TABLE labels (label TEXT PRIMARY KEY);
+CREATE TABLE switches (name TEXT PRIMARY KEY, is_on INTEGER NOT NULL);
+PRAGMA user_version = {HISTORY_VERSION};
+COMMIT;
+"""
+_UPSERT = """
+INSERT INTO events (
+    id, label, score, onset_ms, offset_ms, model, input, scientific_name, clip, clip_onset_s,
+    held_back, boot_id, boot_unix_s) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT (id) DO UPDATE
+SET (score, onset_ms, offset_ms, clip, clip_onset_s, boot_id, boot_unix_s) = (
+    excluded.score, excluded.onset_ms, excluded.offset_ms, excluded.clip, excluded.clip_onset_s,
+    excluded.boot_id, excluded.boot_unix_s)
+"""
+_CORRECT_CLOCK = """
+UPDATE events SET boot_id = NULL, boot_unix_s = NULL,
+    onset_ms = onset_ms + CAST(ROUND(1000 * (:boot_unix_s - boot_unix_s)) AS INTEGER),
+    offset_ms = offset_ms + CAST(ROUND(1000 * (:boot_unix_s - boot_unix_s)) AS INTEGER)
+WHERE boot_id = :boot_id
+"""
+
+
+class History(Sink):
+    """Keeps the last `max_events`, and older ones that are marked. Its faults stop nothing else."""
+
+    def __init__(self, state_dir: Path, max_events: int) -> None:
+        self.state_dir, self._max_events = state_dir, max_events
+        self._path = state_dir / FILE_NAME
+        self._lock = threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+        self._unwritten: deque[HeardEvent] = deque(maxlen=_MAX_UNWRITTEN)
+        self._awaits_clock, self._retry_at_s = True, 0.0
+        self._was_opened = self._is_closed = False
+        with suppress(_UnusableError), self.transaction():
+            pass  # a file of a later release is refused now, and not at the first event
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """For any thread."""
+        with self._lock:
+            try:
+                if self._is_closed:
+                    raise _UnusableError("Earmark is stopping", "Start it again.")
+                with self._database() as database:
+                    yield database
+            except sqlite3.Error as error:
+                raise self._note_fault(error) from error
+
+    def _database(self) -> sqlite3.Connection:
+        if not self._connection:
+            database = self._connection = sqlite_files.connect(self._path, HISTORY_VERSION)
+            database.execute("PRAGMA foreign_keys = ON")
+            database.execute("PRAGMA temp_store = MEMORY")
+            if not database.execute("PRAGMA user_version").fetchone()[0]:
+                database.executescript(_SCHEMA)
+            if not self._was_opened:
+                # The power was cut while they sounded, so nobody knows how long they were.
+                with database:
+                    database.execute(
+                        "UPDATE events SET offset_ms = onset_ms WHERE offset_ms IS NULL"
+                    )
+            self._was_opened = True
+        return self._connection
+
+    def _note_fault(self, error: sqlite3.Error) -> DeliveryError:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+        if sqlite_files.is_damage(error):
+            with suppress(OSError):
+                aside = sqlite_files.set_aside(self._path)
+                _log.warning("%s was damaged, and is kept as %s.", self._path, aside)
+                return _UnusableError("The history was damaged", "A new one has begun.")
+        fault = _UnusableError(f"Cannot use the history: {error}", "Free some of the disk.")
+        self._retry_at_s = uptime_s() + _RETRY_S
+        if self._unwritten:
+            self.backlog = Backlog(problems=(str(fault),), disk_is_full=True)
+        return fault
+
+    def put_heard(self, heard: HeardEvent) -> None:
+        self._unwritten.append(heard)
+
+    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
+        """It does not wait for a page's query, since MQTT's messages would wait with it."""
+        is_due = self._unwritten or (self._awaits_clock and read_clock().synced)
+        if is_due and not self._lock.locked() and uptime_s() >= self._retry_at_s:
+            self._write()
+
+    def _write(self) -> None:
+        clock = read_clock()
+        with suppress(_UnusableError):
+            with self.transaction() as database:
+                for heard in self._unwritten:
+                    self._awaits_clock |= not heard.queued.clock.synced
+                    _insert(database, heard)
+                if self._awaits_clock and clock.synced:
+                    database.execute(_CORRECT_CLOCK, msgspec.structs.asdict(clock))
+                database.execute(
+                    """DELETE FROM events WHERE mark IS NULL
+                    AND number <= (SELECT MAX(number) FROM events) - ?""",
+                    (self._max_events,),
+                )
+            self._unwritten.clear()
+            self._awaits_clock &= not clock.synced
+            self.backlog = Backlog()
+
+    def close(self) -> None:
+        if self._unwritten:
+            self._write()
+        with self._lock:
+            self._is_closed = True
+            if self._connection:
+                self._connection.close()
+
+
+class _UnusableError(DeliveryError):
+    """For now."""
+
+
+def _insert(database: sqlite3.Connection, heard: HeardEvent) -> None:
+    queued, clock = heard.queued, heard.queued.clock
+    times_ms = (
+        None if each is None else round(1_000 * round(clock.boot_unix_s + each, 3))
+        for each in (queued.onset_uptime_s, queued.offset_uptime_s)
+    )
+    database.execute(
+        _UPSERT,
+        (
+            *(queued.id, queued.label, round(queued.score, 3), *times_ms, queued.model),
+            *(queued.input, queued.scientific_name, queued.clip, heard.clip_onset_s),
+            heard.is_held_back,
+            *((None, None) if clock.synced else (clock.boot_id, clock.boot_unix_s)),
+        ),
+    )
+    database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (queued.label,))
+    if heard.judgement and not queued.is_start:
+        database.execute(
+            "REPLACE INTO embeddings SELECT number, ?, ? FROM events WHERE id = ?",
+            (
+                heard.judgement.model_sha256,
+                msgspec.msgpack.encode(heard.judgement.embeddings),
+                queued.id,
+            ),
+        )
