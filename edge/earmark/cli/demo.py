@@ -1,10 +1,11 @@
 """`earmark demo`."""
 
+import itertools
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import click
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.source import Source
 from earmark.demo import player, sounds
 from earmark.messages.common import OFFLINE
 from earmark.support.arrays import Floats
@@ -24,13 +26,26 @@ _DEVICE = "demo"
 @click.option("--fast", is_flag=True, help="Do not wait for the audio's own pace.")
 @click.option("--dashboard", is_flag=True, help="Show the fleet dashboard, with simulated devices.")
 @click.option(
-    "--port", type=click.IntRange(0, 65_535), default=0, help="The dashboard's. Else any free one."
+    "--port", type=click.IntRange(0, 65_535), default=0, help="The page's. Else any free one."
+)
+@click.option(
+    "--repeat/--once",
+    default=None,
+    help="Play until Ctrl-C, to leave time for the page.  [default: at a terminal, unless --fast]",
 )
 @click.pass_context
-def demo(ctx: click.Context, file: Path | None, fast: bool, dashboard: bool, port: int) -> None:
+def demo(
+    ctx: click.Context,
+    file: Path | None,
+    fast: bool,
+    dashboard: bool,
+    port: int,
+    repeat: bool | None,
+) -> None:
     """Play generated sounds, or FILE, to `earmark run`, and show what a subscriber receives.
 
-    It starts its own broker on this machine. Nothing is played aloud.
+    It starts its own broker on this machine. Nothing is played aloud. While it plays, the device
+    serves its page.
     """
     if dashboard:
         if file:
@@ -39,18 +54,32 @@ def demo(ctx: click.Context, file: Path | None, fast: bool, dashboard: bool, por
         root: Any = ctx.find_root().command
         ctx.invoke(root.get_command(ctx, "fleet").commands["demo"], port=port)
         return
+    if repeat is None:
+        repeat = (
+            sys.stdin.isatty() and sys.stdout.isatty() and not fast and (not file or file.is_file())
+        )
+    until = ", over and over until Ctrl-C" * repeat
     if file:
         with closing(open_recording(file)) as source:
-            click.echo(f"Playing {file}.", err=True)
-            pieces = (to_mono(block.frames, source.name) for block in source.blocks())
-            _show(pieces, source.rate_hz, fast)
+            click.echo(f"Playing {file}{until}.", err=True)
+            _show(_pieces(source, file if repeat else None), source.rate_hz, fast, port)
         return
     script = ", ".join(f"{e.label} {e.onset_s:g}-{e.offset_s:g} s" for e in sounds.SCRIPT)
-    click.echo(f"Playing {sounds.LENGTH_S:g} s of generated audio: {script}.", err=True)
-    _show([sounds.make_scene()], sounds.RATE_HZ, fast)
+    click.echo(f"Playing {sounds.LENGTH_S:g} s of generated audio{until}: {script}.", err=True)
+    scene = [sounds.make_scene()]
+    _show(itertools.cycle(scene) if repeat else scene, sounds.RATE_HZ, fast, port)
 
 
-def _show(pieces: Iterable[Floats], rate_hz: int, fast: bool) -> None:
+def _pieces(source: Source, repeated: Path | None) -> Iterator[Floats]:
+    while True:
+        with closing(source):
+            yield from (to_mono(block.frames, source.name) for block in source.blocks())
+        if not repeated:
+            return
+        source = open_recording(repeated)
+
+
+def _show(pieces: Iterable[Floats], rate_hz: int, fast: bool, page_port: int) -> None:
     from earmark.demo.broker import HOST, embedded_broker, subscription
 
     gone = threading.Event()
@@ -73,8 +102,13 @@ def _show(pieces: Iterable[Floats], rate_hz: int, fast: bool) -> None:
             f"--broker=mqtt://{HOST}:{port}",
             f"--device-id={_DEVICE}",
             "--accelerator=cpu",
+            f"--web={page_port}",
+            "--clips",
         ]
-        with player.start_run([*arguments, f"--state-dir={state_dir}"], quiet=False) as run:
+        with (
+            player.start_run([*arguments, f"--state-dir={state_dir}"], quiet=False) as run,
+            suppress(KeyboardInterrupt),
+        ):
             player.open_stream(run, rate_hz)
             player.play(run, pieces, rate_hz, paced=not fast)
         if run.returncode:

@@ -15,6 +15,7 @@ from earmark.errors import ModelError, SettingError
 from earmark.inference.card import MAX_MIN_WINDOWS, MAX_OVERLAP
 from earmark.inference.runtime import Accelerator
 from earmark.support.names import rejoin_commas
+from earmark.web.address import parse_address
 
 Command = Callable[..., None]
 
@@ -95,7 +96,9 @@ device_options = together(
     click.option(
         "--device-id", metavar="ID", help="[default: the host's name and a hardware hash]"
     ),
-    click.option("--state-dir", metavar="DIR", help="Holds the outbox and the clips."),
+    click.option("--state-dir", metavar="DIR", help="Holds the outbox, clips and history."),
+    click.option("--web", metavar="[HOST:]PORT", help="Serve the device's own page."),
+    click.option("--clips", "keeps_clips", is_flag=True, help="Keep the audio of each event."),
     model_options,
     threshold_option,
     classifier_options,
@@ -108,6 +111,8 @@ def config_from(
     broker: str | None = None,
     thresholds: tuple[str, ...] = (),
     channel: int | None = None,
+    web: str | None = None,
+    keeps_clips: bool = False,
     **flags: Any,
 ) -> Config:
     """The config, with every flag that was given in place of its setting."""
@@ -126,6 +131,10 @@ def config_from(
         settings = with_rules(settings, parse_rules(thresholds))
     if overridden := {key: None for key in ("models", "classes") if flags.get(key)}:
         flags["inputs"] = tuple(replace(each, **overridden) for each in settings.inputs)
+    if web is not None:
+        flags["web"] = replace(settings.web, **parse_address(web)._asdict())
+    if keeps_clips:
+        flags["clips"] = replace(settings.clips, enabled=True)
     if broker is not None:
         flags["broker"] = replace(settings.broker, url=broker)
     if (flags.get("latitude") is None) != (flags.get("longitude") is None):

@@ -48,7 +48,8 @@ L = TypeVar("L", bound=Loaded)
 class Changes(Generic[L]):
     """The receiver's thread makes the changes, and the service takes each `offer`.
 
-    `local` is the device's own config, and `load` raises for a config that cannot run.
+    `local` is the device's own config, `own` what its page has set, and `load` raises for a config
+    that cannot run.
     """
 
     def __init__(
@@ -58,7 +59,10 @@ class Changes(Generic[L]):
         device: str,
         state_dir: Path,
         on_report: Callable[[], None],
+        own: Settings | None = None,
     ) -> None:
+        self._own = own
+        self._changing = threading.Lock()  # each change builds on the config that the last one left
         self._config, self._load, self._on_report = local.config, load, on_report
         self.folder = state_dir / FOLDER_NAME
         groups = [f"group/{name}" for name in local.config.remote.groups]
@@ -72,7 +76,7 @@ class Changes(Generic[L]):
         self.state = load_state(self.folder)
         self._resume_probation()
         is_changed = self.state.models or self.state.layers or self.state.pending
-        self.running = self._load_what_works() if is_changed else local
+        self.running = self._load_what_works() if is_changed or own else local
         last = self.state.reports.get("model")
         if last and self.state.models and last.sequence == self.state.models[-1].sequence:
             # It may have stopped between storing the model and saying so.
@@ -83,7 +87,7 @@ class Changes(Generic[L]):
         return {target: list(each.rejected) for target, each in self.state.pending.items()}
 
     def _build(self, state: State) -> L:
-        return self._load(changed_config(self._config, state, self.targets, self.folder))
+        return self._load(changed_config(self._config, state, self.targets, self.folder, self._own))
 
     def _load_what_works(self) -> L:
         """With the newest model that loads, and as many of the settings as it can take."""
@@ -189,7 +193,17 @@ class Changes(Generic[L]):
     def apply_settings(self, command: Command, settings: Settings) -> None:
         """Applies what it can, and reports the outcome."""
         sent = Pending(command.target, command.sequence, settings)
-        self._change_settings(self.state.pending | {command.target: sent}, command)
+        with self._changing:
+            self._change_settings(self.state.pending | {command.target: sent}, command)
+
+    def apply_own(self, own: Settings, save: Callable[[], None]) -> None:
+        """On the page's thread. `save` is called once they have been shown to run."""
+        with self._changing:
+            state = self.state
+            loaded = self._load(changed_config(self._config, state, self.targets, self.folder, own))
+            save()
+            self._own = own
+            self._switch(None, state, loaded)
 
     def _change_settings(self, wanted: Mapping[str, Pending], command: Command | None) -> None:
         state = self.state
@@ -201,6 +215,10 @@ class Changes(Generic[L]):
             )
 
     def apply_model(self, command: Command, bundle: bytes) -> None:
+        with self._changing:
+            self._change_model(command, bundle)
+
+    def _change_model(self, command: Command, bundle: bytes) -> None:
         card, _, content = bundle.partition(b"\0")
         suffix = PLCA_SUFFIX if content.startswith(b"PK") else ".tflite"
         path = self.folder / f"model-{hashlib.sha256(bundle).hexdigest()[:16]}{suffix}"

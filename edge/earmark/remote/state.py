@@ -85,16 +85,21 @@ def save_state(state: State, folder: Path) -> None:
     write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
 
 
-def changed_config(config: Config, state: State, targets: Sequence[str], folder: Path) -> Config:
-    """Later targets override earlier ones. Only models, classes, rules and hours can differ."""
-    for layer in filter(None, map(state.layers.get, targets)):
+def changed_config(
+    config: Config, state: State, targets: Sequence[str], folder: Path, own: Settings | None = None
+) -> Config:
+    """Later targets override earlier ones, and all override `own`, which the device's page set.
+
+    Only models, classes, rules and hours can differ.
+    """
+    for layer in filter(None, (own, *map(state.layers.get, targets))):
         config = with_rules(config, layer.rules)
         if layer.classes is not None:
             config = replace(config, classes=layer.classes)
         if layer.hours:
             place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
             config = replace(config, hours=replace(config.hours, **place))
-    if not (state.models or state.layers):
+    if not (state.models or state.layers or own):
         return config
     card_of = cache(lambda name: load_model(name).card)
     if state.models:

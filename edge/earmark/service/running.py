@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from earmark.config.schema import Config
@@ -10,6 +11,7 @@ from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.sinks import EventCounter, PrintSink, Sink
 from earmark.delivery.worker import DeliveryWorker
+from earmark.detectors.lesson import Lesson
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.listening.listener import Listener
 from earmark.messages.health import HealthMessage
@@ -23,6 +25,7 @@ from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
     from earmark.delivery.plugins import ConnectionPlugin
+    from earmark.delivery.webhook import Webhook
 
 # How long delivery may go without progress: after a recording, and after a stop or a failure.
 _DELIVERY_PATIENCE_S = 12.0
@@ -31,23 +34,35 @@ _STOP_DRAIN_S = 3.0
 
 
 def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
-    settings, loaded, systemd = device_settings(config), load_models_of(config), Systemd()
+    lesson = None if config.web.port is None else Lesson()
+    settings, load, systemd = (
+        device_settings(config),
+        partial(load_models_of, lesson=lesson),
+        Systemd(),
+    )
+    # The speech guard is made from these, which no later change must weaken.
+    input_configs = (local := load(config)).input_configs
     with contextlib.ExitStack() as stack:
-        if settings.broker or config.clips.enabled:
+        if settings.broker or config.clips.enabled or lesson:
             stack.enter_context(hold_state_dir(settings.state_dir))
-        # From before any remote change, which must not weaken the speech guard.
-        input_configs = loaded.input_configs
-        wake, changes, plugins = threading.Event(), None, []
+        loaded, wake, page, changes, plugins = local, threading.Event(), None, None, []
+        if lesson:
+            from earmark.service.page.parts import PageParts
+
+            page = PageParts(local, load, lesson, settings)
+            loaded = page.settings.loaded
         if settings.broker and settings.verifier:
             from earmark.remote.changes import Changes
             from earmark.remote.receiver import Receiver
 
-            changes = Changes(loaded, load_models_of, settings.device, settings.state_dir, wake.set)
+            own = page.settings.own if page else None
+            changes = Changes(local, load, settings.device, settings.state_dir, wake.set, own)
             plugins.append(Receiver(settings.device, settings.verifier, changes))
             loaded = changes.running
-        alerts, counter = Alerts(config.alerts, settings.device), EventCounter(loaded.classes)
+        alerts, counter = _alerts(config, settings.device), EventCounter(loaded.classes)
+        sinks = [*alerts, counter, _main_sink(settings, loaded, wake, plugins)]
         worker = DeliveryWorker(
-            [alerts, counter, _main_sink(settings, loaded, wake, plugins)],
+            [*sinks, page.history] if page else sinks,
             wake,
             ClipStore(settings.state_dir, config.clips) if config.clips.enabled else None,
             config.broker.health_interval_s,
@@ -66,9 +81,15 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         )
         worker.start(monitor.health)
 
+        def health() -> HealthMessage:
+            return monitor.health(worker.status)
+
         finished = crashed = False
         try:
-            _watch(config, lambda: monitor.health(worker.status), counter, listeners, meter, stack)
+            _watch(config, health, counter, listeners, meter, stack)
+            if page:
+                inputs = [each.health for each in listeners]
+                stack.enter_context(page.served(health, inputs, supervisor, changes))
             fault = supervisor.run(stop)
             # Where one of several inputs failed, the others' events are still worth the wait.
             finished = not (stop.requested or (fault and len(listeners) == 1))
@@ -88,15 +109,24 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             raise undelivered
 
 
+def _alerts(config: Config, device: str) -> list["Alerts | Webhook"]:
+    if not config.alerts.url:
+        return [Alerts(config.alerts, device)]
+    from earmark.delivery.webhook import Webhook
+
+    return [Alerts(config.alerts, device), Webhook(config.alerts, device)]
+
+
 def _deliver_the_rest(
-    worker: DeliveryWorker, alerts: Alerts, stop: Stop, finished: bool
+    worker: DeliveryWorker, alerts: Sequence["Alerts | Webhook"], stop: Stop, finished: bool
 ) -> DeliveryError | None:
     if finished:
         worker.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
     else:
         deadline_s = uptime_s() + _STOP_DRAIN_S
         worker.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
-    alerts.finish(None if finished else _STOP_PATIENCE_S)
+    for each in alerts:
+        each.finish(None if finished else _STOP_PATIENCE_S)
     return worker.close()
 
 

@@ -61,6 +61,16 @@ class Supervisor:
             raise self._failures[0]
         return self._input_faults[0] if self._input_faults else None
 
+    @property
+    def loaded(self) -> LoadedConfig:
+        """The config that the inputs run, or are about to."""
+        return self._handed_out
+
+    def switch_to(self, loaded: LoadedConfig) -> None:
+        """From any thread, on a device that takes no remote changes."""
+        with self._lock:
+            self._hand_out(loaded)
+
     def effective_settings(self) -> EffectiveSettings:
         """New ones count from when the first input has taken them."""
         is_waiting = all(listener.has_offer for listener in self._listeners)

@@ -1,0 +1,112 @@
+"""What the page asks of the history."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec import UNSET, UnsetType
+
+from earmark.delivery.history import History
+from earmark.messages.common import timestamp
+from earmark.messages.event import EventMessage
+from earmark.web.activity import seconds_active
+
+# By the name that the page gives it, which events are shown. A program gets `reported`.
+SHOWN = {
+    "reported": "NOT held_back",
+    "all": "1",
+    "held": "held_back",
+    "unmarked": "mark IS NULL",
+    "right": "mark = 'right'",
+    "wrong": "mark = 'wrong'",
+}
+_LABEL = "COALESCE(true_label, label)"
+_MAX_LABELS = 1_000
+
+
+class StoredEvent(EventMessage, frozen=True, kw_only=True):
+    """An event's last message, and what has been said of it since."""
+
+    held_back: bool | UnsetType = UNSET
+    mark: str | UnsetType = UNSET
+    true_label: str | UnsetType = UNSET
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Which events are wanted. What is empty means all."""
+
+    shown: str = "reported"
+    label: str = ""
+    input: str = ""
+    least_score: float = 0.0
+    until_ms: int | None = None
+
+    def where(self) -> tuple[str, list[object]]:
+        tests: dict[str, Any] = {
+            f"{_LABEL} = ?": self.label,
+            "input = ?": self.input,
+            "score >= ?": self.least_score,
+            "onset_ms < ?": self.until_ms,
+        }
+        given = {test: value for test, value in tests.items() if value}
+        return " AND ".join([SHOWN[self.shown], *given]), list(given.values())
+
+
+def latest_events(
+    history: History, device: str, wanted: Filter, count: int, before: tuple[int, int] | None
+) -> tuple[list[StoredEvent], str | None]:
+    """Newest first, and where the next page begins. `before` is an onset and a number."""
+    where, values = wanted.where()
+    if before:
+        where, values = f"{where} AND (onset_ms, number) < (?, ?)", [*values, *before]
+    sql = f"""SELECT onset_ms, number, offset_ms, id, label, score, model, boot_id, clip, input,
+        scientific_name, held_back, mark, true_label
+        FROM events WHERE {where} ORDER BY onset_ms DESC, number DESC LIMIT ?"""
+    with history.transaction() as database:
+        rows = database.execute(sql, [*values, count + 1]).fetchall()
+    following = "{}_{}".format(*rows[count - 1]) if len(rows) > count else None
+    return [_stored(device, *row) for row in rows[:count]], following
+
+
+def _stored(device: str, onset_ms: int, _: int, offset_ms: int | None, *rest: Any) -> StoredEvent:
+    event_id, label, score, model, boot_id, clip, input_, scientific_name, held, mark, truly = rest
+    return StoredEvent(
+        id=event_id,
+        phase="start" if offset_ms is None else "end",
+        device=device,
+        label=label,
+        score=score,
+        onset=timestamp(onset_ms / 1_000),
+        offset=None if offset_ms is None else timestamp(offset_ms / 1_000),
+        model=model,
+        clock_synced=boot_id is None,
+        clip=clip or UNSET,
+        input=input_ or UNSET,
+        scientific_name=scientific_name or UNSET,
+        held_back=bool(held) or UNSET,
+        mark=mark or UNSET,
+        true_label=truly or UNSET,
+    )
+
+
+def activity(history: History, wanted: Filter, edges_ms: Sequence[int]) -> dict[str, list[float]]:
+    """Unless they are asked for, what is held back or wrong counts only once it is put right."""
+    where, values = wanted.where()
+    if wanted.shown not in ("held", "wrong"):
+        where += (
+            " AND (mark = 'right' OR true_label IS NOT NULL OR (mark IS NULL AND NOT held_back))"
+        )
+    now_ms, select = round(1_000 * time.time()), f"SELECT {_LABEL}, onset_ms"
+    sql = f"""{select}, offset_ms FROM events WHERE offset_ms > ? AND +onset_ms < ? AND {where}
+        UNION ALL {select}, ? FROM events WHERE offset_ms IS NULL AND {where}"""
+    with history.transaction() as database:
+        rows = database.execute(sql, [edges_ms[0], edges_ms[-1], *values, now_ms, *values])
+        return seconds_active(rows, edges_ms)
+
+
+def heard_labels(history: History) -> list[str]:
+    with history.transaction() as database:
+        rows = database.execute("SELECT label FROM labels ORDER BY label LIMIT ?", (_MAX_LABELS,))
+        return [label for (label,) in rows]

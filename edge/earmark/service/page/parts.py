@@ -1,0 +1,55 @@
+"""What the page stores, opened before the device listens, and its server."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from earmark.config.schema import Config
+from earmark.delivery.history import History
+from earmark.detectors.lesson import Lesson
+from earmark.listening.input_health import InputHealth
+from earmark.messages.health import HealthMessage
+from earmark.service.page.app import Device, make_device_app
+from earmark.service.page.marks import Marks
+from earmark.service.page.settings import PageSettings
+from earmark.service.setup import DeviceSettings, LoadedConfig
+from earmark.service.supervisor import Supervisor
+from earmark.web.address import Address
+from earmark.web.server import serving
+
+if TYPE_CHECKING:
+    from earmark.remote.changes import Changes
+
+_log = logging.getLogger(__name__)
+
+
+class PageParts:
+    """The delivery worker takes `history` as a sink, and closes it."""
+
+    def __init__(
+        self,
+        local: LoadedConfig,
+        load: Callable[[Config], LoadedConfig],
+        lesson: Lesson,
+        device: DeviceSettings,
+    ) -> None:
+        self._web, self._device = local.config.web, device
+        self.settings = PageSettings(local, load, device.state_dir)
+        self.history = History(device.state_dir, self._web.history_events)
+        self._marks = Marks(self.history, lesson)
+
+    @contextmanager
+    def served(
+        self,
+        health: Callable[[], HealthMessage],
+        inputs: Sequence[InputHealth],
+        supervisor: Supervisor,
+        changes: "Changes[LoadedConfig] | None",
+    ) -> Iterator[None]:
+        stored = (self.history, self._marks, self.settings)
+        device = Device(self._device.device, health, inputs, *stored, supervisor, changes)
+        app = make_device_app(device, self._device.page_token)
+        with serving(app, Address(self._web.host, self._web.port or 0)) as address:
+            _log.info("The device's page is at %s", address.url)
+            yield

@@ -1,0 +1,98 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+from msgspec.structs import asdict, replace
+
+from earmark.delivery.history import FILE_NAME, History
+from earmark.delivery.queued_event import HeardEvent
+from earmark.detectors.lesson import Lesson
+from earmark.errors import DeliveryError
+from earmark.service.page.events import Filter, activity, latest_events
+from earmark.service.page.marks import MarkChange, Marks
+from helpers import CLOCK, queued_event
+
+BOOT_MS = round(1_000 * CLOCK.boot_unix_s)
+
+
+def put(history, *events):
+    for each in events:
+        history.put_heard(HeardEvent(each))
+    history.work({})
+
+
+def listed(history, count=100, before=None, **wanted):
+    return latest_events(history, "shed", Filter(**wanted), count, before)
+
+
+def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
+    end = replace(queued_event("a", 1.2345, 2.0005), clip="clips/a.flac", input="porch")
+    with closing(History(tmp_path, 10)) as history:
+        put(history, replace(end, offset_uptime_s=None, clip=None), queued_event("b", 5, None))
+        assert [each.phase for each in listed(history)[0]] == ["start", "start"]
+        put(history, end)
+    with closing(History(tmp_path, 10)) as history:
+        cut_off, whole = listed(history)[0]
+    assert asdict(end.to_message("shed")).items() <= asdict(whole).items()
+    assert (cut_off.phase, cut_off.offset) == ("end", cut_off.onset)
+
+
+def test_the_quota_spares_marks_and_paging_skips_nothing(tmp_path):
+    with closing(History(tmp_path, 10)) as history:
+        put(history, queued_event(0))
+        Marks(history, Lesson()).change("0", MarkChange("wrong", "cat"))
+        put(history, *(queued_event(number, number // 4) for number in range(1, 31)))
+        ids, before = [], None
+        while before := (page := listed(history, 3, before))[1]:
+            ids, before = ids + page[0], tuple(map(int, before.split("_")))
+        assert [int(each.id) for each in ids + page[0]] == [*range(30, 20, -1), 0]
+        assert [each.id for each in listed(history, label="cat")[0]] == ["0"]
+
+
+def test_wrong_events_leave_the_chart_and_renamed_ones_move(tmp_path):
+    with closing(History(tmp_path, 10)) as history:
+        put(history, queued_event("a", 0, 15), queued_event("b", 16, 17), queued_event("c", 18, 20))
+        marks = Marks(history, Lesson())
+        marks.change("b", MarkChange("wrong"))
+        marks.change("c", MarkChange("wrong", "cat"))
+        edges_ms = [BOOT_MS + 1_000 * each for each in (5, 10, 20)]
+        assert activity(history, Filter(), edges_ms) == {"siren": [5, 5], "cat": [0, 2]}
+
+
+def test_times_are_corrected_when_the_clock_is_set(tmp_path, monkeypatch):
+    unset = replace(CLOCK, boot_unix_s=100.0, synced=False)
+    monkeypatch.setattr("earmark.delivery.history.read_clock", lambda: unset)
+    with closing(History(tmp_path, 10)) as history:
+        put(
+            history,
+            queued_event("old", clock=replace(unset, boot_id="0")),
+            queued_event("new", clock=unset),
+        )
+        monkeypatch.setattr("earmark.delivery.history.read_clock", lambda: CLOCK)
+        history.work({})
+        new, old = listed(history)[0]
+    assert (new.onset, new.clock_synced) == (queued_event("").to_message("").onset, True)
+    assert (old.onset[:4], old.clock_synced) == ("1970", False)
+
+
+def test_a_full_disk_is_a_problem_until_there_is_room(tmp_path, monkeypatch):
+    with closing(History(tmp_path, 1_000)) as history:
+        with history.transaction() as database:
+            database.execute("PRAGMA max_page_count = 1")
+        put(history, *map(queued_event, range(500)))
+        assert "full" in history.backlog.problems[0]
+        monkeypatch.setattr("earmark.delivery.history.uptime_s", lambda: float("inf"))
+        history.work({})
+        assert (history.backlog.problems, len(listed(history, 1_000)[0])) == ((), 500)
+
+
+def test_a_damaged_file_is_set_aside_and_a_newer_one_refused(tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(b"x" * 5_000)
+    with closing(History(tmp_path, 10)) as history:
+        put(history, queued_event("a"))
+        assert len(listed(history)[0]) == 1
+    assert [path.stat().st_size for path in tmp_path.glob("history.damaged-*")] == [5_000]
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(DeliveryError, match="Upgrade"):
+        History(tmp_path, 10)

@@ -1,0 +1,78 @@
+import pytest
+from playwright.sync_api import expect
+
+from helpers import copy_model
+from rig.device import Device
+from rig.page import Page
+
+HOSTILE = "\"><img src=x onerror=alert(1)>&'"
+TOKEN = "a long enough secret"
+
+
+@pytest.fixture
+def device(tmp_path):
+    def rename(card):
+        card["classes"][3]["label"], card["classes"][0]["label"] = HOSTILE, "__proto__"
+
+    (config := tmp_path / "a.toml").write_text(f'[input]\nsource = "-"\nname = """{HOSTILE}"""')
+    arguments = ("--config", config, "--model", copy_model(tmp_path, change=rename), "--clips")
+    with Device(*arguments, "--web=0", environment={"EARMARK_WEB_TOKEN": TOKEN}) as running:
+        yield running
+
+
+def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
+    address, requests, rows = Page(device).url, [], page.locator("#events li")
+    page.on("request", lambda request: requests.append(request.url))
+    page.emulate_media(color_scheme="dark")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(address)
+    page.get_by_label("Token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("#nothing")).to_have_text("Nothing has been heard yet.")
+    expect(page.locator("#inputs .score")).to_have_count(12)
+    expect(page.locator("#fault")).to_be_hidden()
+    device.feed(scene)
+    expect(rows.locator("b")).to_have_text(["alarm", HOSTILE, "siren"], timeout=30_000)
+    expect(page.locator("#inputs h2")).to_have_text(HOSTILE)
+    page.wait_for_function("() => liveInputs[0].levels.some(Boolean)")
+    expect(page.locator("#legend > span")).to_have_count(3)
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(17, 21, 28)"
+
+    rows.last.get_by_label("Play siren").click()
+    page.wait_for_function("() => $('player').currentTime > 0.1")
+    assert rows.last.locator("img").evaluate("image => image.naturalWidth") > 100
+    rows.last.get_by_text("Right").press("Enter")
+    expect(rows.last.get_by_text("Right")).to_have_attribute("aria-pressed", "true")
+    expect(rows.last.get_by_text("Right")).to_be_focused()
+    rows.nth(1).get_by_text("Rename").click()
+    page.keyboard.type(f"<i>{'W' * 60}\n")
+    expect(rows.nth(1).locator("s")).to_have_text(HOSTILE)
+    page.select_option("#show", "wrong")
+    expect(rows).to_have_count(1)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+    page.get_by_role("link", name="Teach").click()
+    expect(page.locator("#lesson")).to_have_text("It has learned from 2 marks.")
+    expect(page.locator("#proposals tbody td:first-child")).to_have_text([HOSTILE, "siren"])
+    with page.expect_download() as download:
+        page.click("#download")
+    assert download.value.path().read_bytes().startswith(b"PK")
+
+    page.get_by_role("link", name="Settings").click()
+    page.get_by_label("Threshold of __proto__").fill("0.33")
+    page.get_by_label("dog", exact=True).uncheck()
+    page.fill("#hours", "soon")
+    page.get_by_text("Apply").click()
+    expect(page.locator("#fault")).to_contain_text("22:00 to 06:30")
+    page.fill("#hours", "")
+    page.get_by_text("Apply").click()
+    expect(page.locator("#applied")).to_have_text("Applied.")
+    page.reload()
+    expect(page.get_by_label("Threshold of __proto__")).to_have_value("0.33")
+    expect(page.get_by_label("dog", exact=True)).not_to_be_checked()
+    page.click("#revert")
+    expect(page.get_by_label("dog", exact=True)).to_be_checked()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert all(each.startswith((address, "data:")) for each in requests)
+    device.kill()
+    expect(page.locator("#link")).to_contain_text("Out of date", timeout=10_000)
