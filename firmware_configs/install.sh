@@ -5,6 +5,7 @@
 #   sudo firmware_configs/install.sh [PROFILE]                    a device
 #   sudo firmware_configs/install.sh collector|dashboard|host     a part of a fleet's hub
 #
+# WEB=[HOST:]PORT turns a device's own page on, with clips, and ALERT_URL posts its events there.
 # EXTRAS replaces the extras that are installed, and PYTHON the interpreter.
 # With DESTDIR set it only lays the files out under that folder, and changes nothing else.
 set -eu
@@ -35,6 +36,24 @@ collector | dashboard | host)
     packages='python3-dev gcc libc6-dev portaudio19-dev libsndfile1'
     config=$etc/earmark.toml environment=$etc/environment
     ;;
+esac
+
+web_host=127.0.0.1 web_port=${WEB:-}
+case $web_port in *:*) web_host=$(printf %s "${web_port%:*}" | tr -d '[]') web_port=${web_port##*:} ;; esac
+if [ -n "${WEB:-}${ALERT_URL:-}" ] && [ "$unit" != earmark ]; then
+    fail "WEB and ALERT_URL are for a device, not for the $choice."
+fi
+if [ -n "${WEB:-}" ]; then
+    case $web_port in '' | 0* | *[!0-9]* | ??????*) web_port=0 ;; esac
+    case $web_host in '' | *[!0-9A-Za-z.:-]*) web_port=0 ;; esac
+    # The service has no right to the ports below 1024.
+    [ "$web_port" -ge 1024 ] && [ "$web_port" -le 65535 ] ||
+        fail "WEB must be a port from 1024, such as 8751, or a host and a port, such as 0.0.0.0:8751."
+fi
+case ${ALERT_URL:-http://} in
+*[\"\\[:space:]]*) fail "In ALERT_URL, write a quote as %22, a backslash as %5C and a space as %20." ;;
+http://* | https://*) ;;
+*) fail "ALERT_URL must begin with https:// or http://." ;;
 esac
 
 is_32_bit() {
@@ -95,6 +114,30 @@ install_settings() {
     install -D -m 644 "$here/$unit.service" "$root/etc/systemd/system/$unit.service"
 }
 
+# set_key SECTION KEY VALUE: in the config, whose other lines stay as they are
+set_key() {
+    changed=$(SECTION=$1 KEY=$2 VALUE=$3 awk '
+        BEGIN { line = ENVIRON["KEY"] " = " ENVIRON["VALUE"] }
+        /^[ \t]*\[/ { inside = tolower($0) ~ "^[ \t]*\\[[ \t]*" ENVIRON["SECTION"] "[ \t]*\\]"; print }
+        /^[ \t]*\[/ { if (inside) { print line; found = 1 }; next }
+        !(inside && tolower($0) ~ "^[ \t]*" ENVIRON["KEY"] "[ \t]*=") { print }
+        END { if (!found) print "\n[" ENVIRON["SECTION"] "]\n" line }' "$config")
+    printf '%s\n' "$changed" | "$python" -c 'import sys, tomllib; tomllib.load(sys.stdin.buffer)' 2>/dev/null ||
+        fail "Cannot set $1.$2 in $config. Set it there by hand."
+    printf '%s\n' "$changed" >"$config"
+}
+
+turn_on_options() {
+    [ -z "${ALERT_URL:-}" ] || set_key alerts url "\"$ALERT_URL\""
+    [ -n "${WEB:-}" ] || return 0
+    set_key web host "\"$web_host\""
+    set_key web port "$web_port"
+    set_key clips enabled true
+    case $web_host in 127.* | ::1 | localhost) return 0 ;; esac
+    grep -q '^EARMARK_WEB_TOKEN=' "$environment" ||
+        printf '\nEARMARK_WEB_TOKEN=%s\n' "$("$python" -c 'import secrets; print(secrets.token_hex(16))')" >>"$environment"
+}
+
 start_service() {
     chgrp "$user" "$environment" ${config:+"$config"}
     # `earmark check` reads it as the service's user.
@@ -113,8 +156,15 @@ umask 022
 [ -n "$root" ] || prepare_system
 install_program
 install_settings
+turn_on_options
 [ -n "$root" ] || start_service
-if [ -n "$config" ]; then
+if [ -n "${WEB:-}" ]; then
+    case $web_host in 0.0.0.0 | ::) web_host=$(uname -n) ;; *:*) web_host="[$web_host]" ;; esac
+    echo "Installed. The device's page is at http://$web_host:$web_port/, and its config is $config"
+    if grep -q '^EARMARK_WEB_TOKEN=' "$environment"; then
+        echo "The page asks for a token. To see it, run: sudo grep WEB_TOKEN $environment"
+    fi
+elif [ -n "$config" ]; then
     echo "Installed. Set the broker in $config, then run: sudo systemctl restart $unit"
 else
     echo "Installed. The dashboard is at http://127.0.0.1:8750/"

@@ -8,6 +8,7 @@ import pytest
 from packaging.version import Version
 
 from earmark.config.loading import load_config
+from earmark.service.environment_file import parse_environment
 from helpers import assert_refused, assert_same_events, table_events
 from installing import new_environment, pip, requirements, run
 
@@ -91,6 +92,31 @@ def test_a_32_bit_system_on_a_64_bit_kernel_installs_as_32_bit(install, tmp_path
     assert (arguments[0], arguments[-1][-5:]) == ("install", "[mic]")
     assert Version(run(program, "--version").stdout.split()[1]) >= Version("24.1")
     assert {"tflite-runtime>=2.14", "numpy<2"} <= set(requirements("armv8l"))
+
+
+def test_it_turns_the_page_and_alerts_on_and_an_upgrade_keeps_the_token(install, tmp_path):
+    stand_in(tmp_path, "python", f'[ "$1" = -m ] || exec {sys.executable} "$@"')  # installs nothing
+    (tmp_path / "opt/earmark").mkdir(parents=True)
+    stand_in(tmp_path / "opt/earmark", "pip", '[ "$1" = install ]')
+    quick, etc = {"PYTHON": tmp_path / "bin/python"}, tmp_path / "etc/earmark"
+    url = "https://ntfy.example/a?title=$x&y='1'"
+    assert "http://127.0.0.1:8751/" in install("bioacoustic", WEB="8751", **quick).stdout
+    assert (etc / "environment").read_text() == ""
+    assert "token" in install("bioacoustic", WEB="0.0.0.0:9000", ALERT_URL=url, **quick).stdout
+    variables = (etc / "environment").read_text()
+    install("bioacoustic", WEB="[::]:9000", **quick)
+    assert (etc / "environment").read_text() == variables
+    assert len(parse_environment(variables)["EARMARK_WEB_TOKEN"]) == 32
+    config, shipped = load_config(str(etc / "earmark.toml")), load_config("bioacoustic")
+    assert (config.web.host, config.web.port, config.alerts.url) == ("::", 9000, url)
+    assert (config.clips, config.rules) == (shipped.clips, shipped.rules)
+    for wrong in (
+        {"WEB": "80"},
+        {"WEB": 'a":8751'},
+        {"ALERT_URL": 'https://a/"'},
+        {"ALERT_URL": "a"},
+    ):
+        assert_refused(install("home", check=False, **quick, **wrong), 1, *wrong)
 
 
 def test_an_unknown_profile(install):

@@ -82,7 +82,8 @@ def test_the_demo_delivers_through_its_own_old_broker(scene_wav, own_file):
     assert [text for topic, text in lines if topic.endswith("status")] == ["online", "offline"]
     assert phases(json.loads(text) for topic, text in lines if "event" in topic) == SCRIPT_PHASES
     assert "MQTT 3.1.1" in result.stderr
-    assert len(result.stderr.splitlines()) == 3
+    assert "page is at http://127.0.0.1:" in result.stderr
+    assert len(result.stderr.splitlines()) == 4
 
 
 def test_a_broker_that_lacks_mqtt_5_is_found_out(scene_wav):
