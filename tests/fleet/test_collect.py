@@ -126,6 +126,17 @@ def test_queries_by_device_class_and_time(url):
         }
 
 
+def test_a_long_event_is_active_in_every_hour_that_it_crosses(url):
+    hour_s = 3_600 * 490_000
+    spans = [("bird", -7_000, 7_100), ("bird", 3_000, 4_800), ("dog", 10, 5), ("dog", 7_199, 2)]
+    store(url, *(("van/event", event_pair("", x, hour_s + at, n)[1]) for x, at, n in spans))
+    store(url, ("van/event", event_pair("", "dog", hour_s + 8_000)[0]))
+    with closing(Database(url)) as database:
+        for wanted in (queries.Filter(), queries.Filter(["van"])):
+            seconds = hourly_activity(database, wanted, 3)["seconds"]
+            assert seconds == {"bird": [700, 3_600, 600], "dog": [5, 1, 1]}
+
+
 def test_a_later_version_migrates_and_an_earlier_one_refuses(url):
     store(url, ("a/event", event_pair("a", "dog", NOON_S)[1]))
     before = stored(url)

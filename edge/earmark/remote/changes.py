@@ -48,8 +48,8 @@ L = TypeVar("L", bound=Loaded)
 class Changes(Generic[L]):
     """The receiver's thread makes the changes, and the service takes each `offer`.
 
-    `local` is the device's own config, `own` what its page has set, and `load` raises for a config
-    that cannot run.
+    `local` is the device's own config, and `load` raises for a config that cannot run. Where the
+    page has changed `local`, it is `made_of` the config as it was given and the page's settings.
     """
 
     def __init__(
@@ -59,11 +59,12 @@ class Changes(Generic[L]):
         device: str,
         state_dir: Path,
         on_report: Callable[[], None],
-        own: Settings | None = None,
+        made_of: tuple[Config, Settings] | None = None,
     ) -> None:
-        self._own = own
+        self._config = made_of[0] if made_of else local.config
+        self._own = made_of[1] if made_of else None
         self._changing = threading.Lock()  # each change builds on the config that the last one left
-        self._config, self._load, self._on_report = local.config, load, on_report
+        self._load, self._on_report = load, on_report
         self.folder = state_dir / FOLDER_NAME
         groups = [f"group/{name}" for name in local.config.remote.groups]
         self.targets = (*groups, f"device/{device}")
@@ -76,7 +77,7 @@ class Changes(Generic[L]):
         self.state = load_state(self.folder)
         self._resume_probation()
         is_changed = self.state.models or self.state.layers or self.state.pending
-        self.running = self._load_what_works() if is_changed or own else local
+        self.running = self._load_what_works() if is_changed else local
         last = self.state.reports.get("model")
         if last and self.state.models and last.sequence == self.state.models[-1].sequence:
             # It may have stopped between storing the model and saying so.

@@ -41,22 +41,22 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         Systemd(),
     )
     # The speech guard is made from these, which no later change must weaken.
-    input_configs = (local := load(config)).input_configs
+    input_configs = (loaded := load(config)).input_configs
     with contextlib.ExitStack() as stack:
         if settings.broker or config.clips.enabled or lesson:
             stack.enter_context(hold_state_dir(settings.state_dir))
-        loaded, wake, page, changes, plugins = local, threading.Event(), None, None, []
+        wake, page, made_of, changes, plugins = threading.Event(), None, None, None, []
         if lesson:
             from earmark.service.page.parts import PageParts
 
-            page = PageParts(local, load, lesson, settings)
-            loaded = page.settings.loaded
+            page = PageParts(config, load, lesson, settings)
+            if restored := page.settings.restore():
+                loaded, made_of = restored, (config, page.settings.own)
         if settings.broker and settings.verifier:
             from earmark.remote.changes import Changes
             from earmark.remote.receiver import Receiver
 
-            own = page.settings.own if page else None
-            changes = Changes(local, load, settings.device, settings.state_dir, wake.set, own)
+            changes = Changes(loaded, load, settings.device, settings.state_dir, wake.set, made_of)
             plugins.append(Receiver(settings.device, settings.verifier, changes))
             loaded = changes.running
         alerts, counter = _alerts(config, settings.device), EventCounter(loaded.classes)

@@ -29,13 +29,13 @@ class PageParts:
 
     def __init__(
         self,
-        local: LoadedConfig,
+        config: Config,
         load: Callable[[Config], LoadedConfig],
         lesson: Lesson,
         device: DeviceSettings,
     ) -> None:
-        self._web, self._device = local.config.web, device
-        self.settings = PageSettings(local, load, device.state_dir)
+        self._web, self._device = config.web, device
+        self.settings = PageSettings(config, load, device.state_dir)
         self.history = History(device.state_dir, self._web.history_events)
         self._marks = Marks(self.history, lesson)
 

@@ -34,22 +34,27 @@ class _Stored(msgspec.Struct):
 
 
 class PageSettings:
-    """`loaded` is the config with those that were stored, or without them if they cannot run."""
+    """Stores them, and has the running device take them."""
 
     def __init__(
-        self, local: LoadedConfig, load: Callable[[Config], LoadedConfig], state_dir: Path
+        self, config: Config, load: Callable[[Config], LoadedConfig], state_dir: Path
     ) -> None:
-        self._config, self._load, self._path = local.config, load, state_dir / FILE_NAME
+        self._config, self._load, self._path = config, load, state_dir / FILE_NAME
         self._lock = threading.Lock()
-        self.own, self.loaded, self.problem = Settings(), local, ""
+        self.own, self.problem = Settings(), ""
+
+    def restore(self) -> LoadedConfig | None:
+        """The config with those that were stored. None if there are none, or they cannot run."""
         try:
-            if (stored := self._read()) != self.own:
-                self.loaded, self.own = self._with(stored), stored
+            if (stored := self._read()) != Settings():
+                loaded, self.own = self._with(stored), stored
+                return loaded
         except DeliveryError:
             raise
         except (EarmarkError, OSError, ValueError) as error:
             self.problem = f"What was set on the page is not in use: {error}"
             _log.warning("%s", self.problem)
+        return None
 
     def _read(self) -> Settings:
         if not self._path.exists():
