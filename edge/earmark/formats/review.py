@@ -39,7 +39,22 @@ class Reviewed(Struct, frozen=True):
 
 
 def is_review_table(path: Path) -> bool:
-    return _DETECTED[0] in column_name(read_text(path)[:_SNIFFED_CHARACTERS])
+    """False also for what is no text. Whatever then reads it as a table says why."""
+    try:
+        return _DETECTED[0] in column_name(read_text(path)[:_SNIFFED_CHARACTERS])
+    except DataError:
+        return False
+
+
+def check_rewritable(path: Path) -> None:
+    """That nothing would be lost if the table were written again."""
+    rows = read_rows(path)
+    if rows and not is_review_table(path):
+        raise DataError(f"{path} is not a review table, and would be overwritten", "Rename it.")
+    known = {*COLUMNS, "label"}
+    if own := [name for _, row in rows for name, cell in row.items() if cell and name not in known]:
+        cause = f"{path} has the column {own[0][:40]!r}, which saving an edit would lose"
+        raise DataError(cause, "Keep that column in a copy outside the folder, and remove it here.")
 
 
 def read_review(path: Path) -> dict[str, list[Reviewed]]:

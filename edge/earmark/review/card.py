@@ -27,6 +27,7 @@ from earmark.formats.review import (
     HEADER,
     Review,
     Reviewed,
+    check_rewritable,
     is_review_table,
     read_review,
     review_lines,
@@ -55,6 +56,10 @@ def review_table_for(folder: Path, table: Path | None) -> Path:
     """TABLE itself only if it is a review already, so that no other table is ever overwritten."""
     if table and is_review_table(table):
         return table
+    # The report's download may have any name, and a second review beside it would be refused.
+    beside = (x for x in folder.glob("[!.]*") if x.suffix.lower() in TABLE_SUFFIXES)
+    if os.access(folder, os.W_OK) and len(reviews := list(filter(is_review_table, beside))) == 1:
+        return reviews[0]
     if os.access(folder, os.W_OK) or (folder / FILE_NAME).exists():
         return folder / FILE_NAME
     if table is None:
@@ -83,9 +88,10 @@ class Card:
             _log.info("Going on with %s. To start afresh from %s, move it away.", self.path, table)
 
     def _load(self) -> None:
-        stamp = _stamp(self.path)
+        if stamp := _stamp(self.path):
+            check_rewritable(self.path)
         events = {name: list(map(Reviewed, own)) for name, own in self._detected.items()}
-        for path in (*self._earlier_reviews, *[self.path] * self.path.exists()):
+        for path in (*self._earlier_reviews, *[self.path] * bool(stamp)):
             within = place_of(path, self._folder).parent
             # A recording that has gone keeps its rows, in case it comes back.
             for name, own in read_review(path).items():

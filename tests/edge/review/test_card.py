@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 from earmark.demo.sounds import to_wav
-from earmark.errors import DeliveryError
+from earmark.errors import DataError, DeliveryError
 from earmark.events import Event
 from earmark.formats.labels import read_labels
 from earmark.review.card import Card, Edit
@@ -75,6 +75,19 @@ def test_the_rows_of_a_recording_that_has_gone_are_kept_and_not_given_to_its_nam
     card = Card(tmp_path, NAMES[:1], None, None)
     edit(card, "rejected")
     assert read_labels(card.path) == {NAMES[0]: [], NAMES[1]: [Event("fox", 3, 4, 0.6)]}
+
+
+def test_a_table_of_the_users_own_is_never_overwritten(table, tmp_path):
+    edit(card := Card(tmp_path, NAMES, table, None), "rejected")
+    download = card.path.rename(tmp_path / "review (1).tsv")
+    assert Card(tmp_path, NAMES, table, None).path == download
+    download.write_text(download.read_text().replace("\n", "\tnotes\n"))
+    with pytest.raises(DataError, match="'notes', which saving an edit would lose"):
+        Card(tmp_path, NAMES, table, None)
+    download.unlink()
+    card.path.write_text(TABLE)
+    with pytest.raises(DataError, match="would be overwritten"):
+        Card(tmp_path, NAMES, table, None)
 
 
 def test_a_read_only_card_is_saved_beside_its_table(table, tmp_path, monkeypatch):
