@@ -7,6 +7,7 @@ short cuts wait for the branch beside them, and its averages over a clip run ove
 from typing import NamedTuple
 
 import keras
+import tensorflow as tf
 from keras import layers
 
 from earmark_export.networks.audioset import CLASS_TAGS, FURTHER_TAGS, TAG_ORDER
@@ -48,6 +49,7 @@ AVERAGED_STEPS = 8
 HARD_SWISH_GAIN = 6.0  # the division that `_hard_swish` leaves to the next layer
 _EARLY_BLOCKS, _MIDDLE_BLOCK = 4, 12
 _TRAINING_NOISE = 0.07  # about what int8 adds in a block, so that the later ones learn to bear it
+_EARLY_NOISE = 0.02  # of a layer's RMS
 
 # The tags are these rows of AudioSet's, and then one for each of `general`'s classes.
 SOUND_TAGS = (*TAG_ORDER, *FURTHER_TAGS)
@@ -61,6 +63,7 @@ def block_name(number: int) -> str:
 
 
 EMBEDDING_LAYER, TAGS_LAYER = "late_embedding", "late_tags"
+EMBEDDING_HISTORY = "late_lately"
 OUTPUTS = (
     f"{block_name(_EARLY_BLOCKS)}_out",
     f"{block_name(_MIDDLE_BLOCK)}_out",
@@ -91,6 +94,21 @@ class _Rounding(layers.GaussianNoise):  # type: ignore[misc]
         return x + keras.random.normal(x.shape[1:], stddev=self.stddev, seed=self.seed_generator)
 
 
+class EarlyRounding(keras.Layer):  # type: ignore[misc]
+    """Where `is_on`, in training, the noise of int8 in a layer whose errors the next one magnifies.
+
+    It is in proportion to the layer's size, as int8's step is, so that growing cannot escape it.
+    """
+
+    is_on = False
+
+    def call(self, x: Tensor, training: bool = False) -> Tensor:
+        if not (training and self.is_on):
+            return x
+        size = keras.ops.sqrt(keras.ops.mean(keras.ops.square(x[:, ::4])) + 1e-9)
+        return x + _EARLY_NOISE * size * tf.random.normal(x.shape[1:])
+
+
 def build_body(features: Tensor, history: History) -> list[Tensor]:
     """The outputs of the layers in `OUTPUTS`."""
     steps = features.shape[1] // STEP_FRAMES
@@ -102,7 +120,7 @@ def build_body(features: Tensor, history: History) -> list[Tensor]:
     x = _hard_swish(layers.Conv2D(EMBEDDING_WIDTH, 1, name="late_last")(x))
     embedding = _step_means(x, EMBEDDING_LAYER)
 
-    lately = _running_mean(embedding, "late_lately", history)
+    lately = _running_mean(embedding, EMBEDDING_HISTORY, history)
     x = layers.Conv2D(HIDDEN_WIDTH, 1, name="late_hidden")(
         layers.Concatenate()([lately, embedding])
     )
@@ -120,7 +138,7 @@ def _stem(x: Tensor, history: History) -> Tensor:
     x = history.pad(x, "early_stem", 1, (1, 0))
     gate = layers.Conv2D(STEM_WIDTH, 3, 2, activation="relu6", name="early_gate")(x)
     x = layers.Conv2D(STEM_WIDTH, 3, 2, name="early_stem")(x) * gate
-    x = layers.Identity(name="early_stem_out")(x)
+    x = layers.Identity(name="early_stem_out")(EarlyRounding()(x))
     y = history.pad(x, "early_1", 2, (1, 1))
     y = layers.DepthwiseConv2D(3, activation="relu", name="early_1_depthwise")(y)
     return layers.Concatenate()([history.delay(x, "early_1_skip", 1), y])
@@ -129,6 +147,8 @@ def _stem(x: Tensor, history: History) -> Tensor:
 def _block(x: Tensor, name: str, block: Block, steps: int, history: History) -> Tensor:
     activate = _hard_swish if block.hard_swish else keras.ops.relu
     y = activate(layers.Conv2D(block.expanded, 1, name=f"{name}_expand")(x))
+    if name == block_name(FIRST_BLOCK):
+        y = EarlyRounding()(y)
     side = block.kernel // 2
     rows = side + 1 + block.look_ahead
     y = history.pad(y, name, rows - block.stride, (side, side))

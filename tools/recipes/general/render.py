@@ -22,6 +22,7 @@ from earmark_export.data.targets import encode_events
 from earmark_export.networks.mobilenet import EMBEDDING_WIDTH
 from earmark_export.networks.spec import SCENE_STEPS
 from earmark_export.networks.yamnet import Yamnet
+from recipes.general.band_scenes import BandSynthesizer
 from recipes.general.debian import UNLABELLED
 from recipes.general.mn04 import Mn04
 from recipes.general.scenes import MASKED_KINDS, WARPED, GeneralSynthesizer
@@ -39,7 +40,12 @@ _SCENE_SAMPLES = SCENE_STEPS * SPEC.step_samples
 _LOAD_CLIPS = 200
 _LIFT_DB, _TAUGHT_PEAK, _MAX_GAIN = 9.0, 0.3, 30.0
 _AUDIOSET_TAGS = 521
-_WIDE_SEED = 2_000  # beyond those of the other scenes
+# Each with its first seed, which lies beyond those of the others.
+_SETS: dict[str, tuple[Callable[..., GeneralSynthesizer], int]] = {
+    "general": (GeneralSynthesizer, 0),
+    "wide": (WideSynthesizer, 2_000),
+    "bands": (BandSynthesizer, 4_000),
+}
 
 SCENE = np.dtype(
     [
@@ -126,13 +132,13 @@ def missing_files(folder: Path, count: int) -> dict[int, Path]:
 @click.argument("yamnet", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
 @click.option("--thousands", default=26, show_default=True, help="Of scenes, at 190 MB each.")
-@click.option("--wide", is_flag=True, help="Mostly of warped sounds, which have no label.")
-def main(clips: Path, mn04: Path, yamnet: Path, out: Path, thousands: int, wide: bool) -> None:
+@click.option("--set", "name", type=click.Choice(_SETS), default="general", show_default=True)
+def main(clips: Path, mn04: Path, yamnet: Path, out: Path, thousands: int, name: str) -> None:
     """Write the scenes into OUT. Files that are there already are kept."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
-    synthesizer, seed = (WideSynthesizer, _WIDE_SEED) if wide else (GeneralSynthesizer, 0)
-    held_out = {} if wide or (out / HELD_OUT).exists() else {0: out / HELD_OUT}
+    synthesizer, seed = _SETS[name]
+    held_out = {} if name != "general" or (out / HELD_OUT).exists() else {0: out / HELD_OUT}
     for entries, files in ((held, held_out), (training, missing_files(out, thousands))):
         if files:
             renderer = Renderer(library_of(entries), mn04, yamnet, synthesizer)

@@ -10,20 +10,19 @@ import numpy as np
 import tensorflow as tf
 
 from earmark.support.archive import write_archive
-from earmark.support.arrays import Floats
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER, EarlyRounding
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import build_network, get_weights
 from recipes.general.losses import Lesson, lesson_of, total_loss
+from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, read_network, validator, varied
 from recipes.general.transplant import start_from_mn04
 
 _LEVELLING_SCENES = 32
 _PART_SCENES = 8
-_BIAS_SIZE = 0.25
 _BODY_RATE = 0.55  # relative to the head's
 
 
@@ -40,44 +39,30 @@ def _lessons(files: list[np.ndarray], schedule: Schedule, first_step: int) -> It
         yield lesson_of(scenes, varied(rng, scenes["features"]))
 
 
-def _rate_scales(network: keras.Model) -> dict[str, Floats]:
-    """With batch norm folded in, mn04's weights have any size, so each moves by a share of it."""
-    return {
-        variable.path: _BODY_RATE * _usual_sizes(variable.numpy())
-        for variable in network.trainable_variables
-        if variable.path.startswith(PARTS[SPEC.body].shared)
-    }
-
-
-def _usual_sizes(weights: Floats) -> Floats:
-    """For each weight of a kernel, what the sizes of its input and output channels suggest."""
-    if weights.ndim < 4:
-        return np.full_like(weights, _BIAS_SIZE)
-    squares = np.square(weights) + np.square(weights).mean() / 20  # so that zeros move too
-    by_input, by_output = (squares.mean(axis=(0, 1, axis), keepdims=True) for axis in (3, 2))
-    return np.asarray(np.sqrt(by_input * by_output / squares.mean()), np.float32)
-
-
 @click.command()
 @click.argument("out", type=Path)
 @click.argument("start", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 @click.option("--steps", default=4_700, show_default=True)
 @click.option("--fall-share", default=0.85, show_default=True)
+@click.option("--learning-rate", default=0.002, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 @click.option("--batch", default=16, show_default=True, help="A multiple of 8.")
 @click.option(
     "--keep-early", is_flag=True, help="Saves the third of a step that those layers take."
 )
+@click.option("--early-noise", is_flag=True, help="Add int8's rounding to the first layers too.")
 def main(
     out: Path,
     start: Path,
     scenes: tuple[Path, ...],
     steps: int,
     fall_share: float,
+    learning_rate: float,
     seed: int,
     batch: int,
     keep_early: bool,
+    early_noise: bool,
 ) -> None:
     """Go on from START, which is mn04's ONNX file or an earlier OUT, and write the weights to OUT.
 
@@ -87,7 +72,9 @@ def main(
     # A part of the batch on each core is far quicker than each operator on both.
     tf.config.threading.set_intra_op_parallelism_threads(1)
     tf.config.threading.set_inter_op_parallelism_threads(2)
-    schedule = Schedule(steps, batch, 0.002, fall_share, weight_decay=0.05, seed=seed, resume=True)
+    schedule = Schedule(
+        steps, batch, learning_rate, fall_share, weight_decay=0.05, seed=seed, resume=True
+    )
     keras.utils.set_random_seed(schedule.seed)
     files = open_scenes(scenes)
     if start.suffix == ".onnx":
@@ -98,6 +85,8 @@ def main(
     for layer in network.layers:
         if keep_early and layer.weights and layer.name.startswith(PARTS[SPEC.body].early):
             layer.trainable = False
+        if isinstance(layer, EarlyRounding):
+            layer.is_on = early_noise
     taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
     model = keras.Model(network.input, [network.output, *taught])
 
@@ -113,7 +102,7 @@ def main(
         schedule,
         out.with_suffix(".resume"),
         validator(network, scenes[0]),
-        _rate_scales(network),
+        rate_scales(network, PARTS[SPEC.body].shared, _BODY_RATE),
     )
     write_archive(out, {}, get_weights(network))
 
