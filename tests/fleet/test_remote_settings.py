@@ -1,6 +1,7 @@
 import json
 import time
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +18,7 @@ from helpers import assert_refused, earmark, store
 from remote_helpers import deaf_device, operate, running_changes
 from rig.device import Device, Program
 from rig.forgery import DEVICE, TARGET, Managed
+from rig.page import Page
 from rig.waiting import wait_for
 
 DAWN = "sunrise-1h to sunrise+3h"
@@ -58,6 +60,27 @@ def test_hours_by_the_sun_wait_for_a_place_and_hold_up_nothing(tmp_path):
 
         assert configure("--group=north", "--latitude=52.5", "--longitude=0").returncode == 0
         settings(**same, hours=[DAWN], latitude=52.5, longitude=0)
+
+
+def test_an_operators_change_beats_the_pages_which_beats_the_config(tmp_path):
+    rules = {"horn": {"threshold": 0.2}, "dog": {"threshold": 0.3}}
+    with Managed(tmp_path, "[web]\nport = 0\n[rules.dog]\nthreshold = 0.8") as managed:
+        with deaf_device(managed) as device:
+            device.wait_for_log("Connected")
+            operate(managed, "configure", FOR_EVER, f"--device={DEVICE}", "--threshold=horn=0.9")
+            views = [Page(device).ask("api/settings", {"rules": rules})]
+        with deaf_device(managed) as device:
+            views += [Page(device).ask("api/settings"), Page(device).ask("api/settings", {})]
+    thresholds = [(view["thresholds"]["horn"], view["thresholds"]["dog"]) for view in views]
+    assert thresholds == [(0.9, 0.3), (0.9, 0.3), (0.9, 0.8)]
+    assert views[0]["set_remotely"] == ["horn.threshold"]
+
+
+def test_a_command_names_the_second_stage_only_if_it_sets_it():
+    assert b"second_stage" not in msgspec.json.encode(Settings(rules=HORN))
+    skipping = Settings(rules={"siren": RuleConfig(second_stage=0)})
+    assert flatten(skipping) == {"siren.second_stage": 0}
+    assert unflatten(flatten(skipping)) == skipping
 
 
 def test_a_device_that_missed_a_bad_change_takes_the_next(tmp_path):

@@ -10,6 +10,7 @@ from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.card import ClassRule
 from earmark.inference.network import InterpretedNetwork
+from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
@@ -18,7 +19,7 @@ class Hearing:
     """Both halves are the device's own: the int8 network, then the post-processor."""
 
     def __init__(self, model: Model, recordings: Iterable[Floats]) -> None:
-        self._card, network = model.card, InterpretedNetwork(model)
+        self._card, network = model.card, with_second_stage(model, InterpretedNetwork(model))
         self._levels, scorer = (
             network.ports.output_quantization,
             YohoDetector.new_scorer(model.card, network),

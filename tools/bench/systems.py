@@ -12,6 +12,7 @@ from bench.yamnet_peer import LABELS, RATE_HZ, Yamnet
 from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.network import InterpretedNetwork
+from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry
@@ -38,7 +39,9 @@ class EarmarkSystem:
 
     def __init__(self, model: Model) -> None:
         self._card = model.card
-        self._scorer = YohoDetector.new_scorer(model.card, InterpretedNetwork(model))
+        self._scorer = YohoDetector.new_scorer(
+            model.card, with_second_stage(model, InterpretedNetwork(model))
+        )
 
     def judge(self, samples: Floats) -> Verdict:
         card, levels = self._card, self._scorer.network.ports.output_quantization

@@ -21,7 +21,7 @@ threshold_option = click.option(
 
 def parse_rules(texts: Iterable[str]) -> dict[str, RuleConfig]:
     """By label. Of two values for one field, the later counts."""
-    from earmark.config.rules import EVERY_CLASS
+    from earmark.config.rules import EVERY_CLASS, given_fields
 
     rules: dict[str, RuleConfig] = {}
     for text in texts:
@@ -31,7 +31,7 @@ def parse_rules(texts: Iterable[str]) -> dict[str, RuleConfig]:
             label, field = name, "threshold"
         label = label.strip() if named else EVERY_CLASS
         try:
-            earlier = msgspec.structs.asdict(rules.get(label, RuleConfig()))
+            earlier = given_fields(rules.get(label, RuleConfig()))
             rules[label] = msgspec.convert({**earlier, field: float(value)}, RuleConfig)
         except (ValueError, msgspec.ValidationError) as error:
             fix = f"Write {_FORMS}. A threshold lies between 0 and 1."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from earmark.config.schema import RuleConfig
@@ -29,4 +30,4 @@ def merged_changes(below: Changes, above: Changes) -> dict[str, RuleConfig]:
 
 
 def given_fields(change: RuleConfig) -> dict[str, float]:
-    return {key: value for key, value in asdict(change).items() if value is not None}
+    return {key: value for key, value in asdict(change).items() if value not in (None, UNSET)}

@@ -1,5 +1,6 @@
 """Changes to the rules in a model's card, from a config, a flag or an operator."""
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from earmark.config.rules import EVERY_CLASS, Changes, given_fields, overlaid
@@ -21,7 +22,17 @@ def with_changes(card: ModelCard, changes: Changes) -> ModelCard:
         else rule
         for rule in card.classes
     )
-    return replace(card, classes=tuple(rules))
+    return _with_second_stage_changed(replace(card, classes=tuple(rules)), changes)
+
+
+def _with_second_stage_changed(card: ModelCard, changes: Changes) -> ModelCard:
+    if not card.second_stage:
+        return card
+    general, classes = changes.get(EVERY_CLASS, RuleConfig()), []
+    for each in card.second_stage.classes:
+        say = overlaid(general, changes.get(card.labels[each.column], RuleConfig())).second_stage
+        classes.append(each if say is UNSET else replace(each, say=say))
+    return replace(card, second_stage=replace(card.second_stage, classes=tuple(classes)))
 
 
 def sets_thresholds(change: RuleConfig) -> bool:
@@ -34,7 +45,7 @@ def _changed(card: ModelCard, kind: Kind, rule: ClassRule, change: RuleConfig) -
             f"{rule.label} has no thresholds, since {card.name} reports its likeliest class",
             "Set only min_duration_s and min_gap_s for it.",
         )
-    given = given_fields(change)
+    given = given_fields(replace(change, second_stage=UNSET))
     threshold = given.get("threshold", rule.threshold)
     follows = kind.holds_at_threshold and rule.hold_threshold == rule.threshold
     hold = threshold if follows else min(rule.hold_threshold, threshold)

@@ -13,6 +13,7 @@ from earmark.inference.accelerators import open_network
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import InterpretedNetwork, Network
 from earmark.inference.quantization import Quantization
+from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
 from earmark.inference.widen import widened
 from earmark.support.arrays import Floats
@@ -34,26 +35,36 @@ class YohoDetector(NeuralDetector):
         return PostProcessor(rules, Timing.of(card), levels)
 
     def embedding(self) -> Floats:
-        """The mean of the last steps'. The card must say which state holds them."""
-        network, number = self._scorer.network, self._card.embedding_state or 0
-        levels = Quantization(*network.ports.states[number][0]["quantization"])
-        state = network.state(number)
-        return np.asarray(levels.dequantize(state).reshape(-1, state.shape[-1]).mean(axis=0))
+        return mean_embedding(self._card, self._scorer.network)
 
     def highest_scores(self) -> dict[str, float]:
         return self._by_label(cast(PostProcessor, self._decoder).highest_scores())
 
 
+def mean_embedding(card: ModelCard, network: Network) -> Floats:
+    """Of the last steps. The card must say which state holds them."""
+    number = card.embedding_state or 0
+    levels, state = (
+        Quantization(*network.ports.states[number][0]["quantization"]),
+        network.state(number),
+    )
+    return np.asarray(levels.dequantize(state).reshape(-1, state.shape[-1]).mean(axis=0))
+
+
 def _build(model: Model, options: BuildOptions) -> Detector:
-    network = open_network(model, options.accelerator)
-    if options.lesson and (sha256 := model.card.embedding_sha256):
-        # Not widened, since a lesson reads the state after every step.
-        detector = YohoDetector(model.card, network, options.classes)
-        return TaughtDetector(detector, options.lesson, sha256, model.card.step_samples)
-    on_cpu = network.accelerator == "cpu"
-    if options.whole_files and on_cpu and isinstance(network, InterpretedNetwork):
-        model, network = widened(model, network) or (model, network)
-    return YohoDetector(model.card, network, options.classes)
+    network, card = open_network(model, options.accelerator), model.card
+    taught_sha256 = card.embedding_sha256 if options.lesson else None
+    # A lesson reads the state after every step, so it cannot take several at once.
+    may_widen = options.whole_files and network.accelerator == "cpu" and not taught_sha256
+    if may_widen and isinstance(network, InterpretedNetwork):
+        wide, network = widened(model, network) or (model, network)
+        model = Model(wide.card, model.content, model.path)
+    network = with_second_stage(model, network, options.classes)
+    detector = YohoDetector(model.card, network, options.classes)
+    if options.lesson and taught_sha256:
+        typical = dict(zip(card.labels, card.typical_embeddings or (), strict=False))
+        return TaughtDetector(detector, options.lesson, taught_sha256, card.step_samples, typical)
+    return detector
 
 
 KIND = Kind(_build)

@@ -69,6 +69,27 @@ class Classifier(Struct, frozen=True, omit_defaults=True):
     licence_notice: str = ""
 
 
+_Weight = Annotated[float, Meta(ge=-100, le=100)]
+
+
+class SecondStageClass(Struct, frozen=True, omit_defaults=True):
+    """A candidate's log odds become the weighted sum of both stages', plus the bias."""
+
+    column: Annotated[int, Meta(ge=0)]  # among the card's classes, which a user may rename
+    first_weight: _Weight
+    second_weight: _Weight
+    bias: _Weight
+    say: Annotated[float, Meta(ge=0, le=1)] = 1.0  # the share of that change which a rule allows
+
+
+class SecondStage(Struct, frozen=True):
+    """A second network, which makes up the end of the model's file."""
+
+    size_bytes: Annotated[int, Meta(ge=1)]
+    window_frames: Annotated[int, Meta(ge=1, le=10_000)]
+    classes: Annotated[tuple[SecondStageClass, ...], Meta(min_length=1)]  # in its outputs' order
+
+
 class DataCredit(Struct, frozen=True):
     """One source of training audio."""
 
@@ -103,8 +124,14 @@ class ModelCard(Struct, frozen=True, kw_only=True):
     classifier: Classifier | UnsetType = UNSET
     # The one of `layout.states` that holds the last steps' embeddings.
     embedding_state: Annotated[int, Meta(ge=0)] | UnsetType = UNSET
+    second_stage: SecondStage | UnsetType = UNSET
+    typical_embeddings: tuple[tuple[bytes, ...], ...] | UnsetType = UNSET  # by class, as int8
 
     def __post_init__(self) -> None:
+        if self.second_stage and any(
+            x.column >= len(self.classes) for x in self.second_stage.classes
+        ):
+            raise ValueError("the second stage's columns must be among the classes")
         if len(set(self.labels)) < len(self.labels):
             raise ValueError("two classes have one label")
         lists = (self.classifier.scientific_names, self.classifier.weeks) if self.classifier else ()

@@ -14,7 +14,7 @@ from earmark.support.native_log import native_output_hidden
 
 Tensor = dict[str, Any]  # as the interpreter describes one
 
-_FIX = "Export the model again with `earmark export`."
+EXPORT_FIX = "Export the model again with `earmark export`."
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,23 @@ class Network(Protocol):
         """One of the card's states, as the last call left it."""
 
 
-def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[Any, Ports]:
-    name, layout = model.card.name, model.card.layout
+def load_interpreter(name: str, content: bytes, delegates: Sequence[object] = ()) -> Any:
     try:
         with native_output_hidden():
             interpreter = interpreter_module(for_edgetpu=bool(delegates)).Interpreter(
-                model_content=model.content, experimental_delegates=list(delegates), num_threads=1
+                model_content=content, experimental_delegates=list(delegates), num_threads=1
             )
             interpreter.allocate_tensors()
     except (ValueError, RuntimeError) as error:
-        raise ModelError(f"The runtime cannot load the model {name}: {error}", _FIX) from error
+        raise ModelError(
+            f"The runtime cannot load the model {name}: {error}", EXPORT_FIX
+        ) from error
+    return interpreter
+
+
+def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[Any, Ports]:
+    name, layout = model.card.name, model.card.layout
+    interpreter = load_interpreter(name, model.content, delegates)
     inputs, outputs = interpreter.get_input_details(), interpreter.get_output_details()
     try:
         ports = Ports(
@@ -72,7 +79,7 @@ def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[An
             [(inputs[source], outputs[result]) for source, result in layout.states],
         )
     except IndexError:
-        raise ModelError(f"The card of {name} names tensors that it lacks", _FIX) from None
+        raise ModelError(f"The card of {name} names tensors that it lacks", EXPORT_FIX) from None
     if (
         any(tensor["dtype"].__name__ != "int8" for tensor in inputs + outputs)
         or len(inputs) != 1 + len(ports.states)
@@ -84,7 +91,9 @@ def open_interpreter(model: Model, delegates: Sequence[object] = ()) -> tuple[An
             for old, new in ports.states
         )
     ):
-        raise ModelError(f"The tensors of {name} are not int8 as its card lays them out", _FIX)
+        raise ModelError(
+            f"The tensors of {name} are not int8 as its card lays them out", EXPORT_FIX
+        )
     return interpreter, ports
 
 

@@ -29,6 +29,12 @@ class Model:
     content: bytes
     path: Path | None = None
 
+    @property
+    def first_stage(self) -> bytes:
+        """The file without its second stage."""
+        stage = self.card.second_stage
+        return self.content[: -stage.size_bytes] if stage else self.content
+
 
 def shipped_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.tflite"))

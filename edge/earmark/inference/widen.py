@@ -39,7 +39,7 @@ def _stretched(model: Model) -> bytes:
     """Only the input, the reshapes and the states' slices name a number of frames."""
     from ai_edge_litert import schema_py_generated as schema  # tflite-runtime lacks it
 
-    content = bytearray(model.content)
+    content = bytearray(model.first_stage)
     root = schema.Model.GetRootAs(content, 0)
     graph, buffers = root.Subgraphs(0), set()
     graph.Tensors(graph.Inputs(model.card.layout.features_input)).ShapeAsNumpy()[1] *= STEPS

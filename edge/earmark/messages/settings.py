@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from itertools import islice
 
 from msgspec import Struct
-from msgspec.structs import asdict
 
+from earmark.config.rules import given_fields
 from earmark.config.schema import Config
 
 # Health is sent often, and a model may have thousands of classes.
@@ -47,8 +47,7 @@ def effective_settings(config: Config, rejected: Mapping[str, Sequence[str]]) ->
     return EffectiveSettings(
         classes=config.classes[:MAX_LISTED],
         rules={
-            label: {name: value for name, value in asdict(rule).items() if value is not None}
-            for label, rule in islice(config.rules.items(), MAX_LISTED)
+            label: given_fields(rule) for label, rule in islice(config.rules.items(), MAX_LISTED)
         },
         hours=config.hours.listen,
         latitude=config.hours.latitude,

@@ -7,9 +7,7 @@ device can tell which of them to leave out.
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from msgspec.structs import asdict
-
-from earmark.config.rules import EVERY_CLASS
+from earmark.config.rules import EVERY_CLASS, given_fields
 from earmark.config.schema import RuleConfig
 from earmark.errors import EarmarkError
 from earmark.messages.commands import HoursChange, Settings
@@ -27,7 +25,7 @@ def flatten(settings: Settings) -> dict[str, Any]:
         place = (hours.latitude, hours.longitude)
         named |= {"place": None if place == (None, None) else place, "hours": hours.listen}
     for label, rule in settings.rules.items():
-        named |= {f"{label}.{field}": value for field, value in asdict(rule).items()}
+        named |= {f"{label}.{field}": value for field, value in given_fields(rule).items()}
     return {name: value for name, value in named.items() if value is not None}
 
 

@@ -64,7 +64,7 @@ class Run:
     def clips(self):
         """One for each end."""
         sent = [call.args for call in self.worker.send.call_args_list]
-        return [audio for queued, audio in sent if not queued.is_start]
+        return [audio for queued, audio, *_ in sent if not queued.is_start]
 
 
 def quiet(length_s):
