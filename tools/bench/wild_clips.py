@@ -31,6 +31,7 @@ class WildClip:
     label: str
     maybe: frozenset[str] = frozenset()  # classes that count neither way
     source_label: str = ""
+    group: str = ""  # the recording that it is from
 
     def lacks(self, label: str) -> bool:
         return label != self.label and label not in self.maybe
@@ -63,6 +64,7 @@ def read_wild(folder: Path, split: str) -> list[WildClip]:
             row["label"],
             frozenset(row["maybe"].split()),
             row["source_label"],
+            row.get("group") or row["path"],
         )
         for _, row in read_table(folder / "clips.csv", ("path", "label", "maybe", "split"))
         if row["split"] == split

@@ -1,9 +1,8 @@
 """What marks teach: which events lie nearer to a false one than to a true one."""
 
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -18,11 +17,15 @@ LESSON_VERSION = 1
 FILE_NAME = "lesson.json"
 MAX_MARKS = 2_000
 
-# The cosine with a false mark that holds an event back. While few true events of a class are
-# marked, nothing shows what they are like, so it must be almost the same sound.
-_LIKENESS, _LIKENESS_UNGUIDED, _GUIDING_MARKS = 0.6, 0.85, 4
-# In log odds. A false mark says nothing of an event that scores much higher than it did.
-_SCORE_MARGIN = 1.0
+# An event is held back if its cosine distance to a false mark is under each of these: a limit; a
+# share of its distance to a true mark; and a share of that to its class's typical embeddings.
+_FURTHEST = 0.7
+# The surer the model is, the more it takes. The shares are those at these two scores.
+_SCORES, _TRUE_SHARES, _TYPICAL_SHARES = (0.5, 1.0), (1.0, 0.9), (1.5, 1.3)
+# True marks are the better guide, so with a few of them the typical embeddings count for less.
+_GUIDING_EMBEDDINGS, _GUIDED_FACTOR = 6, 1.3
+# Where nothing shows what a true event is like, it must be almost the same sound.
+_FURTHEST_UNGUIDED = 0.1
 
 
 class Example(Struct, frozen=True):
@@ -31,7 +34,6 @@ class Example(Struct, frozen=True):
     model_sha256: str
     label: str
     is_right: bool
-    score: Annotated[float, Meta(ge=0, le=1)]
     embeddings: Annotated[tuple[bytes, ...], Meta(max_length=8)]  # each from `pack`
 
 
@@ -43,24 +45,14 @@ class _Stored(_Versioned):
     examples: Annotated[list[Example], Meta(max_length=2 * MAX_MARKS)] = []
 
 
-class _Marks(NamedTuple):
-    embeddings: Floats  # of unit length
-    log_odds: Floats
-    events: int
-
-
 def pack(embedding: Floats) -> bytes:
     """Only its direction counts."""
     return bytes(np.rint(127 * embedding / (np.abs(embedding).max() + 1e-9)).astype(np.int8))
 
 
-def _unit(packed: bytes) -> Floats:
-    values = np.frombuffer(packed, np.int8).astype(np.float32)
-    return np.asarray(values / (np.linalg.norm(values) + 1e-9), np.float32)
-
-
-def _log_odds(score: float) -> float:
-    return math.log((score + 1 / 512) / (1 + 1 / 512 - score))
+def _directions(packed: Iterable[bytes]) -> Floats:
+    values = np.array([np.frombuffer(each, np.int8) for each in packed], np.float32)
+    return np.asarray(values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-9), np.float32)
 
 
 class Lesson:
@@ -71,33 +63,37 @@ class Lesson:
 
     def learn(self, examples: Iterable[Example]) -> None:
         """In place of all that it knew."""
-        self.examples = tuple(examples)
-        groups: dict[tuple[str, str, bool, int], list[tuple[bytes, Example]]] = {}
-        for each in self.examples:
+        groups: dict[tuple[str, str, bool, int], list[bytes]] = {}
+        for each in examples:
             for packed in each.embeddings:
                 key = (each.model_sha256, each.label, each.is_right, len(packed))
-                groups.setdefault(key, []).append((packed, each))
-        self._marks = {
-            key: _Marks(
-                np.stack([_unit(packed) for packed, _ in own]),
-                np.array([_log_odds(each.score) for _, each in own], np.float32),
-                len({id(each) for _, each in own}),
-            )
-            for key, own in groups.items()
-        }
+                groups.setdefault(key, []).append(packed)
+        self._marks = {key: _directions(own) for key, own in groups.items()}
 
-    def falseness(self, model_sha256: str, label: str, score: float, packed: bytes) -> float:
-        """Above 0 for an event to hold back: by how much it is nearer to a false mark."""
+    def has_false_marks(self, model_sha256: str, label: str) -> bool:
+        return any(key[:3] == (model_sha256, label, False) for key in self._marks)
+
+    def falseness(
+        self, model_sha256: str, label: str, score: float, packed: bytes, typical: Sequence[bytes]
+    ) -> float:
+        """Above 0 for an event to hold back: by how much it is near enough to a false mark."""
         marks = self._marks
         false, true = (marks.get((model_sha256, label, x, len(packed))) for x in (False, True))
         if false is None:
             return -1.0
-        embedding = _unit(packed)
-        applies = false.log_odds + _SCORE_MARGIN >= _log_odds(score)
-        nearest = (false.embeddings @ embedding).max(initial=-1, where=applies)
-        guidance = min(1, true.events / _GUIDING_MARKS) if true else 0
-        needed = _LIKENESS_UNGUIDED + guidance * (_LIKENESS - _LIKENESS_UNGUIDED)
-        return float(nearest - max(needed, (true.embeddings @ embedding).max() if true else -1))
+        (direction,) = _directions([packed])
+
+        def distance(directions: Floats) -> float:
+            return 1 - float((directions @ direction).max())
+
+        def share(at_scores: tuple[float, float]) -> float:
+            return float(np.interp(score, _SCORES, at_scores))
+
+        limits = [] if true is None else [share(_TRUE_SHARES) * distance(true)]
+        if typical := [each for each in typical if len(each) == len(packed)]:
+            factor = 1 if true is None or len(true) < _GUIDING_EMBEDDINGS else _GUIDED_FACTOR
+            limits.append(factor * share(_TYPICAL_SHARES) * distance(_directions(typical)))
+        return min(_FURTHEST, *limits or [_FURTHEST_UNGUIDED]) - distance(false)
 
 
 def encode_lesson(examples: Sequence[Example]) -> bytes:

@@ -1,5 +1,6 @@
 """A detector whose events carry their embeddings, and are held back if a lesson says so."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,9 +9,10 @@ from earmark.detectors.lesson import Lesson, pack
 from earmark.events import EventUpdate, Judgement
 from earmark.support.arrays import Floats
 
-# A doubted start waits this long. If it is let through by then, it is as if it had been late.
-_WAITING_STEPS = 8
-_HYSTERESIS = 0.1  # of `Lesson.falseness`, so that a false sound may vary as it goes on
+# As a sound begins, its embedding is mostly of what came before. So where its class has a false
+# mark, its start waits this long to be judged.
+_DECIDING_STEPS = 3
+_HYSTERESIS = 0.15  # of `Lesson.falseness`, so that a false sound may vary as it goes on
 # Where an event that is let through later is cut in two: about when its sound changed.
 _CHANGE_STEPS = 3
 
@@ -27,25 +29,29 @@ class Embedding(Detector, Protocol):
 @dataclass
 class _Open:
     start: EventUpdate
-    began_sample: int  # when it was first reported
-    first: bytes
-    last: bytes  # of the last step that reached the threshold
-    is_doubted: bool
-    is_announced: bool = False
+    deciding_sample: int
+    first: bytes  # the embedding by which it is judged
+    last: bytes  # that of its last step that reached the threshold
+    is_held_back: bool | None = None  # None while its start waits
     is_cut: bool = False
 
 
 class TaughtDetector:
-    """A doubted event is judged again at every step, so a true sound that joins it gets through."""
+    """What is held back is judged at every step, so a true sound that joins it is reported."""
 
     def __init__(
-        self, inner: Embedding, lesson: Lesson, model_sha256: str, step_samples: int
+        self,
+        inner: Embedding,
+        lesson: Lesson,
+        model_sha256: str,
+        step_samples: int,
+        typical: Mapping[str, Sequence[bytes]],
     ) -> None:
-        self._inner, self._lesson = inner, lesson
+        self._inner, self._lesson, self._typical = inner, lesson, typical
         self._model_sha256, self._step_samples = model_sha256, step_samples
         self.name, self.labels, self.rules = inner.name, inner.labels, inner.rules
         self.sample_rate_hz, self.accelerator = inner.sample_rate_hz, inner.accelerator
-        self.max_delay_s = inner.max_delay_s
+        self.max_delay_s = inner.max_delay_s + _DECIDING_STEPS * step_samples / inner.sample_rate_hz
         self._thresholds = {rule.label: rule.threshold for rule in inner.rules}
         self._open: dict[str, _Open] = {}
         self._position = 0
@@ -71,60 +77,60 @@ class TaughtDetector:
         return self._inner.scores()
 
     def _falseness(self, update: EventUpdate, packed: bytes) -> float:
-        return self._lesson.falseness(self._model_sha256, update.label, update.score, packed)
+        typical = self._typical.get(update.label, ())
+        return self._lesson.falseness(
+            self._model_sha256, update.label, update.score, packed, typical
+        )
 
     def _take(self, found: list[EventUpdate], packed: bytes) -> list[EventUpdate]:
         updates = []
         for update in found:
             if (offset := update.offset_sample) is None:
-                is_doubted = self._falseness(update, packed) > 0
-                event = self._open[update.label] = _Open(
-                    update, self._position, packed, packed, is_doubted
-                )
-                updates += [] if is_doubted else self._announce(event)
+                deciding_sample = self._position + _DECIDING_STEPS * self._step_samples
+                self._open[update.label] = _Open(update, deciding_sample, packed, packed)
                 continue
             event = self._open.pop(update.label)
-            if event.is_doubted and not event.is_announced:
-                event.is_doubted = self._falseness(update, event.last) > -_HYSTERESIS
+            if event.is_held_back is None:
+                updates.append(self._begin(event, self._falseness(update, event.first) > 0))
             if event.is_cut:
                 onset = event.start.onset_sample
                 update = replace(update, onset_sample=onset, offset_sample=max(onset + 1, offset))
-            updates += [*self._announce(event), self._judged(update, event)]
+            updates.append(self._judged(update, event))
         return updates
 
     def _follow(self, packed: bytes) -> list[EventUpdate]:
         scores, updates = self._inner.highest_scores(), []
         for label, event in self._open.items():
-            if scores[label] >= self._thresholds[label]:
-                event.last, now = (
-                    packed,
-                    replace(event.start, score=max(event.start.score, scores[label])),
-                )
-                if event.is_doubted and self._falseness(now, packed) <= -_HYSTERESIS:
-                    updates += self._let_through(event, now)
-                elif event.is_doubted:
-                    event.start = now
-            if self._position - event.began_sample >= _WAITING_STEPS * self._step_samples:
-                updates += self._announce(event)
+            is_sounding = scores[label] >= self._thresholds[label]
+            now = replace(event.start, score=max(event.start.score, scores[label]))
+            if self._position <= event.deciding_sample:
+                event.first = event.last = packed
+            if event.is_held_back is None:
+                is_doubted = self._lesson.has_false_marks(self._model_sha256, label)
+                if not is_doubted or self._position >= event.deciding_sample:
+                    updates.append(self._begin(event, self._falseness(now, packed) > 0))
+            elif (
+                event.is_held_back and is_sounding and self._falseness(now, packed) <= -_HYSTERESIS
+            ):
+                updates += self._let_through(event, now, packed)
+            if is_sounding:
+                event.start, event.last = replace(event.start, score=now.score), packed
         return updates
 
-    def _let_through(self, event: _Open, start: EventUpdate) -> list[EventUpdate]:
-        updates = []
-        if event.is_announced:
-            cut = self._position - _CHANGE_STEPS * self._step_samples
-            held = replace(event, last=event.first)
-            updates.append(self._judged(replace(event.start, offset_sample=cut), held))
-            start, event.first, event.is_cut = replace(start, onset_sample=cut), event.last, True
-        event.start, event.is_doubted, event.is_announced = start, False, False
-        return updates + self._announce(event)
+    def _let_through(self, event: _Open, now: EventUpdate, packed: bytes) -> list[EventUpdate]:
+        cut = self._position - _CHANGE_STEPS * self._step_samples
+        end = self._judged(
+            replace(event.start, offset_sample=cut), replace(event, last=event.first)
+        )
+        event.start, event.is_cut = replace(now, onset_sample=cut), True
+        event.first = event.last = packed
+        return [end, self._begin(event, is_held_back=False)]
 
-    def _announce(self, event: _Open) -> list[EventUpdate]:
-        """Its start, unless that has gone out."""
-        was_announced, event.is_announced = event.is_announced, True
-        return [] if was_announced else [self._judged(event.start, event)]
+    def _begin(self, event: _Open, is_held_back: bool) -> EventUpdate:
+        event.is_held_back = is_held_back
+        return self._judged(event.start, event)
 
     def _judged(self, update: EventUpdate, event: _Open) -> EventUpdate:
         embeddings = tuple(dict.fromkeys((event.first, event.last)))
-        return replace(
-            update, judgement=Judgement(self._model_sha256, embeddings, event.is_doubted)
-        )
+        judgement = Judgement(self._model_sha256, embeddings, bool(event.is_held_back))
+        return replace(update, judgement=judgement)

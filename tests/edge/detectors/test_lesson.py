@@ -16,25 +16,26 @@ STEP = 100
 FRIDGE, ALARM = np.eye(2, 8, dtype="f")
 
 
-def example(embedding, is_right, score=0.7, model="m"):
-    return Example(model, "alarm", is_right, score, (pack(embedding),))
+def example(embedding, is_right, model="m"):
+    return Example(model, "alarm", is_right, (pack(embedding),))
 
 
-def is_held(lesson, degrees, score=0.7, model="m", label="alarm"):
+def is_held(lesson, degrees, score=0.5, model="m", label="alarm", typical=()):
     between = np.cos(np.radians(degrees)) * FRIDGE + np.sin(np.radians(degrees)) * ALARM
-    return lesson.falseness(model, label, score, pack(between)) > 0
+    return lesson.falseness(model, label, score, pack(between), typical) > 0
 
 
 def test_what_is_held_back():
-    lesson = Lesson([example(FRIDGE, False)])
-    assert [is_held(lesson, degrees) for degrees in (0, 25, 40)] == [True, True, False]
-    assert not is_held(lesson, 0, score=0.95)
+    lesson, typical = Lesson([example(FRIDGE, False)]), [pack(ALARM), b"of another width"]
+    assert [is_held(lesson, degrees) for degrees in (0, 20, 30)] == [True, True, False]
     assert not is_held(lesson, 0, model="another")
     assert not is_held(lesson, 0, label="siren")
-    lesson.learn([example(FRIDGE, False), *(example(ALARM, True) for _ in range(4))])
-    assert [is_held(lesson, degrees) for degrees in (40, 50)] == [True, False]
+    assert [is_held(lesson, degrees, typical=typical) for degrees in (49, 53)] == [True, False]
+    assert not is_held(lesson, 49, score=0.99, typical=typical)
+    lesson.learn([example(FRIDGE, False), example(ALARM, True)])
+    assert [is_held(lesson, degrees, typical=typical) for degrees in (43, 47)] == [True, False]
     lesson.learn([example(FRIDGE, False), example(FRIDGE, True)])
-    assert not is_held(lesson, 0)
+    assert not is_held(lesson, 5, score=0.6)
 
 
 class Scripted:
@@ -61,7 +62,7 @@ class Scripted:
 
 
 def heard(embeddings, pieces=1):
-    detector = TaughtDetector(Scripted(embeddings), Lesson([example(FRIDGE, False)]), "m", STEP)
+    detector = TaughtDetector(Scripted(embeddings), Lesson([example(FRIDGE, False)]), "m", STEP, {})
     cut = np.array_split(np.zeros(STEP * len(embeddings), "f"), pieces)
     updates = [update for piece in cut for update in detector.push(piece)] + detector.finish()
     return [(x.onset_sample, x.offset_sample, x.judgement.is_held_back) for x in updates]
@@ -74,7 +75,7 @@ def test_a_true_sound_that_joins_a_false_one_gets_through():
         *[(0, None, True), (0, 1_800, True)],
         *[(1_800, None, False), (1_800, 2_500, False)],
     ]
-    assert heard([ALARM] + [FRIDGE] * 20) == [(0, None, False), (0, 2_100, False)]
+    assert heard([ALARM] * 4 + [FRIDGE] * 17) == [(0, None, False), (0, 2_100, False)]
 
 
 @given(st.lists(st.sampled_from([0] * 9 + [1]), min_size=1, max_size=30), st.integers(1, 70))
@@ -101,13 +102,19 @@ def test_general_learns_one_sound_and_leaves_the_rest(scene):
     ]
     assert spans[0] == spans[1]
     horn = first[1]
-    lesson.learn([Example(model.card.sha256, "horn", False, horn.score, horn.judgement.embeddings)])
-    again = ends(np.concatenate([scene[:3_000], 0.7 * scene]))
-    assert [(x.label, x.judgement.is_held_back) for x in again] == [
-        ("siren", False),
-        ("horn", True),
-        ("alarm", False),
-    ]
+    lesson.learn([Example(model.card.sha256, "horn", False, horn.judgement.embeddings)])
+    for late_samples in range(0, 5_120, 1_000):
+        again = ends(np.concatenate([scene[:late_samples], 0.7 * scene]))
+        assert [x.label for x in again if x.judgement.is_held_back] == ["horn"]
+        assert len(again) == 3
+
+
+def test_only_a_class_with_a_false_mark_waits():
+    for is_right, wanted_steps in ((True, 1), (False, 4)):
+        lesson = Lesson([example(FRIDGE, is_right)])
+        detector = TaughtDetector(Scripted([ALARM] * 9), lesson, "m", STEP, {})
+        steps = [step for step in range(1, 9) if detector.push(np.zeros(STEP, "f"))]
+        assert steps == [wanted_steps]
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,7 @@ class Marked:
         verdicts = {self.label: self.is_right} | (
             {self.true_label: True} if self.true_label else {}
         )
-        return [
-            Example(self.model_sha256, *each, self.score, embeddings) for each in verdicts.items()
-        ]
+        return [Example(self.model_sha256, *each, embeddings) for each in verdicts.items()]
 
 
 class Marks:
