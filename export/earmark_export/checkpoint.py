@@ -1,19 +1,19 @@
 """A trained float network, with all that export and further training need. No pickles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from earmark.events import Event
-from earmark.inference.card import ClassRule, Provenance
+from earmark.inference.card import ClassRule, Provenance, SecondStage
 from earmark.support.archive import read_archive, write_archive
 from earmark_export.data.examples import Examples
 from earmark_export.networks.spec import NetworkSpec
 
 SHIPPED = Path(__file__).parent / "checkpoints"
-_WEIGHT = "weight/"
+_WEIGHT, _SECOND_STAGE = "weight/", "second_stage"
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class Checkpoint:
     provenance: Provenance
     # Scenes of training clips, so that export can calibrate without the data folder.
     calibration: Examples
+    # As its card describes it, and in int8, since nothing trains it further.
+    second_stage: tuple[SecondStage, bytes] | None = None
+    typical_embeddings: dict[str, tuple[bytes, ...]] = field(default_factory=dict)  # as in a card
 
 
 class _Header(msgspec.Struct):
@@ -33,13 +36,24 @@ class _Header(msgspec.Struct):
     rules: tuple[ClassRule, ...]
     provenance: Provenance
     calibration_events: list[list[Event]]
+    second_stage: SecondStage | None = None
+    typical_embeddings: dict[str, tuple[bytes, ...]] = {}
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     calibration = checkpoint.calibration
-    header = _Header(checkpoint.spec, checkpoint.rules, checkpoint.provenance, calibration.events)
+    stage, content = checkpoint.second_stage or (None, b"")
+    header = _Header(
+        checkpoint.spec,
+        checkpoint.rules,
+        checkpoint.provenance,
+        calibration.events,
+        stage,
+        checkpoint.typical_embeddings,
+    )
+    second = {_SECOND_STAGE: np.frombuffer(content, np.uint8)} if stage else {}
     weights = {_WEIGHT + name: value for name, value in checkpoint.weights.items()}
-    write_archive(path, header, {"calibration_features": calibration.features, **weights})
+    write_archive(path, header, {"calibration_features": calibration.features, **weights, **second})
 
 
 def load_checkpoint(name_or_path: str | Path) -> Checkpoint:
@@ -51,4 +65,14 @@ def load_checkpoint(name_or_path: str | Path) -> Checkpoint:
         header = msgspec.json.decode(header_json, type=_Header)
         weights = {key.removeprefix(_WEIGHT): arrays[key] for key in arrays if _WEIGHT in key}
         calibration = Examples(arrays["calibration_features"], header.calibration_events)
-    return Checkpoint(header.spec, weights, header.rules, header.provenance, calibration)
+        stage = header.second_stage
+        second = (stage, arrays[_SECOND_STAGE].tobytes()) if stage else None
+    return Checkpoint(
+        header.spec,
+        weights,
+        header.rules,
+        header.provenance,
+        calibration,
+        second,
+        header.typical_embeddings,
+    )

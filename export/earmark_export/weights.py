@@ -19,7 +19,7 @@ def build_network(spec: NetworkSpec, frames: int, carry_state: bool = False) -> 
     return (build_cnn_tcn if spec.is_tcn else build_yoho)(spec, frames, carry_state)
 
 
-def _named(network: keras.Model) -> Iterator[tuple[str, keras.Variable]]:
+def named_weights(network: keras.Model) -> Iterator[tuple[str, keras.Variable]]:
     for layer in network.layers:
         for variable in layer.weights:
             yield f"{layer.name}/{variable.name}", variable
@@ -27,12 +27,12 @@ def _named(network: keras.Model) -> Iterator[tuple[str, keras.Variable]]:
 
 def get_weights(network: keras.Model) -> dict[str, np.ndarray]:
     """The weights in float16, which halves a checkpoint and is far finer than int8."""
-    return {name: variable.numpy().astype(np.float16) for name, variable in _named(network)}
+    return {name: variable.numpy().astype(np.float16) for name, variable in named_weights(network)}
 
 
 def set_weights(network: keras.Model, spec: NetworkSpec, checkpoint: Checkpoint) -> None:
     """Copy a checkpoint in. A class that it lacks starts out absent."""
-    for name, variable in _named(network):
+    for name, variable in named_weights(network):
         try:
             value = checkpoint.weights[name].astype(np.float32)
             if name.startswith("output") and not spec.is_tcn:

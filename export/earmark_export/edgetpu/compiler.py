@@ -23,23 +23,24 @@ _FIX = "Export one of Earmark's own architectures, or run this model on the CPU.
 
 def compile_for_edgetpu(model: Model, path: Path) -> str:
     """Check the model at `path`, write its compiled twin if possible, and say what was done."""
-    if offenders := find_offenders(model.content):
+    first_stage = model.first_stage  # a second one stays on the CPU
+    if offenders := find_offenders(first_stage):
         listed = "".join(f"\n  {line}" for line in offenders)
         raise ModelError(f"The Edge TPU cannot run all of {path}:{listed}", _FIX)
     report = "Every operator is within the Edge TPU's limits."
-    if len(model.content) > ON_CHIP_BYTES:
+    if len(first_stage) > ON_CHIP_BYTES:
         report += " Its weights exceed the chip's memory, so each call will send some over USB."
     if not shutil.which(COMPILER):
         return f"{report} It is not compiled, because {COMPILER} is not installed. {SEE_DOCS}"
 
-    content, log = _run_compiler(model.content)
+    content, log = _run_compiler(first_stage)
     rows = read_mapping(log)
     if unmapped := [row for row in rows if row[2] != _MAPPED]:
         listed = "".join(f"\n  {count} {name}: {status}" for name, count, status in unmapped)
         raise ModelError(f"{COMPILER} left part of {path} on the CPU:{listed}", _FIX)
     if not rows or CUSTOM_OPERATOR.encode() not in content:
         raise ModelError(f"{COMPILER} does not report any mapped operator", "Use version 16.")
-    write_model(_with_card(model, content), compiled_path(path))
+    write_model(_with_card(model, content + model.content[len(first_stage) :]), compiled_path(path))
     total = sum(count for _, count, _ in rows)
     return f"{report}\nAll {total} operators are mapped. Wrote {compiled_path(path)} and its card."
 

@@ -15,6 +15,7 @@ from earmark_export.data.examples import Examples
 from earmark_export.int8.quantize import quantize
 from earmark_export.int8.replay import Replay, replay_float, replay_int8
 from earmark_export.int8.tuning import tune_rules
+from earmark_export.int8.typical import by_class, typical_embeddings
 from earmark_export.scoring.counts import Recordings, class_f1, mean_f1
 from earmark_export.scoring.matching import count_events
 from earmark_export.scoring.merit import false_alarms_per_hour
@@ -63,7 +64,15 @@ def export_model(
             for part in (slice(None), *reversed(_HALVES))
         )
         checkpoint = dataclasses.replace(checkpoint, rules=rules)
-    card = replace(model.card, description=description, classes=checkpoint.rules)
+    known = checkpoint.typical_embeddings
+    typical = known | typical_embeddings(model, scenes, set(judged) - set(known))
+    checkpoint = dataclasses.replace(checkpoint, typical_embeddings=typical)
+    card = replace(
+        model.card,
+        description=description,
+        classes=checkpoint.rules,
+        typical_embeddings=by_class(typical, model.card.labels),
+    )
 
     scenes = scenes.first(_COMPARED_SCENES[card.detector])
     int8 = int8.of(slice(len(scenes.events)))

@@ -11,14 +11,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
+from msgspec import UNSET
 
 from earmark.inference.card import Layout, ModelCard
 from earmark.inference.store import Model
 from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.int8.ranges import with_fitted_ranges
+from earmark_export.networks.mobilenet import EMBEDDING_HISTORY
 from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
 from earmark_export.weights import restore_network
+
+_EMBEDDING_STATE = f"{EMBEDDING_HISTORY}_state"
 
 converter_for = tf.lite.TFLiteConverter.from_saved_model
 
@@ -68,6 +72,9 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
             content = with_fitted_ranges(content, float_content, _feeds(checkpoint, float_content))
         sources, results = _positions(content)
 
+    stage, second_content = checkpoint.second_stage or (UNSET, b"")
+    content += second_content
+    names = [tensor.name for tensor in network.inputs[1:]]
     card = ModelCard(
         name=name,
         detector="cnn-tcn" if spec.is_tcn else "yoho",
@@ -86,6 +93,8 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         ),
         classes=checkpoint.rules,
         provenance=checkpoint.provenance,
+        embedding_state=names.index(_EMBEDDING_STATE) if _EMBEDDING_STATE in names else UNSET,
+        second_stage=stage,
     )
     return Model(card, content)
 

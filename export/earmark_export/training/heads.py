@@ -28,6 +28,8 @@ def with_head(parent: Checkpoint, added: Checkpoint, shared: tuple[str, ...]) ->
         weights=parent.weights | head,
         rules=parent.rules + added.rules,
         calibration=Examples(np.concatenate([old.features, new.features]), old.events + new.events),
+        second_stage=parent.second_stage,
+        typical_embeddings=parent.typical_embeddings,
     )
 
 
@@ -39,5 +41,8 @@ def without_last_head(checkpoint: Checkpoint) -> Checkpoint:
         spec=replace(spec, classes=spec.classes[:kept], kept_counts=spec.kept_counts[:-1]),
         weights={name: x for name, x in checkpoint.weights.items() if not name.startswith(prefix)},
         rules=checkpoint.rules[:kept],
+        typical_embeddings={
+            k: x for k, x in checkpoint.typical_embeddings.items() if k in spec.classes[:kept]
+        },
         calibration=calibration.first(len(calibration.events) - CALIBRATION_SCENES),
     )
