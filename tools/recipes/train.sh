@@ -52,12 +52,19 @@ for model in "$@"; do
         python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$work/first.npz" "$work/mined"
         stage train "$work/second.npz" "$work/first.npz" "$work/scenes" "$work/mined" --seed 1
         python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/wide" \
-            --wide --thousands 24
+            --set wide --thousands 24
         stage train "$work/third.npz" "$work/second.npz" "$work/scenes" "$work/mined" "$work/wide" \
             --steps 9000 --batch 32 --keep-early --seed 2
-        stage train_head "$work/head.npz" "$work/third.npz" "$work/scenes" "$work/mined" "$work/wide"
-        python -m recipes.general.finish "$work/head.npz" "$work/clips" "$corpus" "$wild" \
-            "$work/$model.tflite"
+        python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/bands" \
+            --set bands --thousands 4
+        stage train "$work/fourth.npz" "$work/third.npz" "$work/scenes" "$work/mined" "$work/wide" \
+            "$work/bands" --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
+        stage train_head "$work/head.npz" "$work/fourth.npz" "$work/scenes" "$work/mined" \
+            "$work/wide" "$work/bands"
+        stage train_second "$work/stage2.npz" "$work/clips" "$yamnet" "$work/scenes" "$work/mined" \
+            "$work/wide"
+        python -m recipes.general.finish "$work/head.npz" "$work/stage2.npz" "$work/clips" "$corpus" \
+            "$wild" "$work/$model.tflite"
         ;;
     music-loudness)
         gather

@@ -24,7 +24,8 @@ from earmark_export.networks.spec import SCENE_STEPS
 from recipes.general.spec import SPEC
 
 # Each class is weighed as if this share of recordings held it, however many the data has.
-_PRIORS = np.where(np.isin(SPEC.classes, ("speech", "music")), 0.3, 0.04)
+RARE_SHARE = 0.04
+_PRIORS = np.where(np.isin(SPEC.classes, ("speech", "music")), 0.3, RARE_SHARE)
 # How hard a class's a, b and c are pulled towards those of all classes, in clips.
 _RIDGE = np.array([150.0, 150.0, 3.0])
 # Many of the recordings share a source with those that the head trained on, which flatters it.

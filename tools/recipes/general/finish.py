@@ -13,7 +13,7 @@ from bench import wild_clips
 from bench.hearing import Hearing
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.inference.card import ClassRule, Provenance
+from earmark.inference.card import ClassRule, Provenance, SecondStage
 from earmark.inference.store import Model, write_model
 from earmark_export.checkpoint import Checkpoint, save_checkpoint
 from earmark_export.data.entries import BACKGROUND
@@ -21,6 +21,9 @@ from earmark_export.data.examples import credit_entries, make_examples, scene_ma
 from earmark_export.data.library import Library, load_clips
 from earmark_export.int8.exporting import TUNING_FRAMES
 from earmark_export.int8.quantize import quantize
+from earmark_export.int8.second_stage import quantize_second_stage
+from earmark_export.int8.typical import by_class, typical_embeddings
+from earmark_export.networks import yamnet
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
@@ -33,9 +36,11 @@ from recipes.general.choosing import (
 from recipes.general.render import split_clips
 from recipes.general.rules import ChoosingSets, choose_rules
 from recipes.general.scenes import GeneralSynthesizer
-from recipes.general.spec import SPEC
-from recipes.general.stored import read_network
+from recipes.general.second_calibration import fit_biases, unbiased
+from recipes.general.spec import SECOND_CLASSES, SPEC
+from recipes.general.stored import read_network, read_second_stage
 from recipes.general.tones import RATE_HZ
+from recipes.general.typical import typical_scenes
 
 _log = logging.getLogger(__name__)
 
@@ -64,11 +69,14 @@ def _test_scores(model: Model, wild: Path) -> dict[str, float]:
 
 @click.command()
 @click.argument("weights", type=click.Path(exists=True, path_type=Path))
+@click.argument("second_weights", type=click.Path(exists=True, path_type=Path))
 @click.argument("clips", type=click.Path(exists=True, path_type=Path))
 @click.argument("corpus", type=click.Path(exists=True, path_type=Path))
 @click.argument("wild", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
-def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> None:
+def main(
+    weights: Path, second_weights: Path, clips: Path, corpus: Path, wild: Path, out: Path
+) -> None:
     """Write the model OUT, with its card and its checkpoint beside it."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
@@ -87,21 +95,46 @@ def main(weights: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> Non
         SPEC,
         get_weights(network),
         tuple(map(ClassRule, SPEC.classes)),
-        Provenance(mn04.CREDIT, _LABELS, credit_entries(lengths_s)),
+        Provenance(
+            f"{mn04.CREDIT}. Its second stage started from {yamnet.CREDIT}",
+            _LABELS,
+            credit_entries(lengths_s),
+        ),
         make_examples(varied, SPEC, (0, 1), _RANGE_SCENES, SPEC.scene_frames),
     )
 
+    _log.info("Calibrating the second stage")
+    content = quantize_second_stage(
+        read_second_stage(second_weights), checkpoint.calibration.features
+    )
+    stage = SecondStage(
+        len(content), yamnet.PATCH_FRAMES, unbiased(map(SPEC.classes.index, SECOND_CLASSES))
+    )
+    model = quantize(dataclasses.replace(checkpoint, second_stage=(stage, content)), out.stem)
+    stage = replace(stage, classes=fit_biases(model, real + copies))
+    checkpoint = dataclasses.replace(checkpoint, second_stage=(stage, content))
+    model = Model(replace(model.card, second_stage=stage), model.content)
+
     _log.info("Choosing the rules")
-    model = quantize(checkpoint, out.stem)
     scenes = make_examples(
         scene_maker(held_clips, SPEC), SPEC, (0, 0), _TUNING_SCENES, TUNING_FRAMES
     )
     ambience = [clip for clip in real + copies if clip.label == BACKGROUND]
     sets = ChoosingSets(real, ambience, voices_and_instruments(corpus), list(busy_scenes(library)))
     rules = choose_rules(model, sets, scenes)
-    model = Model(replace(model.card, description=_DESCRIPTION, classes=rules), model.content)
+    typical = typical_embeddings(model, typical_scenes(training), SPEC.classes)
+    card = replace(
+        model.card,
+        description=_DESCRIPTION,
+        classes=rules,
+        typical_embeddings=by_class(typical, SPEC.classes),
+    )
+    model = Model(card, model.content)
     write_model(Model(replace(model.card, scores=_test_scores(model, wild)), model.content), out)
-    save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))
+    save_checkpoint(
+        dataclasses.replace(checkpoint, rules=rules, typical_embeddings=typical),
+        out.with_suffix(".npz"),
+    )
 
 
 if __name__ == "__main__":

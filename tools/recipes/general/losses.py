@@ -94,7 +94,7 @@ def _worst_step_loss(targets: tf.Tensor, known: tf.Tensor, presence: tf.Tensor) 
     return tf.reduce_mean(tf.reduce_sum(absent * known * worst, axis=-1))
 
 
-def _divergence(wanted: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+def divergence(wanted: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     wanted, logits = wanted + _RAISE, logits + _RAISE
     return _cross_entropy(tf.sigmoid(wanted), logits) - _cross_entropy(tf.sigmoid(wanted), wanted)
 
@@ -103,7 +103,7 @@ def _scene_tag_loss(wanted: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     """A teacher judges a whole scene, so each tag's highest steps answer for it."""
     highest = tf.reduce_mean(tf.math.top_k(tf.transpose(logits, (0, 2, 1)), 2).values, axis=-1)
     weights = np.where(np.arange(wanted.shape[-1]) < len(SOUND_TAGS), 1, 3).astype(np.float32)
-    return tf.reduce_mean(tf.reduce_sum(weights * _divergence(wanted, highest), axis=-1))
+    return tf.reduce_mean(tf.reduce_sum(weights * divergence(wanted, highest), axis=-1))
 
 
 def _class_tag_loss(lesson: Lesson, logits: tf.Tensor) -> tf.Tensor:
@@ -114,7 +114,7 @@ def _class_tag_loss(lesson: Lesson, logits: tf.Tensor) -> tf.Tensor:
         tf.reduce_any(sounding, axis=1, keepdims=True), tf.minimum(taught, -6.0), taught
     )
     wanted = tf.where(sounding, taught, tf.minimum(elsewhere, tf.stop_gradient(logits)))
-    return tf.reduce_mean(tf.reduce_sum(_divergence(wanted, logits), axis=-1))
+    return tf.reduce_mean(tf.reduce_sum(divergence(wanted, logits), axis=-1))
 
 
 def _embedding_loss(wanted: tf.Tensor, embedding: tf.Tensor) -> tf.Tensor:

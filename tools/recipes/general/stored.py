@@ -11,11 +11,12 @@ from earmark.support.archive import read_archive
 from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
+from earmark_export.networks.second_stage import build_second_stage
 from earmark_export.training.augment import spec_augment
 from earmark_export.training.validation import average_precisions, predictor
-from earmark_export.weights import restore_network
+from earmark_export.weights import named_weights, restore_network
 from recipes.general.losses import lesson_of
-from recipes.general.spec import HELD_OUT, SPEC
+from recipes.general.spec import HELD_OUT, SECOND_CLASSES, SPEC
 
 _VALIDATION_SCENES = 500
 
@@ -30,6 +31,14 @@ def read_network(path: Path) -> keras.Model:
     with read_archive(path, "Train it again.") as (_, arrays):
         bare = Checkpoint(SPEC, dict(arrays), (), Provenance(), Examples(np.zeros(0), []))
     return restore_network(bare, SPEC.scene_frames)
+
+
+def read_second_stage(path: Path) -> keras.Model:
+    network = build_second_stage(SPEC.front_end.bands, len(SECOND_CLASSES))
+    with read_archive(path, "Train it again.") as (_, arrays):
+        for name, variable in named_weights(network):
+            variable.assign(arrays[name].astype(np.float32))
+    return network
 
 
 def varied(rng: np.random.Generator, features: np.ndarray) -> Floats:

@@ -13,7 +13,7 @@ _YAMNET_SHARES = np.array(
     [_OWN_YAMNET_SHARES.get(tag, 0.25) for tag in (*map(str, SOUND_TAGS), *SPEC.classes)], "f4"
 )
 # Unlike CLASS_TAGS, without the tags that a class shares with its rivals, such as Chink and Alarm.
-_TEACHER_TAGS = CLASS_TAGS | {
+TEACHER_TAGS = CLASS_TAGS | {
     "horn": (302, 303, 312),
     "alarm": (389, 313, 393, 394, 475),
     "glass_break": (437, 463, 464),
@@ -38,6 +38,6 @@ def suspected_classes(mn04: np.ndarray, yamnet: np.ndarray) -> list[str]:
 
 
 def _tag_logits(audioset: np.ndarray) -> Floats:
-    classes = [audioset[:, list(tags)].max(axis=1) for tags in _TEACHER_TAGS.values()]
+    classes = [audioset[:, list(tags)].max(axis=1) for tags in TEACHER_TAGS.values()]
     logits = np.column_stack([audioset[:, list(SOUND_TAGS)], *classes])
     return np.asarray(logits.clip(TAG_FLOOR - 1, 4), np.float32)
