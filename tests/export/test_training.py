@@ -42,6 +42,9 @@ def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, sce
     assert "The loss of segment f1 to int8 is" in report
     card, general = load_model(tmp_path / "mine").card, load_model("general").card
     assert card.classes[:-1] == general.classes
+    assert card.second_stage == general.second_stage
+    assert card.typical_embeddings[:-1] == general.typical_embeddings
+    assert {len(each) for each in card.typical_embeddings[-1]} == {384}
     assert (card.name, card.labels[-1]) == ("mine", "whoop")
     assert "mn04" in card.provenance.starting_weights
     assert load_checkpoint(tmp_path / "mine.npz").rules == card.classes

@@ -111,7 +111,7 @@ def test_the_real_loader_with_a_library_that_fails(tmp_path, scene_wav, body, pr
 def compiled(tmp_path):
     """Marked as compiled, beside its plain twin. Its operators are still the CPU's."""
     plain = load_model(copy_model(tmp_path))
-    content = plain.content + b"edgetpu-custom-op"
+    content = plain.first_stage + b"edgetpu-custom-op" + plain.content[len(plain.first_stage) :]
     digest = hashlib.sha256(content).hexdigest()
     card = replace(plain.card, sha256=digest, compiled_from_sha256=plain.card.sha256)
     write_model(Model(card, content), tmp_path / "general_edgetpu.tflite")

@@ -1,0 +1,111 @@
+from types import SimpleNamespace
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from earmark.config.schema import RuleConfig
+from earmark.detectors.base import BuildOptions
+from earmark.detectors.loading import load_detectors
+from earmark.errors import ModelError
+from earmark.inference.card import SecondStage, SecondStageClass
+from earmark.inference.quantization import Quantization
+from earmark.inference.second_stage import (
+    MOST_LOOKS_IN_A_ROW,
+    STEPS_PER_LOOK,
+    LookSchedule,
+    SecondNetwork,
+    TwoStageNetwork,
+)
+from earmark.inference.store import Model, load_model
+from helpers import copy_model
+
+LEVELS = Quantization(0.1, 0)
+SIREN = 2
+
+
+def looks_at(log_odds):
+    schedule = LookSchedule(1)
+    return [n for n, x in enumerate(log_odds) if x is not None and schedule.is_due(n, {0: x})]
+
+
+def test_a_candidate_is_looked_at_when_it_begins_grows_or_goes_on():
+    assert looks_at([None, 0, 0, 0, 0, 0, 0, 0, 0]) == [1, 3, 7]
+    assert looks_at([-3, 0, 0, 3]) == [0, 1, 3]
+    assert looks_at([0, *[None] * 20, 0, 0, 0]) == [0, 21, 23]
+
+
+@given(st.lists(st.none() | st.floats(-3, 5), max_size=200))
+def test_no_sound_makes_it_cost_more_than_its_budget(log_odds):
+    steps = looks_at(log_odds)
+    for first, begun in enumerate(steps):
+        for count, step in enumerate(steps[first:], start=1):
+            assert count <= MOST_LOOKS_IN_A_ROW + (step - begun) / STEPS_PER_LOOK + 1e-9
+
+
+def revised(siren_scores, second_log_odds, say=1.0):
+    """The sirens' scores, and the last frame of each window that the second stage was shown."""
+    card, shown, given = load_model("general").card, [], iter(siren_scores)
+
+    def run(_):
+        scores = np.full((1, 3, len(card.classes), 3), -128, np.int8)
+        scores[:, :, SIREN] = scores[:, :, 0] = round(256 * next(given)) - 128
+        return scores.reshape(1, -1)
+
+    def log_odds(window):
+        shown.append(window[-1, 0])
+        return np.array([second_log_odds])
+
+    ports = SimpleNamespace(input_quantization=LEVELS)
+    first = SimpleNamespace(run=run, reset=lambda: None, ports=ports, accelerator="cpu")
+    second = SimpleNamespace(log_odds=log_odds, input_quantization=Quantization(0.05, 0))
+    stage = SecondStage(1, 96, (SecondStageClass(SIREN, 0.5, 1, 0, say),))
+    network = TwoStageNetwork(card, stage, first, second)
+    steps = [network.run(np.full((32, 104), -n, np.int8)) for n in range(len(siren_scores))]
+    scores = (np.reshape(steps, (-1, 3, len(card.classes), 3)).astype(int) + 128) / 256
+    assert np.array_equal(scores[:, :, 0, 0], scores[:, :, SIREN, 1]), "Only presence may change"
+    return scores[:, -1, SIREN, 0].round(2).tolist(), shown
+
+
+def test_it_raises_or_lowers_a_candidate_and_leaves_its_edges_sharp():
+    assert revised([0, 0.5, 0.5, 0.05, 0], 2) == ([0, 0.88, 0.88, 0.29, 0], [-2, -6])
+    assert revised([0.5], -2)[0] == [0.12]
+    assert revised([0.5], -2, say=0.5)[0] == [0.27]
+    assert revised([0.02] * 5, 3) == ([0.02] * 5, [])
+
+
+@pytest.fixture
+def looks(monkeypatch):
+    seen, real = [], SecondNetwork.log_odds
+    monkeypatch.setattr(SecondNetwork, "log_odds", lambda *x: seen.append(real(*x)) or seen[-1])
+    return seen
+
+
+def heard(model, samples, rules=None, **options):
+    (detector,) = load_detectors([model], BuildOptions(accelerator="cpu", **options), rules)
+    return detector.push(samples) + detector.finish()
+
+
+def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, looks):
+    model = load_model("general")
+    both = heard(model, scene)
+    siren, alarm, frog = np.max(looks, axis=0)
+    assert min(siren, alarm) > -3 > frog
+    assert heard(model, scene, whole_files=True) == both
+    assert heard(model, scene, classes=["alarm"]) == [x for x in both if x.label == "alarm"]
+
+    looks.clear()
+    alone = Model(replace(model.card, second_stage=msgspec.UNSET), model.first_stage)
+    assert heard(model, scene, {"*": RuleConfig(second_stage=0)}) == heard(alone, scene) != both
+    heard(model, scene, classes=["dog"])
+    assert looks == []
+
+
+@pytest.mark.parametrize("change", [{"size_bytes": 1_000}, {"window_frames": 64}])
+def test_a_card_that_describes_another_second_stage(tmp_path, change):
+    path = copy_model(tmp_path, change=lambda card: card["second_stage"].update(change))
+    with pytest.raises(ModelError, match="Export the model again"):
+        load_detectors([load_model(path)], BuildOptions(accelerator="cpu"))
