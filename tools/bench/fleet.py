@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 from bench.report import Target, print_figures
 from earmark.support.process_stats import cpu_s, memory_mb
 from earmark_host.fleet.database import Database
-from rig.browser import launch_chromium
+from rig.browser import first_view_s, launch_chromium
 from rig.device import Program
 from rig.forgery import Managed, forgeries
 from rig.mosquitto import Mosquitto
@@ -23,12 +23,7 @@ from rig.waiting import wait_for
 DEVICES, MESSAGES_PER_S, LENGTH_S = 1_000, 2_000, 60
 _KILLED_S, _BACK_S = 20, 25
 STORED_EVENTS = 1_000_000
-# From the start of the navigation to the first frame that has devices, events and the chart.
-_DRAWN_MS = """() => new Promise(function look(done) {
-    const parts = ["#devices button", "#events li", "#legend span"];
-    const drawn = parts.every((part) => document.querySelector(part));
-    requestAnimationFrame(() => (drawn ? done(performance.now()) : look(done)));
-})"""
+_FIRST_VIEW = ("#devices button", "#events li", "#legend span")
 
 
 def load(folder: Path, url: str, collectors: int) -> None:
@@ -123,8 +118,7 @@ def first_view(url: str) -> None:
         sync_playwright() as playwright,
     ):
         address, page = server.first_line(), launch_chromium(playwright).new_page()
-        page.goto(address, wait_until="commit")
-        drawn_s = page.evaluate(_DRAWN_MS) / 1_000
+        drawn_s = first_view_s(page, address, _FIRST_VIEW)
         print_figures([("first view of a million events, s", drawn_s, 2, Target(high=1))])
 
 

@@ -1,9 +1,23 @@
 """The system's own Chromium, since Playwright would have to download one."""
 
 import shutil
+from collections.abc import Sequence
 
-from playwright.sync_api import Browser, Playwright
+from playwright.sync_api import Browser, Page, Playwright
 
 
 def launch_chromium(playwright: Playwright) -> Browser:
     return playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+def first_view_s(page: Page, url: str, selectors: Sequence[str]) -> float:
+    """From the start of the navigation to the first frame that has all of these."""
+    page.goto(url, wait_until="commit")
+    drawn_ms = page.evaluate(
+        """(parts) => new Promise(function look(done) {
+            const drawn = parts.every((part) => document.querySelector(part));
+            requestAnimationFrame(() => (drawn ? done(performance.now()) : look(done)));
+        })""",
+        list(selectors),
+    )
+    return float(drawn_ms) / 1_000
