@@ -16,7 +16,7 @@ from rig.browser import first_view_s, launch_chromium
 from rig.device import Program
 
 RATE_HZ, EVENTS = 48_000, 20_000
-_SPANS_S = (36_000, 7_200, 1_200, 120, 40, 8, 1, 0.1)
+_SPANS_S = (7_200, 1_200, 120, 40, 8, 1, 0.1)
 _PLACES_EACH = 3
 # Each gives the milliseconds until it has happened.
 _PICTURE = """([start, span, whole]) => new Promise((done) => {
@@ -67,7 +67,7 @@ def main(scenes: Path, suffix: str, hours: float) -> None:
             opened_s = first_view_s(tab, server.first_line(), ["#rows .chosen"])
             tab.evaluate(_PICTURE, [5, 8, True])
             first_mb, pictures_ms, sounds_ms = memory_mb(server.process.pid, peak=True), [], []
-            for span_s in _SPANS_S * _PLACES_EACH:
+            for span_s in [length_s, *(x for x in _SPANS_S if x < length_s)] * _PLACES_EACH:
                 start_s = rng.uniform(0, max(0, length_s - span_s))
                 pictures_ms.append(tab.evaluate(_PICTURE, [start_s, span_s, False]))
                 sounds_ms.append(tab.evaluate(_SOUND, start_s))

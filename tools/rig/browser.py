@@ -1,9 +1,12 @@
 """The system's own Chromium, since Playwright would have to download one."""
 
 import shutil
+import time
 from collections.abc import Sequence
 
 from playwright.sync_api import Browser, Page, Playwright
+
+_BROWSER_START_S = 2  # for which a new Chromium keeps both cores busy by itself
 
 
 def launch_chromium(playwright: Playwright) -> Browser:
@@ -12,6 +15,7 @@ def launch_chromium(playwright: Playwright) -> Browser:
 
 def first_view_s(page: Page, url: str, selectors: Sequence[str]) -> float:
     """From the start of the navigation to the first frame that has all of these."""
+    time.sleep(_BROWSER_START_S)
     page.goto(url, wait_until="commit")
     drawn_ms = page.evaluate(
         """(parts) => new Promise(function look(done) {

@@ -24,6 +24,20 @@ FILE_NAME = "history.sqlite"
 _MAX_UNWRITTEN = 2_000
 _RETRY_S = 10.0
 
+SLOT_MS = 900_000  # every time zone's hours begin on one
+LABEL = "COALESCE(true_label, label)"
+# What is held back or wrong counts towards the time active only once it is put right.
+IS_COUNTED = "(mark = 'right' OR true_label IS NOT NULL OR (mark IS NULL AND NOT held_back))"
+
+
+def _summing(row: str, sign: str) -> str:
+    return f"""
+    INSERT INTO active SELECT {row}.slot, COALESCE({row}.true_label, {row}.label),
+        COALESCE({row}.input, ''), {sign}({row}.offset_ms - {row}.onset_ms)
+    WHERE {row}.slot NOT NULL ON CONFLICT (slot, label, input) DO UPDATE SET ms = ms + excluded.ms;
+    DELETE FROM active WHERE slot = {row}.slot AND ms = 0;"""
+
+
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
 BEGIN;
@@ -33,9 +47,19 @@ CREATE TABLE events (
     scientific_name TEXT, clip TEXT, clip_onset_s REAL, held_back INTEGER NOT NULL,
     -- While its times are by a clock that was not synchronized: which boot, and when that began.
     boot_id TEXT, boot_unix_s REAL,
-    mark TEXT, true_label TEXT);
-CREATE INDEX events_by_onset ON events (onset_ms);
-CREATE INDEX events_by_offset ON events (offset_ms);
+    mark TEXT, true_label TEXT,
+    slot INTEGER AS (CASE WHEN {IS_COUNTED} AND onset_ms / {SLOT_MS} = offset_ms / {SLOT_MS}
+        THEN onset_ms / {SLOT_MS} END));
+-- The sums of the events that lie within one slot, so that the usual chart reads few rows.
+CREATE TABLE active (
+    slot INTEGER, label TEXT, input TEXT, ms INTEGER, PRIMARY KEY (slot, label, input)
+) WITHOUT ROWID;
+CREATE TRIGGER added AFTER INSERT ON events BEGIN {_summing("NEW", "+")} END;
+CREATE TRIGGER deleted AFTER DELETE ON events BEGIN {_summing("OLD", "-")} END;
+CREATE TRIGGER changed AFTER UPDATE ON events
+BEGIN {_summing("OLD", "-")} {_summing("NEW", "+")} END;
+CREATE INDEX unsummed_events ON events (onset_ms) WHERE slot IS NULL;
+CREATE INDEX events_by_onset ON events (onset_ms, offset_ms);
 CREATE INDEX marked_events ON events (mark) WHERE mark IS NOT NULL;
 -- Apart, so that a scan of the events stays quick.
 CREATE TABLE embeddings (

@@ -87,14 +87,18 @@ def _reviewed(row: Row, where: str) -> Reviewed | None:
 
 def review_lines(name: str, events: Iterable[Reviewed]) -> str:
     """By onset. A recording with no events gets a line with its name alone."""
-    rows: list[tuple[str, ...]] = []
-    for each in sorted(events, key=lambda each: each.event.onset_s):
+    ordered = sorted(events, key=lambda each: each.event.onset_s)
+    return "".join(review_line(name, each) for each in ordered) or review_line(name, None)
+
+
+def review_line(name: str, each: Reviewed | None) -> str:
+    cells: tuple[str, ...] = ("",) * (len(COLUMNS) - 2)
+    if each:
         is_rejected = each.review == "rejected"
-        detected = each.detected or (each.event if is_rejected else None)
         now = _cells(None if is_rejected else each.event)
-        rows.append((*now, f"{each.event.score:.3f}", each.review, *_cells(detected)))
-    rows = rows or [("",) * (len(COLUMNS) - 2)]
-    return delimited([(as_text(name), *row, REVIEW_VERSION) for row in rows], "\t")
+        detected = _cells(each.detected or (each.event if is_rejected else None))
+        cells = (*now, f"{each.event.score:.3f}", each.review, *detected)
+    return delimited([(as_text(name), *cells, REVIEW_VERSION)], "\t")
 
 
 def _cells(event: Event | None) -> tuple[str, str, str]:

@@ -1,6 +1,7 @@
 """The routes of the review page."""
 
 import hashlib
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from earmark.web.sound import slowing
 from earmark.web.spectrogram import to_png
 
 _MAX_COLUMNS = 4_000
+_GIVING_WAY_S = 0.7
 _TOPS_HZ = (4_000, 8_000, 12_000, 24_000)  # that the view can be limited to
 
 
@@ -31,6 +33,23 @@ def make_review_app(
     token: str | None,
 ) -> flask.Flask:
     app = make_app("earmark-review", token, Path(__file__).parent / "static")
+
+    # A picture of every sample can take a minute, so it gives way to whatever else is asked for.
+    busy_until_s = 0.0
+
+    @app.before_request
+    def note_request() -> None:
+        nonlocal busy_until_s
+        if "whole" not in flask.request.args:
+            busy_until_s = time.monotonic() + _GIVING_WAY_S
+
+    def is_still_wanted() -> bool:
+        while time.monotonic() < busy_until_s and not is_abandoned():
+            time.sleep(0.05)
+        return not is_abandoned()
+
+    def is_abandoned() -> bool:
+        return bool(flask.request.environ.get("waitress.client_disconnected", bool)())
 
     def asked_for() -> tuple[Recording, tuple[float, float], float]:
         """The recording, a span of it in seconds, and the highest frequency."""
@@ -79,14 +98,14 @@ def make_review_app(
 
     @app.get("/picture")
     def picture() -> Response:
-        is_gone = flask.request.environ.get("waitress.client_disconnected", bool)
-        is_wanted = (lambda: not is_gone()) if "whole" in flask.request.args else None
+        is_wanted = is_still_wanted if "whole" in flask.request.args else None
         columns = int(number("columns", 1_000, 1, _MAX_COLUMNS))
         levels, is_sketch = reader.levels(*asked_for(), columns, is_wanted)
         return flask.Response(to_png(levels), 200, {"Sketch": str(int(is_sketch))}, "image/png")
 
     @app.get("/sound")
     def sound() -> Response:
+        # With ranges, which Safari needs.
         content = reader.sound(*asked_for())
         response = flask.Response(content, mimetype="audio/wav")
         return response.make_conditional(flask.request, True, len(content))

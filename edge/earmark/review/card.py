@@ -30,7 +30,7 @@ from earmark.formats.review import (
     check_rewritable,
     is_review_table,
     read_review,
-    review_lines,
+    review_line,
 )
 from earmark.support.files import write_atomically
 from earmark.web.server import ConflictError
@@ -97,7 +97,9 @@ class Card:
             for name, own in read_review(path).items():
                 events[self._find((within / name).as_posix())] = own
         self._events = {name: list[Reviewed | None](own) for name, own in events.items()}
-        self._lines = {name: review_lines(name, own) for name, own in events.items()}
+        # Kept, since writing every row again would make each edit of a long recording slow.
+        self._rows = {name: [_row(name, each) for each in own] for name, own in events.items()}
+        self._lines = {name: _joined(name, rows) for name, rows in self._rows.items()}
         self._stamp, self._revision = stamp, uuid.uuid4().hex
 
     def _find(self, name: str) -> str:
@@ -124,15 +126,28 @@ class Card:
             own = list(self._events.get(edit.recording, []))
             if edit.recording not in self._names or edit.place > len(own):
                 raise SettingError("There is no such event", "Reload this page.")
-            own[edit.place : edit.place + 1] = [_edited([*own, None][edit.place], edit)]
-            lines = self._lines | {edit.recording: review_lines(edit.recording, filter(None, own))}
+            rows, place = (
+                list(self._rows.get(edit.recording, [])),
+                slice(edit.place, edit.place + 1),
+            )
+            own[place] = [edited := _edited([*own, None][edit.place], edit)]
+            rows[place] = [_row(edit.recording, edited)]
+            lines = self._lines | {edit.recording: _joined(edit.recording, rows)}
             if not any(own):
                 del lines[edit.recording]  # an addition was undone, so nothing is known of it
             text = HEADER + "".join(lines[name] for name in sorted(lines))
             write_atomically(self.path, text.encode(errors="replace"))
-            self._events[edit.recording], self._lines = own, lines
+            self._events[edit.recording], self._rows[edit.recording], self._lines = own, rows, lines
             self._stamp, self._revision = _stamp(self.path), uuid.uuid4().hex
             return self._revision
+
+
+def _row(name: str, each: Reviewed | None) -> tuple[float, str]:
+    return (each.event.onset_s, review_line(name, each)) if each else (0, "")
+
+
+def _joined(name: str, rows: Sequence[tuple[float, str]]) -> str:
+    return "".join(line for _, line in sorted(rows)) or review_line(name, None)
 
 
 def _edited(old: Reviewed | None, edit: Edit) -> Reviewed | None:

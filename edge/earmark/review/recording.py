@@ -24,7 +24,7 @@ from earmark.web.sound import playable, slowing
 from earmark.web.spectrogram import Analyser
 
 ROWS = 256
-MAX_PLAYED_S = 30.0
+MAX_PLAYED_S = 15.0
 # A wider view is first sketched from a sample of each column, for as long as this.
 _WHOLE_VALUES, _SKETCH_S = 2_000_000, 0.2
 _KEPT_COPIES = 2

@@ -1,6 +1,7 @@
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 from msgspec.structs import asdict, replace
 
@@ -8,7 +9,8 @@ from earmark.delivery.history import FILE_NAME, History
 from earmark.delivery.queued_event import HeardEvent
 from earmark.detectors.lesson import Lesson
 from earmark.errors import DeliveryError
-from earmark.service.page.events import Filter, activity, latest_events
+from earmark.service.page.activity import activity
+from earmark.service.page.events import Filter, latest_events
 from earmark.service.page.marks import MarkChange, Marks
 from helpers import CLOCK, queued_event
 
@@ -57,6 +59,28 @@ def test_wrong_events_leave_the_chart_and_renamed_ones_move(tmp_path):
         marks.change("c", MarkChange("wrong", "cat"))
         edges_ms = [BOOT_MS + 1_000 * each for each in (5, 10, 20)]
         assert activity(history, Filter(), edges_ms) == {"siren": [5, 5], "cat": [0, 2]}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_kept_sums_follow_every_change(tmp_path, seed):
+    rng, edges_ms = np.random.default_rng(seed), range(BOOT_MS, BOOT_MS + 4 * 1_800_000, 1_800_000)
+    with closing(History(tmp_path, 30)) as history:
+        marks = Marks(history, Lesson())
+        for number in range(50):
+            onset_s, label = rng.uniform(-500, 6_000), str(rng.choice(["dog", "owl"]))
+            end = queued_event(number, onset_s, onset_s + rng.exponential(200), label)
+            put(history, replace(end, offset_uptime_s=None), replace(end, score=0.8))
+            for choice in rng.integers(8, size=2):
+                changes = [MarkChange("wrong"), MarkChange("wrong", "cat"), MarkChange("right")]
+                marks.change(str(number), changes[choice] if choice < 3 else MarkChange(None))
+        for label in ("", "cat"):
+            kept, scanned = (
+                activity(history, Filter("all", label, least_score=x), edges_ms) for x in (0, 0.1)
+            )
+            assert sum(kept["cat"]) > 0
+            assert {k: x for k, x in kept.items() if any(x)} == {
+                k: pytest.approx(x) for k, x in scanned.items() if any(x)
+            }
 
 
 def test_times_are_corrected_when_the_clock_is_set(tmp_path, monkeypatch):

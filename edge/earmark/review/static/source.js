@@ -15,6 +15,8 @@ const source = {
     $("top").append(...[...this.slowing.keys()].reverse().map((hz) => element("option", { value: hz }, `to ${Number((hz / 1000).toFixed(1))} kHz`)));
     Object.assign($("saved"), { className: "quiet", textContent: `Edits are saved to ${card.table}` });
     addEventListener("beforeunload", (leaving) => this.unsaved.length && leaving.preventDefault());
+    // A browser takes some tenths of a second over the first sound that it loads, so that is done now.
+    this.warming = new Audio(this.sound(card.recordings[0], 0, 0.1).url);
     return card;
   },
 

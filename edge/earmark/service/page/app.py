@@ -19,6 +19,7 @@ from earmark.listening.input_health import InputHealth
 from earmark.messages.commands import Settings
 from earmark.messages.health import HealthMessage
 from earmark.service.page import events, live
+from earmark.service.page.activity import activity
 from earmark.service.page.download import zipped_marks
 from earmark.service.page.marks import MarkChange, Marks
 from earmark.service.page.proposals import propose
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 _PAGE_EVENTS, _MAX_EVENTS, _MAX_BARS = 100, 1_000, 200
 _PICTURE_SIZE = (480, 96)
 _CACHED_S = 86_400
+# One at a time, so that a chart and a page of pictures take the memory and the core of one.
+_HEAVY_WORK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -118,25 +121,23 @@ def _history_routes(app: flask.Flask, device: Device) -> None:
         return as_json({"events": found} | ({"next": following} if following else {}))
 
     @app.get("/api/activity")
-    def activity() -> Response:
+    def chart() -> Response:
         if len(edges_ms := sorted(_whole_numbers("edges", ","))) < 2:
             raise SettingError("There are no bars", "Give their `edges`, in Unix milliseconds.")
-        seconds = events.activity(device.history, _wanted(), edges_ms)
+        with _HEAVY_WORK:
+            seconds = activity(device.history, _wanted(), edges_ms)
         return as_json(
             {"edges": edges_ms, "seconds": seconds, "labels": events.heard_labels(device.history)}
         )
 
 
 def _clip_routes(app: flask.Flask, device: Device) -> None:
-    # One at a time, so that a page of pictures takes the memory and the core of one.
-    decoding = threading.Lock()
-
     @app.get("/clips/<event_id>.<any(png, wav, flac):kind>")
     def clip(event_id: str, kind: str) -> Response:
         path = device.marks.clip_of(event_id) or flask.abort(404, "That clip is no longer kept.")
         if kind == "flac":
             return flask.send_file(path, as_attachment=True)
-        with decoding:
+        with _HEAVY_WORK:
             source = FileSource(path)
             samples, rate_hz, (columns, rows) = (
                 read_all(source, source.rate_hz),

@@ -1,16 +1,13 @@
 """What the page asks of the history."""
 
-import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from msgspec import UNSET, UnsetType
 
-from earmark.delivery.history import History
+from earmark.delivery.history import LABEL, History
 from earmark.messages.common import timestamp
 from earmark.messages.event import EventMessage
-from earmark.web.activity import seconds_active
 
 # By the name that the page gives it, which events are shown. A program gets `reported`.
 SHOWN = {
@@ -21,7 +18,6 @@ SHOWN = {
     "right": "mark = 'right'",
     "wrong": "mark = 'wrong'",
 }
-_LABEL = "COALESCE(true_label, label)"
 _MAX_LABELS = 1_000
 
 
@@ -41,11 +37,11 @@ class Filter:
     label: str = ""
     input: str = ""
     least_score: float = 0.0
-    until_ms: int | None = None
+    until_ms: int = 0
 
     def where(self) -> tuple[str, list[object]]:
         tests: dict[str, Any] = {
-            f"{_LABEL} = ?": self.label,
+            f"{LABEL} = ?": self.label,
             "input = ?": self.input,
             "score >= ?": self.least_score,
             "onset_ms < ?": self.until_ms,
@@ -89,21 +85,6 @@ def _stored(device: str, onset_ms: int, _: int, offset_ms: int | None, *rest: An
         mark=mark or UNSET,
         true_label=truly or UNSET,
     )
-
-
-def activity(history: History, wanted: Filter, edges_ms: Sequence[int]) -> dict[str, list[float]]:
-    """Unless they are asked for, what is held back or wrong counts only once it is put right."""
-    where, values = wanted.where()
-    if wanted.shown not in ("held", "wrong"):
-        where += (
-            " AND (mark = 'right' OR true_label IS NOT NULL OR (mark IS NULL AND NOT held_back))"
-        )
-    now_ms, select = round(1_000 * time.time()), f"SELECT {_LABEL}, onset_ms"
-    sql = f"""{select}, offset_ms FROM events WHERE offset_ms > ? AND +onset_ms < ? AND {where}
-        UNION ALL {select}, ? FROM events WHERE offset_ms IS NULL AND {where}"""
-    with history.transaction() as database:
-        rows = database.execute(sql, [edges_ms[0], edges_ms[-1], *values, now_ms, *values])
-        return seconds_active(rows, edges_ms)
 
 
 def heard_labels(history: History) -> list[str]:

@@ -43,8 +43,12 @@ function clock(seconds, decimals = 2) {
   return minutes < 60 ? `${minutes}:${rest}` : `${Math.floor(minutes / 60)}:${String(minutes % 60).padStart(2, "0")}:${rest}`;
 }
 
-// In the reader's own time zone.
-const localTime = (options) => new Intl.DateTimeFormat([], { hourCycle: "h23", ...options }).format;
+// In the reader's own time zone. The first formatter is slow to make, so the requests go out before it.
+function localTime(options) {
+  let formatter;
+  return (time) => (formatter ??= new Intl.DateTimeFormat([], { hourCycle: "h23", ...options })).format(time);
+}
+
 const asDay = localTime({ month: "short", day: "numeric" });
 const asHour = localTime({ hour: "2-digit", minute: "2-digit" });
 const asMoment = localTime({ month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit" });

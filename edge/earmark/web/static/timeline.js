@@ -130,8 +130,12 @@ class Timeline {
     const tall = this.lanePx - 2, [ground, ink] = [themed("page"), themed("text")];
     pen.fillStyle = ground;
     for (const label of this.lanes) pen.fillRect(0, this.topOf(label), this.width, tall);
+    // Thousands of events may share a pixel, and the playhead draws them all in every frame.
+    const lastLeft = new Map();
     for (const event of this.visible) {
       const left = this.xOf(event.onset), width = Math.max(2, this.xOf(event.offset) - left - 1), top = this.topOf(event.label);
+      if (width === 2 && event !== this.chosen && lastLeft.get(top) === Math.round(left)) continue;
+      lastLeft.set(top, Math.round(left));
       pen.globalAlpha = event.review === "rejected" ? 0.25 : 1;
       pen.fillStyle = colourOf(event.label);
       pen.fillRect(left, top, width, tall);
