@@ -16,14 +16,14 @@ SCORES = st.lists(st.integers(13, 255).map(lambda level: round(level / 256, 3)),
         ([0.7], [], None),
         ([], [0.6], 0.65),
         ([0.6, 0.7], [0.9], None),
-        ([], [0.996], None),
+        ([], [0.98], None),
     ],
 )
 def test_a_threshold_is_proposed_only_where_it_helps(right, wrong, threshold):
     assert best_threshold(right, wrong) == threshold
 
 
-@given(SCORES, SCORES.filter(bool))
+@given(SCORES.filter(bool), SCORES.filter(bool))
 def test_no_threshold_of_two_decimals_makes_fewer_errors(right, wrong):
     def errors(threshold):
         return sum(x < threshold for x in right) + sum(x >= threshold for x in wrong)

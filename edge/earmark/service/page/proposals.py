@@ -10,6 +10,8 @@ from earmark.delivery.history import History
 from earmark.service.page.marks import Marked
 
 _HIGHEST = 0.99
+# With no true event to go by, a higher one might all but switch the class off.
+_HIGHEST_UNGUIDED = 0.9
 
 
 class Proposal(Struct, frozen=True):
@@ -37,7 +39,7 @@ def best_threshold(right: Sequence[float], wrong: Sequence[float]) -> float | No
         return sum(x < threshold for x in right) + sum(x >= threshold for x in wrong)
 
     best = min((round(each, 2) for each in candidates), key=errors)
-    return best if errors(best) < len(wrong) else None
+    return best if errors(best) < len(wrong) and (right or best <= _HIGHEST_UNGUIDED) else None
 
 
 def propose(history: History, marked: Sequence[Marked]) -> list[Proposal]:
