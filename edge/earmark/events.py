@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+SPEECH = "speech"
+
 
 @dataclass(frozen=True, slots=True)
 class Event:

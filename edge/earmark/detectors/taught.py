@@ -6,11 +6,11 @@ from typing import Protocol
 
 from earmark.detectors.base import Detector, check_samples
 from earmark.detectors.lesson import Lesson, pack
-from earmark.events import EventUpdate, Judgement
+from earmark.events import SPEECH, EventUpdate, Judgement
 from earmark.support.arrays import Floats
 
 # As a sound begins, its embedding is mostly of what came before. So where its class has a false
-# mark, its start waits this long to be judged.
+# mark, its start waits this long to be judged. Speech never waits: a clip could be cut meanwhile.
 _DECIDING_STEPS = 3
 _HYSTERESIS = 0.15  # of `Lesson.falseness`, so that a false sound may vary as it goes on
 # Where an event that is let through later is cut in two: about when its sound changed.
@@ -51,7 +51,7 @@ class TaughtDetector:
         self._model_sha256, self._step_samples = model_sha256, step_samples
         self.name, self.labels, self.rules = inner.name, inner.labels, inner.rules
         self.sample_rate_hz, self.accelerator = inner.sample_rate_hz, inner.accelerator
-        self.max_delay_s = inner.max_delay_s + _DECIDING_STEPS * step_samples / inner.sample_rate_hz
+        self.max_delay_s = inner.max_delay_s
         self._thresholds = {rule.label: rule.threshold for rule in inner.rules}
         self._open: dict[str, _Open] = {}
         self._position = 0
@@ -107,7 +107,7 @@ class TaughtDetector:
                 event.first = event.last = packed
             if event.is_held_back is None:
                 is_doubted = self._lesson.has_false_marks(self._model_sha256, label)
-                if not is_doubted or self._position >= event.deciding_sample:
+                if label == SPEECH or not is_doubted or self._position >= event.deciding_sample:
                     updates.append(self._begin(event, self._falseness(now, packed) > 0))
             elif (
                 event.is_held_back and is_sounding and self._falseness(now, packed) <= -_HYSTERESIS

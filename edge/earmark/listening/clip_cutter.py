@@ -11,12 +11,12 @@ from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_store import ClipAudio
 from earmark.detectors.base import Detector
+from earmark.events import SPEECH
 from earmark.pipeline import Detection
 from earmark.support.arrays import Floats
 
 _log = logging.getLogger(__name__)
 
-SPEECH = "speech"
 # When a classifier reports one of YAMNet's or BirdNET's names for it, that counts as well.
 _SPEECH_LABELS = frozenset({
     SPEECH, "Speech", "Child speech, kid speaking", "Conversation", "Narration, monologue",

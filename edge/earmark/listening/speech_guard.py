@@ -9,9 +9,10 @@ from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import build_detector
 from earmark.errors import ModelError
+from earmark.events import SPEECH
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
-from earmark.listening.clip_cutter import SPEECH, ClipCutter
+from earmark.listening.clip_cutter import ClipCutter
 from earmark.pipeline import Detecting, Detection, Pipeline
 
 _NAME = ""  # which no card can have

@@ -16,8 +16,8 @@ STEP = 100
 FRIDGE, ALARM = np.eye(2, 8, dtype="f")
 
 
-def example(embedding, is_right, model="m"):
-    return Example(model, "alarm", is_right, (pack(embedding),))
+def example(embedding, is_right, model="m", label="alarm"):
+    return Example(model, label, is_right, (pack(embedding),))
 
 
 def is_held(lesson, degrees, score=0.5, model="m", label="alarm", typical=()):
@@ -39,26 +39,26 @@ def test_what_is_held_back():
 
 
 class Scripted:
-    """An alarm that sounds from the first step to the last, with these embeddings."""
+    """An event that sounds from the first step to the last, with these embeddings."""
 
-    name, labels, rules = "scripted", ("alarm",), (ClassRule("alarm"),)
-    sample_rate_hz, accelerator, max_delay_s = STEP, "cpu", 0
+    name, sample_rate_hz, accelerator, max_delay_s = "scripted", STEP, "cpu", 0
 
-    def __init__(self, embeddings):
+    def __init__(self, embeddings, label="alarm"):
+        self._label, self.labels, self.rules = label, (label,), (ClassRule(label),)
         self._embeddings, self._position = embeddings, 0
 
     def push(self, samples):
         self._position += len(samples)
-        return [EventUpdate("alarm", 0.7, 0)] if self._position == STEP else []
+        return [EventUpdate(self._label, 0.7, 0)] if self._position == STEP else []
 
     def finish(self):
-        return [EventUpdate("alarm", 0.7, 0, self._position)]
+        return [EventUpdate(self._label, 0.7, 0, self._position)]
 
     def embedding(self):
         return self._embeddings[self._position // STEP - 1]
 
     def highest_scores(self):
-        return {"alarm": 0.7}
+        return {self._label: 0.7}
 
 
 def heard(embeddings, pieces=1):
@@ -115,6 +115,12 @@ def test_only_a_class_with_a_false_mark_waits():
         detector = TaughtDetector(Scripted([ALARM] * 9), lesson, "m", STEP, {})
         steps = [step for step in range(1, 9) if detector.push(np.zeros(STEP, "f"))]
         assert steps == [wanted_steps]
+
+
+def test_speech_never_waits_since_clips_are_kept_free_of_it():
+    lesson = Lesson([example(FRIDGE, False, label="speech")])
+    detector = TaughtDetector(Scripted([ALARM], "speech"), lesson, "m", STEP, {})
+    assert [each.label for each in detector.push(np.zeros(STEP, "f"))] == ["speech"]
 
 
 @pytest.mark.parametrize(

@@ -148,3 +148,14 @@ def test_what_run_refuses(scene_wav):
         web = f"--web={taken.getsockname()[1]}"
         assert_refused(earmark("run", "--input", scene_wav, web), 1, "Cannot listen", "in use")
         assert "is in use" in earmark("check", "--input", scene_wav, web).stdout
+
+
+def test_the_page_does_not_shorten_clips(scene_wav, tmp_path):
+    def clip_samples(name, *more):
+        earmark("run", "--input", scene_wav, "--clips", "--state-dir", tmp_path / name, *more)
+        clips = (tmp_path / name / "clips").glob("*.flac")
+        return {path.name.split("_")[1]: soundfile.info(path).frames for path in clips}
+
+    plain = clip_samples("plain")
+    assert sorted(plain) == ["alarm", "horn", "siren"]
+    assert clip_samples("with page", "--web=0") == plain
