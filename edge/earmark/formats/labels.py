@@ -25,8 +25,9 @@ def read_labels(path: Path, label_column: str | None = None, skip_test: bool = F
         if skip_test and row.get("split", "").lower() == "test":
             continue
         events = labels.setdefault(recording_name(row), [])
+        # Only in a review table, since another's `review` column may mean anything.
+        is_rejected = "detected_onset" in row and row.get("review", "").lower() == "rejected"
         # DCASE lists a recording with no events by its name alone.
-        is_rejected = row.get("review", "").lower() == "rejected"
         if (row["onset"] or row["offset"] or row["label"]) and not is_rejected:
             events.append(event_of(row, f"Line {line} of {path}"))
     return labels

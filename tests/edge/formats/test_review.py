@@ -76,3 +76,9 @@ def test_what_it_cannot_read(folder, old, new, words):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(DataError, match=words):
         read_review(path)
+
+
+def test_another_tables_own_review_column_drops_no_row(tmp_path):
+    path = tmp_path / "own.csv"
+    path.write_text("filename,onset,offset,label,review\na.wav,1,2,dog,rejected\n")
+    assert read_labels(path) == {"a.wav": [Event("dog", 1, 2)]}
