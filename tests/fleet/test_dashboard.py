@@ -81,6 +81,14 @@ def test_who_may_read_it(url, tmp_path):
     assert client.get("/api/activity?hours=-1&until=1e99&device=%00").status_code == 200
 
 
+def test_a_long_request_gets_413_and_a_damaged_database_503(tmp_path):
+    (tmp_path / "fleet.db").write_text("no database" * 99)
+    client = make_app(f"sqlite:///{tmp_path}/fleet.db", None, TOKEN).test_client()
+    assert client.post("/", data={"token": "x" * 4_096}).status_code == 413
+    answer = client.get("/api/events", headers={"Authorization": f"Bearer {TOKEN}"})
+    assert (answer.status_code, list(answer.json)) == (503, ["error"])
+
+
 def test_the_demo_shows_every_state(page):
     with Program("demo", "--dashboard") as demo:
         page.goto(demo.first_line().split()[-3])

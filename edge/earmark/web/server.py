@@ -41,8 +41,7 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
     """`static` is served under /static, and the shared parts under /parts."""
     app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
-    # A browser sends a host's cookies to all its ports, so each page has its own.
-    cookie_name = name
+    # A browser sends a host's cookies to all its ports, so each page's has the page's name.
     cookie = hashlib.sha256(f"cookie {token}".encode(errors="replace")).hexdigest()
 
     @app.before_request
@@ -53,11 +52,11 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
             flask.abort(403, "Without a token, this page answers only to localhost.")
         if token and _same(request.values.get("token", ""), token):
             response = flask.redirect("./", 303)
-            response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
+            response.set_cookie(name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
             return response
         is_admitted = (
             not token
-            or _same(request.cookies.get(cookie_name, ""), cookie)
+            or _same(request.cookies.get(name, ""), cookie)
             or _same(request.headers.get("Authorization", ""), f"Bearer {token}")
         )
         if not (is_admitted or request.path == "/parts/look.css"):
@@ -133,7 +132,7 @@ def _open_server(app: flask.Flask, address: Address) -> Any:
             host="127.0.0.1" if address.host == "localhost" else address.host,
             port=address.port,
             threads=_THREADS,
-            max_request_body_size=MAX_BODY_BYTES,
+            max_request_body_size=app.config["MAX_CONTENT_LENGTH"],
             # So that a slow answer can tell when nobody waits for it any more.
             channel_request_lookahead=1,
         )

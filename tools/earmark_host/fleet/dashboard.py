@@ -7,6 +7,8 @@ from typing import Any
 import flask
 from werkzeug import Response
 
+from earmark.errors import EarmarkError
+from earmark.support.names import printable
 from earmark.web import server
 from earmark.web.address import check_token
 from earmark.web.colours import likely_labels
@@ -33,6 +35,12 @@ def _wanted() -> queries.Filter:
 
 def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
     app = server.make_app("earmark", token, Path(__file__).parent / "static")
+    app.config["MAX_CONTENT_LENGTH"] = 4_096  # only the token is ever sent
+
+    @app.errorhandler(EarmarkError)
+    def explain(error: EarmarkError) -> Response:
+        """Here the fault is always the database's, and never the request's."""
+        return server.as_json({"error": printable(str(error))}, 503)
 
     def playable(device: str, event_id: str) -> dict[str, Path]:
         paths = {
