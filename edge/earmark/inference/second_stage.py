@@ -50,7 +50,11 @@ class SecondNetwork:
     def log_odds(self, window: Int8s) -> Floats:
         with self._lock:
             self._interpreter.set_tensor(self._input["index"], window[None, :, :, None])
-            self._interpreter.invoke()
+            try:
+                self._interpreter.invoke()
+            except RuntimeError as error:
+                cause = f"Inference with the second stage failed: {error}"
+                raise ModelError(cause, "Start Earmark again.") from error
             return self._output_quantization.dequantize(
                 self._interpreter.get_tensor(self._output["index"])[0]
             )

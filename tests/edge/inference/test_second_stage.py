@@ -109,3 +109,15 @@ def test_a_card_that_describes_another_second_stage(tmp_path, change):
     path = copy_model(tmp_path, change=lambda card: card["second_stage"].update(change))
     with pytest.raises(ModelError, match="Export the model again"):
         load_detectors([load_model(path)], BuildOptions(accelerator="cpu"))
+
+
+def test_a_failure_of_the_runtime_is_a_model_error(monkeypatch):
+    def fail():
+        raise RuntimeError("out of memory")
+
+    model = load_model("general")
+    stage = model.card.second_stage
+    network = SecondNetwork(model, stage)
+    monkeypatch.setattr(network._interpreter, "invoke", fail)
+    with pytest.raises(ModelError, match="second stage failed: out of memory"):
+        network.log_odds(np.zeros((stage.window_frames, model.card.front_end.bands), np.int8))
