@@ -14,7 +14,7 @@ _FEWEST_WINDOWS = 40  # across a picture, or a close view of a chirp would be a 
 _BATCH_FRAMES = 128
 _FLOOR = 1e-7  # of full scale
 _RANGE_DB = 52.0
-# From near black through blue and teal to a pale yellow. parts.js has the same.
+# From near black through blue and teal to a pale yellow. live.js has the same.
 _COLOURS = np.array([(14, 17, 28), (38, 62, 120), (40, 140, 150), (250, 240, 180)])
 
 

@@ -1,4 +1,4 @@
-"""What the page shows of an input as it listens. It is far too coarse to be turned into sound."""
+"""What the page shows of an input as it listens. It sends levels and scores, and no samples."""
 
 import heapq
 import threading
