@@ -76,3 +76,45 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     assert all(each.startswith((address, "data:")) for each in requests)
     device.kill()
     expect(page.locator("#link")).to_contain_text("Out of date", timeout=10_000)
+
+
+def test_a_late_answer_undoes_neither_typing_nor_a_change(device, page):
+    page.goto(Page(device).url)
+    page.get_by_label("Token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    field, delayed = page.get_by_label("Threshold of dog"), []
+    expect(field).to_be_attached()
+
+    def delay(route):
+        if route.request.method == "POST":
+            route.continue_()
+        else:
+            delayed.append((route, route.fetch()))
+
+    def open_settings():
+        page.evaluate("location.hash = 'settings'")
+        expect(field).to_be_visible()
+        while not delayed:
+            page.wait_for_timeout(10)
+
+    def answer():
+        route, response = delayed.pop()
+        with page.expect_request_finished(lambda request: request == route.request):
+            route.fulfill(response=response)
+        page.evaluate("ask('api/health')")  # by whose answer the page has had the earlier one
+
+    page.route("**/api/settings", delay)
+    open_settings()
+    field.fill("0.33")
+    answer()
+    expect(field).to_have_value("0.33")
+    expect(field).to_be_focused()
+
+    page.evaluate("void showView()")
+    open_settings()
+    page.get_by_text("Apply").click()
+    expect(page.locator("#applied")).to_have_text("Applied.")
+    page.get_by_role("link", name="Settings").focus()
+    answer()
+    expect(field).to_have_value("0.33")
+    assert page.evaluate("settings.own.rules.dog.threshold") == 0.33

@@ -45,10 +45,10 @@ const refresh = () => parts.forEach((load) => load());
 async function showView() {
   for (const main of document.querySelectorAll("main")) main.hidden = main.dataset.view !== currentView();
   for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#${currentView()}` ? "page" : null;
-  const answer = ask("api/settings");
+  const loaded = loadSettings();
   refresh();
   try {
-    drawSettings(await answer);
+    await loaded;
     showFault(settings.problem);
     noteSettled();
     if (currentView() === "teach") refresh();

@@ -2,7 +2,7 @@
 // Classes, thresholds and hours. Only what is changed here is stored, so the rest follows the config.
 
 const MOST_LISTED = 40;
-let settings, ruleFields = [];
+let settings, ruleFields = [], settingsTurn = 0;
 
 const thresholdOf = (label) => (Object.hasOwn(settings.thresholds, label) ? settings.thresholds[label] : undefined);
 const isRemote = (label) => [label, "*"].some((name) => settings.set_remotely.includes(`${name}.threshold`));
@@ -18,7 +18,18 @@ function withThreshold(own, label, threshold) {
 }
 
 async function applySettings(own) {
-  drawSettings(await ask("api/settings", own));
+  settings = await ask("api/settings", own);
+  settingsTurn++;
+  drawSettings();
+}
+
+// The answer may be slow. It must not undo a change made since, nor what a person is typing.
+async function loadSettings() {
+  const turn = settingsTurn, answer = await ask("api/settings");
+  if (turn !== settingsTurn) return;
+  settings = answer;
+  const isInUse = $("form").contains(document.activeElement) || [...$("form").querySelectorAll("input, textarea")].some(isEdited);
+  if (!isInUse) drawSettings();
 }
 
 function ruleRow(label) {
@@ -30,8 +41,8 @@ function ruleRow(label) {
   return element("div", {}, element("label", {}, box, box && " ", !isEvery && swatch(label), name), field);
 }
 
-function drawSettings(answer) {
-  settings = answer;
+function drawSettings() {
+  $("form").hidden = false;
   const { labels, hours, set_remotely: remote, inputs_with_own_classes: apart } = settings;
   if (labels.length <= PALETTE.length) labels.forEach(colourOf);
   // Of thousands, those that have been heard or set.
