@@ -59,8 +59,9 @@ class Database:
             self._errors = (psycopg.Error,)
             with self._faults():
                 self._connection = psycopg.connect(url, autocommit=True, **_POSTGRES_OPTIONS)
-            # Compiling these small queries takes longer than running them.
+            # Compiling these small queries, or starting workers for them, outlasts running them.
             self.rows("SET jit = off")
+            self.rows("SET enable_parallel_append = off")
         else:
             fix = f"Write it as {DEFAULT_URL} or postgresql://USER@HOST/NAME."
             raise SettingError("The database's address is not valid", fix)
