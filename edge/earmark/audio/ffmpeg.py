@@ -46,6 +46,7 @@ class Decoder:
     ) -> None:
         av = import_av(purpose)
         self._av, self._name, self._fix = av, name, fix
+        self.latest_ticks = 0  # when the piece that was last decoded begins, in the track's units
         # Before 19, PyAV fails on a title that is not UTF-8. From 19 it has no such argument.
         if int(av.__version__.partition(".")[0]) < 19:
             options["metadata_errors"] = "ignore"
@@ -87,6 +88,11 @@ class Decoder:
     def _changed_format(self) -> AudioError:
         return AudioError(f"{self._name} changed its format", "Give it one fixed format.")
 
+    def seek(self, ticks: int) -> None:
+        """The next `decode` begins with the packet that holds this time."""
+        with self._errors():
+            self.container.seek(ticks, stream=self.container.streams[self._stream_index])
+
     def decode(
         self, should_stop: Callable[[], bool] = bool, flush: bool = True
     ) -> Iterator[Floats]:
@@ -97,6 +103,7 @@ class Decoder:
                 if should_stop():
                     return
                 for frame in self._frames_of(packet) if packet.size or flush else ():
+                    self.latest_ticks = frame.pts or 0
                     try:
                         converted = resampler.resample(frame)
                     except ValueError:
@@ -113,6 +120,12 @@ class Decoder:
             return []  # one damaged packet does not end a stream
 
 
+def open_mp4(path: Path) -> Decoder:
+    fix = "Copy it again. An M4A that was never closed has no index, and cannot be read."
+    # With the format named, a playlist in disguise cannot lead anywhere else.
+    return Decoder(f"file:{path}", str(path), f"Reading {path}", fix, format="mp4")
+
+
 class Mp4Source:
     """An M4A or MP4 recording."""
 
@@ -120,9 +133,7 @@ class Mp4Source:
 
     def __init__(self, path: Path) -> None:
         self.name = str(path)
-        fix = "Copy it again. An M4A that was never closed has no index, and cannot be read."
-        # With the format named, a playlist in disguise cannot lead anywhere else.
-        self._decoder = Decoder(f"file:{path}", self.name, f"Reading {path}", fix, format="mp4")
+        self._decoder = open_mp4(path)
         self.rate_hz = self._decoder.rate_hz
 
     def blocks(self) -> Iterator[Block]:

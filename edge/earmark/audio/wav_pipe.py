@@ -98,12 +98,12 @@ class WavPipeSource:
             if not (more := os.read(pipe.fileno(), BLOCK_VALUES)):
                 raise AudioError(f"{name} ended before any audio came", _FIX)
             head += more
-        self._header = header
+        self.header = header
         self._first_bytes = head[header.data_start :]
         self.rate_hz = header.rate_hz
 
     def blocks(self) -> Iterator[Block]:
-        header, data = self._header, b""
+        header, data = self.header, b""
         remaining, in_tags = header.data_bytes, False
         for more in self._pieces():
             data += b"" if in_tags else more
@@ -133,7 +133,7 @@ class WavPipeSource:
     def _pieces(self) -> Iterator[bytes]:
         """The bytes as they come, and nothing each time that none has for a while."""
         yield self._first_bytes
-        most_bytes = BLOCK_VALUES * self._header.sample_bytes
+        most_bytes = BLOCK_VALUES * self.header.sample_bytes
         while True:
             if not select.select([self._pipe], [], [], POLL_S)[0]:
                 yield b""
