@@ -14,6 +14,7 @@ from earmark.formats.tables import delimited
 from earmark.support.process_stats import memory_mb
 from rig.browser import first_view_s, launch_chromium
 from rig.device import Program
+from rig.encoded import CODECS, write_encoded
 
 RATE_HZ, EVENTS = 48_000, 20_000
 _SPANS_S = (7_200, 1_200, 120, 40, 8, 1, 0.1)
@@ -43,9 +44,12 @@ _EDIT = """() => new Promise((done) => {
 
 
 def _write(path: Path, audio: np.ndarray, hours: float) -> None:
-    with soundfile.SoundFile(path, "w", RATE_HZ, 1) as file:
-        for _ in range(round(hours * 3_600 * RATE_HZ / len(audio))):
-            for piece in np.array_split(audio, 60):
+    repeats = round(hours * 3_600 * RATE_HZ / len(audio))
+    if path.suffix in CODECS:
+        write_encoded(path, audio, RATE_HZ, repeats)
+    else:
+        with soundfile.SoundFile(path, "w", RATE_HZ, 1) as file:
+            for piece in np.array_split(audio, 60) * repeats:
                 file.write(piece)
     onsets_s = np.linspace(0, hours * 3_600 - 9, EVENTS).round(3).tolist()
     rows = [(path.name, onset_s, onset_s + 1, "bird") for onset_s in onsets_s]

@@ -4,10 +4,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import soundfile
@@ -15,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.seeking import LibsndfileSeekable, Seekable, open_seekable
 from earmark.audio.source import BLOCK_VALUES
-from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import start_time
 from earmark.errors import AudioError, DeliveryError
 from earmark.support.arrays import Floats
@@ -27,7 +26,7 @@ ROWS = 256
 MAX_PLAYED_S = 15.0
 # A wider view is first sketched from a sample of each column, for as long as this.
 _WHOLE_VALUES, _SKETCH_S = 2_000_000, 0.2
-_KEPT_COPIES = 2
+_KEPT_OPEN = 2
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,6 @@ class Recording:
     rate_hz: int
     frames: int
     start: str | None  # ISO 8601
-    can_seek: bool
 
     @property
     def length_s(self) -> float:
@@ -48,22 +46,48 @@ class Recording:
 def describe(path: Path) -> Recording:
     if not path.is_file():
         raise AudioError(f"{path} is not a file", "Move it out of the folder.")
-    with closing(open_recording(path)) as source:
-        stated = stated_frames(source)
-        frames = stated or sum(len(block.frames) for block in source.blocks())
+    if file := open_seekable(path):
+        rate_hz, frames = file.rate_hz, file.frames
+    else:
+        with closing(open_recording(path)) as source:
+            rate_hz, frames = source.rate_hz, sum(len(block.frames) for block in source.blocks())
     start = start_time(path)
-    return Recording(
-        path, source.rate_hz, frames, start.isoformat() if start else None, bool(stated)
-    )
+    return Recording(path, rate_hz, frames, start.isoformat() if start else None)
+
+
+class _MonoFile:
+    """An open recording, which the requests take turns to read."""
+
+    def __init__(self, path: Path, channel: int | None) -> None:
+        self._file, self._lock = open_seekable(path) or _decoded(path), threading.Lock()
+        self._path, self._channel = path, channel
+        self.channels, self.has_failed = self._file.channels, False
+
+    def read(self, first: int, count: int) -> Floats:
+        try:
+            with self._lock:
+                frames = self._file.read(first, count)
+        except (OSError, soundfile.LibsndfileError, AudioError) as error:
+            self.has_failed = True
+            cause = f"This part of {self._path} cannot be read"
+            raise AudioError(cause, "Check that the file is still there, and whole.") from error
+        return to_mono(frames, str(self._path), self._channel)
+
+    def pieces(self, first: int, count: int, is_wanted: Callable[[], bool]) -> Iterator[Floats]:
+        most, stop = 4 * BLOCK_VALUES // self.channels, first + count
+        for start in range(first, stop, most):
+            if not is_wanted():
+                return
+            yield self.read(start, min(most, stop - start))
 
 
 class Reader:
-    """What cannot be read from the middle, such as an M4A, is first decoded to a temporary file."""
+    """The last recordings stay open, since a long compressed one is slow to index."""
 
     def __init__(self, channel: int | None) -> None:
         self._channel = channel
-        self._copies: dict[Path, Any] = {}  # the temporary files, oldest first
-        self._copying = threading.Lock()
+        self._files: dict[Path, _MonoFile] = {}  # oldest first
+        self._opening = threading.Lock()
 
     def levels(
         self,
@@ -74,68 +98,43 @@ class Reader:
         is_wanted: Callable[[], bool] | None,
     ) -> tuple[Floats, bool]:
         """(columns, rows), and whether they are only a sketch. With `is_wanted` they never are."""
-        first, count = _frames(recording, span_s)
+        (first, count), file = _frames(recording, span_s), self._opened(recording.path)
         analyser = Analyser(recording.rate_hz, high_hz, ROWS, count)
-        with self._opened(recording) as file:
-            if is_wanted or count * file.channels <= _WHOLE_VALUES:
-                pieces = self._pieces(file, first, count, is_wanted or (lambda: True))
-                return analyser.columns(pieces, count, columns), False
-            return self._sketch(file, analyser, first, count, columns), True
+        if is_wanted or count * file.channels <= _WHOLE_VALUES:
+            pieces = file.pieces(first, count, is_wanted or (lambda: True))
+            return analyser.columns(pieces, count, columns), False
+        return _sketch(file, analyser, first, count, columns), True
 
     def sound(self, recording: Recording, span_s: tuple[float, float], high_hz: float) -> bytes:
         stop_s = min(span_s[1], span_s[0] + MAX_PLAYED_S / slowing(high_hz))
-        with self._opened(recording) as file:
-            pieces = self._pieces(file, *_frames(recording, (span_s[0], stop_s)), lambda: True)
-            samples = np.concatenate([np.zeros(0, np.float32), *pieces])
-        return playable(samples, recording.rate_hz, high_hz, "WAV")
+        file = self._opened(recording.path)
+        pieces = file.pieces(*_frames(recording, (span_s[0], stop_s)), lambda: True)
+        return playable(np.concatenate(list(pieces)), recording.rate_hz, high_hz, "WAV")
 
-    def _sketch(
-        self, file: Any, analyser: Analyser, first: int, count: int, columns: int
-    ) -> Floats:
-        """Ever finer, so that a slow file is coarse all over and not blank at one end."""
-        size, deadline_s = analyser.window_samples, time.monotonic() + _SKETCH_S
-        levels, done = np.zeros((columns, ROWS), np.float32), np.zeros(columns, bool)
-        for stride in (64, 16, 4, 2, 1):
-            for column in np.flatnonzero(~done[::stride]) * stride:
-                if done.any() and time.monotonic() > deadline_s:
-                    break
-                file.seek(first + column * count // columns)
-                samples = self._read(file, 2 * size)
-                windows = sliding_window_view(np.resize(samples, 2 * size), size)[:: size // 2]
-                loudest = analyser.magnitudes(windows).max(axis=0, keepdims=True)
-                levels[column], done[column] = analyser.levels_db(loudest)[0], True
-        return levels[np.maximum.accumulate(np.arange(columns) * done)]
+    def _opened(self, path: Path) -> _MonoFile:
+        with self._opening:
+            file = self._files.pop(path, None)
+            if not file or file.has_failed:  # its card may have been put back since
+                file = _MonoFile(path, self._channel)
+            self._files[path] = file
+            if len(self._files) > _KEPT_OPEN:
+                del self._files[next(iter(self._files))]
+            return file
 
-    def _pieces(
-        self, file: Any, first: int, count: int, is_wanted: Callable[[], bool]
-    ) -> Iterator[Floats]:
-        file.seek(first)
-        most = 4 * BLOCK_VALUES // file.channels
-        while count and is_wanted() and len(samples := self._read(file, min(count, most))):
-            count -= len(samples)
-            yield samples
 
-    def _read(self, file: Any, count: int) -> Floats:
-        return to_mono(file.read(count, "float32", always_2d=True), str(file.name), self._channel)
-
-    @contextmanager
-    def _opened(self, recording: Recording) -> Iterator[Any]:
-        try:
-            with self._open(recording) as file:
-                yield file
-        except soundfile.LibsndfileError as error:
-            cause = f"This part of {recording.path} cannot be read"
-            raise AudioError(cause, "Check that the file is still there, and whole.") from error
-
-    def _open(self, recording: Recording) -> Any:
-        if recording.can_seek:
-            return soundfile.SoundFile(recording.path)
-        with self._copying:
-            copy = self._copies.pop(recording.path, None) or _decoded(recording)
-            self._copies[recording.path] = copy
-            while len(self._copies) > _KEPT_COPIES:
-                self._copies.pop(next(iter(self._copies))).close()
-            return soundfile.SoundFile(copy.name)
+def _sketch(file: _MonoFile, analyser: Analyser, first: int, count: int, columns: int) -> Floats:
+    """Ever finer, so that a slow file is coarse all over and not blank at one end."""
+    size, deadline_s = analyser.window_samples, time.monotonic() + _SKETCH_S
+    levels, done = np.zeros((columns, ROWS), np.float32), np.zeros(columns, bool)
+    for stride in (64, 16, 4, 2, 1):
+        for column in (np.flatnonzero(~done[::stride]) * stride).tolist():
+            if done.any() and time.monotonic() > deadline_s:
+                break
+            samples = file.read(first + column * count // columns, 2 * size)
+            windows = sliding_window_view(np.resize(samples, 2 * size), size)[:: size // 2]
+            loudest = analyser.magnitudes(windows).max(axis=0, keepdims=True)
+            levels[column], done[column] = analyser.levels_db(loudest)[0], True
+    return levels[np.maximum.accumulate(np.arange(columns) * done)]
 
 
 def _frames(recording: Recording, span_s: tuple[float, float]) -> tuple[int, int]:
@@ -145,17 +144,20 @@ def _frames(recording: Recording, span_s: tuple[float, float]) -> tuple[int, int
     return first, max(1, stop - first)
 
 
-def _decoded(recording: Recording) -> Any:
+def _decoded(path: Path) -> Seekable:
+    """A temporary copy. It has no name, and so goes when it is closed."""
     try:
-        copy = tempfile.NamedTemporaryFile(suffix=".rf64")  # noqa: SIM115 (the reader closes it)
-        with closing(open_recording(recording.path)) as source:
+        with (
+            tempfile.NamedTemporaryFile(suffix=".rf64") as copy,
+            closing(open_recording(path)) as source,
+        ):
             blocks = (block.frames for block in source.blocks() if len(block.frames))
             frames = next(blocks)
             with soundfile.SoundFile(copy.name, "w", source.rate_hz, frames.shape[1]) as file:
                 file.write(frames.clip(-1, 1))
                 for frames in blocks:
                     file.write(frames.clip(-1, 1))
+            return LibsndfileSeekable(Path(copy.name))
     except (OSError, soundfile.LibsndfileError, StopIteration) as error:
-        cause = f"Cannot decode {recording.path} to a temporary file"
+        cause = f"Cannot decode {path} to a temporary file"
         raise DeliveryError(cause, "Set TMPDIR to a folder with room, or convert it.") from error
-    return copy

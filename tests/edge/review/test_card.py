@@ -11,6 +11,7 @@ from earmark.formats.labels import read_labels
 from earmark.review.card import Card, Edit
 from earmark.review.recording import ROWS, Reader, describe
 from earmark.web.server import ConflictError
+from rig.encoded import write_encoded
 
 NAMES = ["north/a.wav", "south/a.wav"]
 TABLE = "file,start,end,species,confidence\nnorth/a.wav,1,2,dog,0.9\nsouth/a.wav,3,4,dog,0.6\n"
@@ -95,13 +96,17 @@ def test_a_read_only_card_is_saved_beside_its_table(table, tmp_path, monkeypatch
     assert Card(tmp_path / "card", NAMES, table, None).path == tmp_path / "found.review.tsv"
 
 
-@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "unclosed"])
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "m4a", "unclosed", "gap.m4a"])
 def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
     samples = np.random.default_rng(0).normal(0, 1e-3, 150 * 16_000).astype("f")
     samples[100 * 16_000 : 101 * 16_000] += 0.3 * np.sin(2 * np.pi * np.arange(16_000) / 8)
     path = tmp_path / f"a.{kind}"
     if kind == "unclosed":
         path.write_bytes(to_wav(samples[:0]) + to_wav(samples)[44:])
+    elif kind == "m4a":
+        write_encoded(path, samples, 16_000)
+    elif kind == "gap.m4a":
+        write_encoded(path, np.pad(samples, (10_240, 0)), 16_000, lost=range(5, 15))
     else:
         with soundfile.SoundFile(path, "w", 16_000, 1) as file:
             for piece in np.array_split(samples, 100):
