@@ -54,8 +54,7 @@ def test_it_shows_filters_plays_and_follows_on_a_phone(url, tmp_path, page):
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
         page.get_by_text("▶ clip").click()
-        wait = page.locator("#player").evaluate
-        wait("a => new Promise(done => a.ontimeupdate = () => a.currentTime > 0.1 && done())")
+        page.wait_for_function("() => $('player').currentTime > 0.1")
         store(url, ("van/event", event_pair("", "siren", time.time())[0]))
         expect(page.locator("#events li").first).to_contain_text("sounding")
         page.locator("#devices button").filter(has_text=LONG).click()

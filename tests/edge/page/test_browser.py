@@ -40,7 +40,8 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
 
     rows.last.get_by_label("Play siren").click()
     page.wait_for_function("() => $('player').currentTime > 0.1")
-    assert rows.last.locator("img").evaluate("image => image.naturalWidth") > 100
+    picture = rows.last.locator("img").element_handle()
+    page.wait_for_function("image => image.naturalWidth > 100", arg=picture)
     rows.last.get_by_text("Right").press("Enter")
     expect(rows.last.get_by_text("Right")).to_have_attribute("aria-pressed", "true")
     expect(rows.last.get_by_text("Right")).to_be_focused()

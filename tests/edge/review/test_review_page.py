@@ -70,6 +70,7 @@ def test_time_active_is_shown_by_day_and_a_day_can_be_chosen(card, page):
     with Program("review", card, "--web=0") as server:
         page.goto(server.first_line())
         page.select_option("#by", "day")
+        expect(page.locator("#hours .stack")).to_have_count(4)
         titles = page.locator("#hours .stack").evaluate_all("all => all.map(x => x.title)")
         assert titles == [
             "2026-03-01: nothing",
