@@ -26,6 +26,9 @@ _SCORES, _TRUE_SHARES, _TYPICAL_SHARES = (0.5, 1.0), (1.0, 0.9), (1.5, 1.3)
 _GUIDING_EMBEDDINGS, _GUIDED_FACTOR = 6, 1.3
 # Where nothing shows what a true event is like, it must be almost the same sound.
 _FURTHEST_UNGUIDED = 0.1
+# One sound is often taken for several classes. So once a class has marks of both kinds, the other
+# classes' false marks count too, as if they lay this much further off.
+_OTHER_CLASS_FACTOR = 1.05
 
 
 class Example(Struct, frozen=True):
@@ -93,7 +96,11 @@ class Lesson:
         if typical := [each for each in typical if len(each) == len(packed)]:
             factor = 1 if true is None or len(true) < _GUIDING_EMBEDDINGS else _GUIDED_FACTOR
             limits.append(factor * share(_TYPICAL_SHARES) * distance(_directions(typical)))
-        return min(_FURTHEST, *limits or [_FURTHEST_UNGUIDED]) - distance(false)
+        nearest = distance(false)
+        for (model, _, is_right, width), others in marks.items() if true is not None else ():
+            if (model, is_right, width) == (model_sha256, False, len(packed)):
+                nearest = min(nearest, _OTHER_CLASS_FACTOR * distance(others))
+        return min(_FURTHEST, *limits or [_FURTHEST_UNGUIDED]) - nearest
 
 
 def encode_lesson(examples: Sequence[Example]) -> bytes:

@@ -38,6 +38,17 @@ def test_what_is_held_back():
     assert not is_held(lesson, 5, score=0.6)
 
 
+def test_another_classs_false_mark_counts_once_this_one_has_both_kinds():
+    drill, saw = np.eye(8, dtype="f")[2], example(FRIDGE, False, label="chainsaw")
+    wrong, right = example(drill, False), example(ALARM, True)
+    assert [is_held(Lesson([saw, wrong, right]), degrees) for degrees in (0, 50)] == [True, False]
+    assert not is_held(Lesson([saw, wrong]), 0)
+    assert not is_held(Lesson([saw, right]), 0)
+    assert not is_held(Lesson([example(FRIDGE, False, "another", "chainsaw"), wrong, right]), 0)
+    renamed = example(FRIDGE, True)
+    assert not is_held(Lesson([saw, renamed, wrong]), 10)
+
+
 class Scripted:
     """An event that sounds from the first step to the last, with these embeddings."""
 
