@@ -61,7 +61,8 @@ def _write(path: Path, audio: np.ndarray, hours: float) -> None:
 @click.argument("scenes", type=Path)
 @click.option("--suffix", default="wav", show_default=True, help="The recording's format.")
 @click.option("--hours", default=10.0, show_default=True)
-def main(scenes: Path, suffix: str, hours: float) -> None:
+@click.option("--whole", is_flag=True, help="Also wait for a picture of every sample: minutes.")
+def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
     audio = np.concatenate([x.read(RATE_HZ) for x in read_scenes(scenes / "events")[:4]])
     rng, half_s, length_s = np.random.default_rng(0), Target(high=0.5), hours * 3_600
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
@@ -76,7 +77,7 @@ def main(scenes: Path, suffix: str, hours: float) -> None:
                 pictures_ms.append(tab.evaluate(_PICTURE, [start_s, span_s, False]))
                 sounds_ms.append(tab.evaluate(_SOUND, start_s))
             edit_ms = max(tab.evaluate(_EDIT) for _ in range(5))
-            whole_ms = tab.evaluate(_PICTURE, [0, length_s, True])
+            whole_ms = [tab.evaluate(_PICTURE, [0, length_s, True])] if whole else []
             peak_mb = memory_mb(server.process.pid, peak=True)
     print_figures(
         [
@@ -84,7 +85,7 @@ def main(scenes: Path, suffix: str, hours: float) -> None:
             ("slowest spectrogram, s", max(pictures_ms) / 1_000, 2, half_s),
             ("slowest start of playback, s", max(sounds_ms) / 1_000, 2, half_s),
             ("slowest edit, until it is saved, s", edit_ms / 1_000, 2, None),
-            ("the whole recording, with every sample in the picture, s", whole_ms / 1_000, 1, None),
+            *(("a picture of every sample, s", each / 1_000, 1, None) for each in whole_ms),
             ("server's peak memory after its first picture, MB", first_mb, 0, None),
             ("after all of that, MB", peak_mb, 0, None),
         ]

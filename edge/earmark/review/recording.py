@@ -4,7 +4,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +27,7 @@ MAX_PLAYED_S = 15.0
 # A wider view is first sketched from a sample of each column, for as long as this.
 _WHOLE_VALUES, _SKETCH_S = 2_000_000, 0.2
 _KEPT_OPEN = 2
+_INDEXED_AT_ONCE_S = 600
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,16 @@ class _MonoFile:
         self._file, self._lock = open_seekable(path) or _decoded(path), threading.Lock()
         self._path, self._channel = path, channel
         self.channels, self.has_failed = self._file.channels, False
+        if path.suffix.lower() == ".mp3":
+            threading.Thread(target=self._index, name="mp3-index", daemon=True).start()
+
+    def _index(self) -> None:
+        """An MP3 has no index, so a first jump reads all that lies before. That is done ahead."""
+        hop = _INDEXED_AT_ONCE_S * self._file.rate_hz
+        with suppress(AudioError):
+            for first in range(hop, self._file.frames, hop):
+                time.sleep(0.002)  # for a request to take its turn
+                self.read(first, 1)
 
     def read(self, first: int, count: int) -> Floats:
         try:
