@@ -5,6 +5,7 @@ import tensorflow as tf
 
 from earmark.support.arrays import Floats
 from earmark_export.int8.quantize import converter_for, quietly_saved, to_int8
+from earmark_export.int8.ranges import with_fitted_ranges
 
 
 def quantize_second_stage(network: keras.Model, scenes: Floats) -> bytes:
@@ -13,4 +14,6 @@ def quantize_second_stage(network: keras.Model, scenes: Floats) -> bytes:
     windows = scenes[:, : scenes.shape[1] // shape[1] * shape[1]].astype("f").reshape(-1, *shape)
     call = tf.function(lambda window: network(window)).get_concrete_function(tf.TensorSpec(shape))
     with quietly_saved(network, call) as folder:
-        return to_int8(converter_for(folder), lambda: ([window] for window in windows))
+        content = to_int8(converter_for(folder), lambda: ([window] for window in windows))
+        feeds = ({"window": window} for window in windows)
+        return with_fitted_ranges(content, converter_for(folder).convert(), feeds)

@@ -46,7 +46,7 @@ BLOCKS = (
 )
 EMBEDDING_WIDTH, HIDDEN_WIDTH = 384, 512
 AVERAGED_STEPS = 8
-HARD_SWISH_GAIN = 6.0  # the division that `_hard_swish` leaves to the next layer
+HARD_SWISH_GAIN = 6.0  # the division that `hard_swish` leaves to the next layer
 _EARLY_BLOCKS, _MIDDLE_BLOCK = 4, 12
 _TRAINING_NOISE = 0.07  # about what int8 adds in a block, so that the later ones learn to bear it
 _EARLY_NOISE = 0.02  # of a layer's RMS
@@ -112,30 +112,30 @@ class EarlyRounding(keras.Layer):  # type: ignore[misc]
 def build_body(features: Tensor, history: History) -> list[Tensor]:
     """The outputs of the layers in `OUTPUTS`."""
     steps = features.shape[1] // STEP_FRAMES
-    x, views = _stem(BandLevels(name="early_levels")(features), history), []
+    x, views = build_stem(features, history), []
     for number, block in enumerate(BLOCKS, start=FIRST_BLOCK):
         x = _block(x, block_name(number), block, steps, history)
         if number in (_EARLY_BLOCKS, _MIDDLE_BLOCK):
             views.append(x)
-    x = _hard_swish(layers.Conv2D(EMBEDDING_WIDTH, 1, name="late_last")(x))
+    x = hard_swish(layers.Conv2D(EMBEDDING_WIDTH, 1, name="late_last")(x))
     embedding = _step_means(x, EMBEDDING_LAYER)
 
     lately = _running_mean(embedding, EMBEDDING_HISTORY, history)
     x = layers.Conv2D(HIDDEN_WIDTH, 1, name="late_hidden")(
         layers.Concatenate()([lately, embedding])
     )
-    tags = layers.Conv2D(TAGS, 1, name=TAGS_LAYER)(_hard_swish(x))
+    tags = layers.Conv2D(TAGS, 1, name=TAGS_LAYER)(hard_swish(x))
     return [*views, embedding, layers.Activation("relu6", name=f"{TAGS_LAYER}_out")(tags)]
 
 
-def _stem(x: Tensor, history: History) -> Tensor:
+def build_stem(features: Tensor, history: History) -> Tensor:
     """mn04's stem and first block, arranged for int8.
 
     Its eight channels differ thirtyfold in size, and share one scale. With a convolution each for
     the hard swish's value and its gate, they can be levelled. The block's projection and short cut
     are linear, so they are left to the next block's expansion.
     """
-    x = history.pad(x, "early_stem", 1, (1, 0))
+    x = history.pad(BandLevels(name="early_levels")(features), "early_stem", 1, (1, 0))
     gate = layers.Conv2D(STEM_WIDTH, 3, 2, activation="relu6", name="early_gate")(x)
     x = layers.Conv2D(STEM_WIDTH, 3, 2, name="early_stem")(x) * gate
     x = layers.Identity(name="early_stem_out")(EarlyRounding()(x))
@@ -145,7 +145,7 @@ def _stem(x: Tensor, history: History) -> Tensor:
 
 
 def _block(x: Tensor, name: str, block: Block, steps: int, history: History) -> Tensor:
-    activate = _hard_swish if block.hard_swish else keras.ops.relu
+    activate = hard_swish if block.hard_swish else keras.ops.relu
     y = activate(layers.Conv2D(block.expanded, 1, name=f"{name}_expand")(x))
     if name == block_name(FIRST_BLOCK):
         y = EarlyRounding()(y)
@@ -182,6 +182,6 @@ def _running_mean(x: Tensor, name: str, history: History) -> Tensor:
     return layers.DepthwiseConv2D((AVERAGED_STEPS, 1), use_bias=False, name=name)(x)
 
 
-def _hard_swish(x: Tensor) -> Tensor:
+def hard_swish(x: Tensor) -> Tensor:
     """In operators that the Edge TPU has. The converter would fuse the usual form into one."""
     return layers.Lambda(lambda x: x * keras.ops.relu6(x + 3), output_shape=x.shape[1:])(x)

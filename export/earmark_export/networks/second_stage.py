@@ -1,44 +1,60 @@
-"""The second stage: a narrowed YAMNet, behind layers that turn the first stage's bands into its."""
+"""The second stage: a MobileNetV3 in mn04's own shape, which judges a whole window at once.
+
+The first stage had to learn to stream, and lost some of mn04's knowledge on the way. This one
+keeps it. It runs only on a CPU, so it may use operators that the Edge TPU lacks.
+"""
 
 import keras
 from keras import layers
 
-from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN
-from earmark_export.networks.yamnet import PATCH_FRAMES
-from earmark_export.networks.yamnet_shape import (
-    BODY_BLOCKS,
-    EMBEDDING_LAYER,
-    STEM_WIDTH,
-    STREAMING_WIDTHS,
-    STRIDES,
-)
+from earmark_export.networks import mobilenet
+from earmark_export.networks.history import History, Tensor
+from earmark_export.networks.layer_maker import add
+from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN, Block
 
-BANDS_LAYERS, OUTPUT_LAYER = ("bands_hidden", "bands"), "output"
-YAMNET_BANDS, HIDDEN_BANDS = 64, 192
+WINDOW_FRAMES = 256
+HIDDEN_OUTPUT = "late_hidden_out"
 
 
-def build_bands(bands: int) -> keras.Model:
-    """From frames of `bands` bands to YAMNet's, both as (frames, bands, 1)."""
-    features = keras.Input((PATCH_FRAMES, bands, 1))
-    x = layers.Reshape((PATCH_FRAMES, 1, bands))(features)
-    x = layers.Conv2D(HIDDEN_BANDS, 1, activation="relu", name=BANDS_LAYERS[0])(x)
-    x = layers.Conv2D(YAMNET_BANDS, 1, name=BANDS_LAYERS[1])(x)
-    return keras.Model(features, layers.Reshape((PATCH_FRAMES, YAMNET_BANDS, 1))(x))
+class _Centred(History):
+    """A window's layers see both ways, so nothing waits."""
+
+    def pad(self, x: Tensor, name: str, frames: int, bands: tuple[int, int]) -> Tensor:
+        return layers.ZeroPadding2D(((frames - frames // 2, frames // 2), bands))(x)
+
+    def delay(self, x: Tensor, name: str, frames: int) -> Tensor:
+        return x
 
 
-def build_second_stage(bands: int, classes: int) -> keras.Model:
-    """From a window of frames to a logit for each class."""
-    front = build_bands(bands)
-    x = layers.Conv2D(STEM_WIDTH, 3, 2, "same", activation="relu6", name="stem")(front.output)
-    for block, (stride, width) in enumerate(
-        zip(STRIDES[:BODY_BLOCKS], STREAMING_WIDTHS, strict=False), 1
-    ):
-        name = f"block{block}"
-        x = layers.DepthwiseConv2D(3, stride, "same", activation="relu6", name=f"{name}_depthwise")(
-            x
-        )
-        x = layers.Conv2D(width, 1, activation="relu6", name=f"{name}_pointwise")(x)
-    x = layers.GlobalAveragePooling2D(name=EMBEDDING_LAYER)(x)
-    # Limited as the tags are. In silence YAMNet's logits reach -700, which int8 cannot span.
-    limited = layers.ReLU(6)(layers.Dense(classes, name=OUTPUT_LAYER)(x))
-    return keras.Model(front.input, layers.Rescaling(1 / TAG_GAIN, TAG_FLOOR)(limited))
+def build_second_stage(bands: int, classes: int, tags_per_class: int) -> keras.Model:
+    """From a window of frames to a logit for each class, which is the highest of its tags."""
+    features = keras.Input((WINDOW_FRAMES, bands, 1))
+    x = mobilenet.build_stem(features, _Centred(carry_state=False))
+    for number, block in enumerate(mobilenet.BLOCKS, start=mobilenet.FIRST_BLOCK):
+        x = _block(x, mobilenet.block_name(number), block)
+    x = mobilenet.hard_swish(layers.Conv2D(mobilenet.EMBEDDING_WIDTH, 1, name="late_last")(x))
+    x = layers.GlobalAveragePooling2D(keepdims=True, name=mobilenet.EMBEDDING_LAYER)(x)
+    x = mobilenet.hard_swish(layers.Conv2D(mobilenet.HIDDEN_WIDTH, 1, name="late_hidden")(x))
+    x = layers.Identity(name=HIDDEN_OUTPUT)(x)
+    # Limited as the first stage's tags are: lower logits are only noise.
+    x = layers.ReLU(6)(layers.Conv2D(classes * tags_per_class, 1, name=mobilenet.TAGS_LAYER)(x))
+    x = keras.ops.max(layers.Reshape((classes, tags_per_class))(x), axis=-1)
+    return keras.Model(features, layers.Rescaling(1 / TAG_GAIN, TAG_FLOOR)(x))
+
+
+def _block(x: Tensor, name: str, block: Block) -> Tensor:
+    activate = mobilenet.hard_swish if block.hard_swish else keras.ops.relu
+    y = activate(layers.Conv2D(block.expanded, 1, name=f"{name}_expand")(x))
+    if name == mobilenet.block_name(mobilenet.FIRST_BLOCK):
+        y = mobilenet.EarlyRounding()(y)
+    if block.stride > 1:
+        y = layers.ZeroPadding2D(block.kernel // 2)(y)  # "same" would pad on the other side
+    padding = "valid" if block.stride > 1 else "same"
+    y = layers.DepthwiseConv2D(block.kernel, block.stride, padding, name=f"{name}_depthwise")(y)
+    y = activate(y)
+    if block.squeezed:
+        gates = layers.GlobalAveragePooling2D(keepdims=True)(y)
+        gates = layers.Conv2D(block.squeezed, 1, activation="relu", name=f"{name}_squeeze")(gates)
+        y = y * layers.Conv2D(block.expanded, 1, activation="sigmoid", name=f"{name}_excite")(gates)
+    y = layers.Conv2D(block.width, 1, name=f"{name}_project")(y)
+    return mobilenet.EarlyRounding()(add(x, y) if y.shape == x.shape else y)

@@ -1,7 +1,5 @@
 """Starts the causal YOHO from YAMNet: narrows its body, removes its look-ahead, keeps its tags."""
 
-from collections.abc import Sequence
-
 import keras
 import numpy as np
 import tensorflow as tf
@@ -21,7 +19,7 @@ def start_from_yamnet(
     network: keras.Model, spec: NetworkSpec, yamnet: Yamnet, features: Floats
 ) -> None:
     """Set the body and tags. `features`, (scenes, frames, 64), show which channels matter."""
-    copy_body(network, spec.widths, yamnet, features, causal=True)
+    _copy_body(network, spec, yamnet, features)
     network.get_layer("tags").set_weights(
         [
             yamnet.dense_kernel[None, None, :, _TAG_ORDER] * _TAG_GAIN / EMBEDDING_GAIN,
@@ -45,10 +43,7 @@ def start_from_yamnet(
     layer.set_weights([kernel, bias])
 
 
-def copy_body(
-    network: keras.Model, widths: Sequence[int], yamnet: Yamnet, features: Floats, causal: bool
-) -> None:
-    """Narrowed to `widths`, and levelled for int8."""
+def _copy_body(network: keras.Model, spec: NetworkSpec, yamnet: Yamnet, features: Floats) -> None:
     x = features[:, : features.shape[1] // PATCH_FRAMES * PATCH_FRAMES]
     x = x.reshape(-1, PATCH_FRAMES, features.shape[2], 1)
     rng = np.random.default_rng(0)
@@ -65,7 +60,7 @@ def copy_body(
         kernel, bias = convolution.kernel, convolution.bias
         if convolution.depthwise:
             kernel, bias = kernel[:, :, kept] / gains[:, None], bias[kept]
-            if causal and convolution.stride == 1 and block > SKIP_BLOCK:
+            if convolution.stride == 1 and block > SKIP_BLOCK:
                 kernel = _drop_look_ahead(kernel)
             gains = _levelling_gains(activations[index][:, kept])
             kernel = kernel * gains[:, None]
@@ -76,7 +71,7 @@ def copy_body(
             if block == BODY_BLOCKS:
                 kept, gains = np.arange(len(bias)), np.full(len(bias), EMBEDDING_GAIN)
             else:
-                width = widths[block - 1] if block else len(bias)
+                width = spec.widths[block - 1] if block else len(bias)
                 effects = np.linalg.norm(yamnet.convolutions[index + 2].kernel[0, 0], axis=1)
                 kept = np.sort(np.argsort(-effects * activations[index + 1].std(axis=0))[:width])
                 gains = _levelling_gains(activations[index][:, kept])

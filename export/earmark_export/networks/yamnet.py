@@ -51,11 +51,10 @@ class Yamnet:
             self.convolutions.append(Convolution(name, kernel.transpose(axes), bias, stride))
         self.dense_kernel, self.dense_bias = weights[-1][0].T, weights[-1][1]
         self._embed = tf.function(
-            self.embed_patches, input_signature=[tf.TensorSpec((None, PATCH_FRAMES, 64, 1))]
+            self._forward, input_signature=[tf.TensorSpec((None, PATCH_FRAMES, 64, 1))]
         )
 
-    def embed_patches(self, x: tf.Tensor) -> tf.Tensor:
-        """From (patches, 96, 64, 1), also inside a graph."""
+    def _forward(self, x: tf.Tensor) -> tf.Tensor:
         for convolution in self.convolutions:
             x = convolution(x)
         return tf.reduce_mean(x, axis=(1, 2))

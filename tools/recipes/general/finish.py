@@ -23,7 +23,7 @@ from earmark_export.int8.exporting import TUNING_FRAMES
 from earmark_export.int8.quantize import quantize
 from earmark_export.int8.second_stage import quantize_second_stage
 from earmark_export.int8.typical import by_class, typical_embeddings
-from earmark_export.networks import yamnet
+from earmark_export.networks.second_stage import WINDOW_FRAMES
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
@@ -37,7 +37,7 @@ from recipes.general.render import split_clips
 from recipes.general.rules import ChoosingSets, choose_rules
 from recipes.general.scenes import GeneralSynthesizer
 from recipes.general.second_calibration import fit_biases, unbiased
-from recipes.general.spec import SECOND_CLASSES, SPEC
+from recipes.general.spec import SPEC
 from recipes.general.stored import read_network, read_second_stage
 from recipes.general.tones import RATE_HZ
 from recipes.general.typical import typical_scenes
@@ -96,7 +96,7 @@ def main(
         get_weights(network),
         tuple(map(ClassRule, SPEC.classes)),
         Provenance(
-            f"{mn04.CREDIT}. Its second stage started from {yamnet.CREDIT}",
+            mn04.CREDIT,
             _LABELS,
             credit_entries(lengths_s),
         ),
@@ -107,9 +107,7 @@ def main(
     content = quantize_second_stage(
         read_second_stage(second_weights), checkpoint.calibration.features
     )
-    stage = SecondStage(
-        len(content), yamnet.PATCH_FRAMES, unbiased(map(SPEC.classes.index, SECOND_CLASSES))
-    )
+    stage = SecondStage(len(content), WINDOW_FRAMES, unbiased())
     model = quantize(dataclasses.replace(checkpoint, second_stage=(stage, content)), out.stem)
     stage = replace(stage, classes=fit_biases(model, real + copies))
     checkpoint = dataclasses.replace(checkpoint, second_stage=(stage, content))

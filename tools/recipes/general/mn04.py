@@ -58,9 +58,18 @@ class Mn04:
 
     def judge(self, features: Floats) -> tuple[Floats, Floats]:
         """The logits of YAMNet's 521 tags, and an embedding for each step."""
-        heights = np.logaddexp(features + self._offsets, 0)
         # It is surer of a sound that has silence around it.
-        heights = np.pad(heights, ((STEP_FRAMES, STEP_FRAMES), (0, _BANDS - heights.shape[1])))
+        logits, maps = self._run(features, STEP_FRAMES)
+        return logits, maps.mean(axis=1).T[1:-1]
+
+    def judge_window(self, features: Floats) -> tuple[Floats, Floats]:
+        """Those logits and one embedding, of these frames alone."""
+        logits, maps = self._run(features, 0)
+        return logits, maps.mean(axis=(1, 2))
+
+    def _run(self, features: Floats, silent_frames: int) -> tuple[Floats, Floats]:
+        heights = np.logaddexp(features + self._offsets, 0)
+        heights = np.pad(heights, ((silent_frames, silent_frames), (0, _BANDS - heights.shape[1])))
         spectrogram = (INPUT_SILENCE + INPUT_GAIN * heights.T[None, None]).astype(np.float32)
         logits, maps = self._session.run(self._outputs, {"spec": spectrogram})
-        return logits[0, ROWS_OF_YAMNET_TAGS], maps[0].mean(axis=1).T[1:-1]
+        return logits[0, ROWS_OF_YAMNET_TAGS], maps[0]

@@ -1,6 +1,6 @@
 """Weighs the second stage against the first, so that a score is still the chance of being right."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,14 +14,18 @@ from earmark.inference.second_stage import LOG_ODDS, with_second_stage
 from earmark.inference.store import Model
 from earmark.support.arrays import Int8s
 from recipes.general.calibration import RARE_SHARE
+from recipes.general.spec import SECOND_CLASSES, SPEC
 
-# The most say for the second stage that did no harm on the real clips that choose. With an equal
-# say, it raised howling dogs to sirens.
-FIRST_WEIGHT, SECOND_WEIGHT = 0.75, 0.35
+# Of the first stage and the second. The real clips that choose rank alike from 0.3 to 0.7 for the
+# second. It loses a chainsaw behind other sounds, and so has less say there.
+_WEIGHTS, _OWN_WEIGHTS = (0.7, 0.5), {"chainsaw": (0.85, 0.2)}
 
 
-def unbiased(columns: Iterable[int]) -> tuple[SecondStageClass, ...]:
-    return tuple(SecondStageClass(column, FIRST_WEIGHT, SECOND_WEIGHT, 0.0) for column in columns)
+def unbiased() -> tuple[SecondStageClass, ...]:
+    return tuple(
+        SecondStageClass(SPEC.classes.index(label), *_OWN_WEIGHTS.get(label, _WEIGHTS), bias=0.0)
+        for label in SECOND_CLASSES
+    )
 
 
 def fit_biases(model: Model, clips: Sequence[WildClip]) -> tuple[SecondStageClass, ...]:

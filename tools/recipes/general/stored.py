@@ -16,7 +16,8 @@ from earmark_export.training.augment import spec_augment
 from earmark_export.training.validation import average_precisions, predictor
 from earmark_export.weights import named_weights, restore_network
 from recipes.general.losses import lesson_of
-from recipes.general.spec import HELD_OUT, SECOND_CLASSES, SPEC
+from recipes.general.spec import HELD_OUT, SPEC
+from recipes.general.teachers import SECOND_TAGS
 
 _VALIDATION_SCENES = 500
 
@@ -34,7 +35,7 @@ def read_network(path: Path) -> keras.Model:
 
 
 def read_second_stage(path: Path) -> keras.Model:
-    network = build_second_stage(SPEC.front_end.bands, len(SECOND_CLASSES))
+    network = build_second_stage(SPEC.front_end.bands, *SECOND_TAGS.shape)
     with read_archive(path, "Train it again.") as (_, arrays):
         for name, variable in named_weights(network):
             variable.assign(arrays[name].astype(np.float32))

@@ -5,7 +5,7 @@ import numpy as np
 from earmark.support.arrays import Floats
 from earmark_export.networks.audioset import CLASS_TAGS
 from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR
-from recipes.general.spec import SPEC
+from recipes.general.spec import SECOND_CLASSES, SPEC
 
 # YAMNet knows more kinds of siren than mn04, but takes any clink for glass.
 _OWN_YAMNET_SHARES = {"siren": 0.4, "glass_break": 0.1}
@@ -23,6 +23,8 @@ TEACHER_TAGS = CLASS_TAGS | {
     "chainsaw": (341,),
 }
 _SUSPECTED_LOGIT = -2.5
+# A row for each class of the second stage. Tags repeat, so that the rows have one length.
+SECOND_TAGS = np.array([np.resize(TEACHER_TAGS[label], 6) for label in SECOND_CLASSES])
 
 
 def joint_logits(mn04: np.ndarray, yamnet: np.ndarray) -> Floats:

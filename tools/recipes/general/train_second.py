@@ -1,12 +1,13 @@
-"""Trains the second stage on windows of the rendered scenes.
+"""Trains the second stage on windows of the rendered scenes, starting from mn04.
 
-It is of use only while it errs on other sounds than the first stage does. So it must keep what
-YAMNet learned from real recordings: most of its loss is for YAMNet's embedding of the same window,
-which it has to find through more noise and another tone.
+It is of use only while it errs on other sounds than the first stage does, so it sees no labels:
+they would teach it the same short cuts. It learns to say what mn04 says of the very same window,
+from fewer bands and through int8's rounding.
 """
 
 import logging
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -14,125 +15,117 @@ import click
 import keras
 import numpy as np
 import tensorflow as tf
-from sklearn.metrics import average_precision_score
 
 from earmark.support.archive import write_archive
 from earmark.support.arrays import Floats
-from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR, TAG_GAIN
-from earmark_export.networks.second_stage import OUTPUT_LAYER
-from earmark_export.networks.spec import SCENE_STEPS, STEP_FRAMES
-from earmark_export.networks.yamnet import PATCH_FRAMES, Yamnet
-from earmark_export.networks.yamnet_shape import EMBEDDING_GAIN, EMBEDDING_LAYER
+from earmark_export.networks.mobilenet import (
+    EMBEDDING_LAYER,
+    HARD_SWISH_GAIN,
+    TAG_FLOOR,
+    TAG_GAIN,
+    TAGS_LAYER,
+    EarlyRounding,
+)
+from earmark_export.networks.second_stage import HIDDEN_OUTPUT, WINDOW_FRAMES, build_second_stage
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import get_weights
-from recipes.general.losses import divergence, lesson_of
+from recipes.general import mn04
+from recipes.general.losses import divergence
 from recipes.general.rates import rate_scales
-from recipes.general.second_start import start_second_stage
-from recipes.general.spec import HELD_OUT, SECOND_CLASSES, SPEC
+from recipes.general.spec import HELD_OUT, SPEC
 from recipes.general.stored import open_scenes, varied
-from recipes.general.teachers import TEACHER_TAGS
+from recipes.general.teachers import SECOND_TAGS
+from recipes.general.transplant import start_second_stage
 
-_COLUMNS = [SPEC.classes.index(label) for label in SECOND_CLASSES]
-_WINDOW_STEPS = PATCH_FRAMES // STEP_FRAMES
-_NOISE_CHANCE, _NOISE_DB = 0.4, (-20, 0)
-_ABSENT_LOGIT = -6.0
-_EMBEDDING_WEIGHT = 40.0
-_VALIDATION_SCENES = 600
-
-
-def _windows(rng: np.random.Generator, scenes: np.ndarray) -> list[Floats]:
-    """One from each scene, most likely with a class in it.
-
-    Gives their frames, and by class: whether it sounds, whether it is known not to, and what the
-    teachers said of the whole scene.
-    """
-    lesson = lesson_of(scenes, scenes["features"])
-    before = ((0, 0), (_WINDOW_STEPS - 1, 0), (0, 0))
-    by_step = np.pad(lesson.targets[:, :, 0, :, 0][..., _COLUMNS], before)
-    present = np.lib.stride_tricks.sliding_window_view(by_step, _WINDOW_STEPS, 1).max(axis=-1)
-    chances = 1 + 5 * present.max(axis=-1)
-    steps = [rng.choice(SCENE_STEPS, p=each / each.sum()) for each in chances.astype(float)]
-    silence = ((0, 0), (PATCH_FRAMES - STEP_FRAMES, 0), (0, 0))
-    padded = np.pad(scenes["features"], silence, constant_values=SPEC.front_end.silence)
-    frames = [x[step * STEP_FRAMES :][:PATCH_FRAMES] for x, step in zip(padded, steps, strict=True)]
-    sounding, known = present[np.arange(len(scenes)), steps], lesson.known[:, _COLUMNS]
-    taught = lesson.tag_logits[:, len(SOUND_TAGS) :][:, _COLUMNS]
-    return [np.array(frames, np.float32), sounding * known, (1 - sounding) * known, taught]
+_PLAIN_SHARE = 0.5
+_LEAST_FRAMES = 64  # of a window that begins before its scene, as a file's first ones do
+_EMBEDDING_WEIGHT, _AUDIOSET_WEIGHT = 10.0, 0.5
+_LEVELLING_WINDOWS, _VALIDATION_WINDOWS = 100, 600
+_TELLING_LOGIT = -5.0
 
 
-def _in_noise(rng: np.random.Generator, frames: Floats, is_plain: np.ndarray) -> Floats:
-    """Some windows get one of those with no class added. Powers add, near enough."""
-    power = np.exp(frames)
-    if is_plain.any():
-        noise = power[rng.choice(np.flatnonzero(is_plain), len(frames))]
-        gains = 10 ** (rng.uniform(*_NOISE_DB, len(frames)) / 10)
-        gains *= power.mean(axis=(1, 2)) / noise.mean(axis=(1, 2))
-        gains *= rng.random(len(frames)) < _NOISE_CHANCE
-        power += noise * gains[:, None, None].astype(np.float32)
-    return np.asarray(np.log(power))
+def _windows(rng: np.random.Generator, scenes: Sequence[Floats] | Floats) -> Floats:
+    """One from each."""
+    ends = rng.integers(_LEAST_FRAMES, SPEC.scene_frames + 1, len(scenes))
+    windows = np.full((len(scenes), WINDOW_FRAMES, SPEC.front_end.bands), SPEC.front_end.silence)
+    for window, scene, end in zip(windows, scenes, ends, strict=True):
+        window[-end:] = scene[max(0, end - WINDOW_FRAMES) : end]
+    return windows.astype(np.float32)
 
 
-def _batches(files: Sequence[np.ndarray], schedule: Schedule, first: int) -> Iterator[list[Floats]]:
-    for step in range(first, schedule.steps):
+def _taught(teacher: mn04.Mn04, windows: Floats) -> list[Floats]:
+    """With mn04's logits and its embedding."""
+    judged = zip(*map(teacher.judge_window, windows), strict=True)
+    return [windows[..., None], *map(np.array, judged)]
+
+
+def _batches(
+    files: Sequence[np.ndarray], teacher: mn04.Mn04, schedule: Schedule, first: int
+) -> Iterator[list[Floats]]:
+    def batch(step: int) -> list[Floats]:
         rng = np.random.default_rng((schedule.seed, step))
         chosen = (files[number] for number in rng.integers(len(files), size=schedule.batch))
-        scenes = np.array([file[rng.integers(len(file))] for file in chosen])
-        frames, sounding, absent, taught = _windows(rng, scenes)
-        heard = varied(rng, _in_noise(rng, frames, absent.min(axis=1) > 0))
-        yield [heard[..., None], frames[..., None], sounding, absent, taught]
+        windows = _windows(rng, [file["features"][rng.integers(len(file))] for file in chosen])
+        plain = round(_PLAIN_SHARE * len(windows))
+        windows[plain:] = varied(rng, windows[plain:])
+        return _taught(teacher, rng.permutation(windows))
 
-
-def _wanted_logits(
-    audioset: tf.Tensor, sounding: tf.Tensor, absent: tf.Tensor, taught: tf.Tensor
-) -> tf.Tensor:
-    """YAMNet's for the window, drawn towards both teachers' for the scene, and by the labels."""
-    by_class = [tf.gather(audioset, TEACHER_TAGS[label], axis=1) for label in SECOND_CLASSES]
-    own = tf.stack([tf.reduce_max(each, axis=1) for each in by_class], axis=1)
-    own = tf.clip_by_value(own, TAG_FLOOR - 1, 3)
-    unlabelled = tf.where(absent > 0, tf.minimum(own, _ABSENT_LOGIT), tf.minimum(own, taught))
-    return tf.where(sounding > 0, (tf.maximum(own, taught - 3) + taught) / 2, unlabelled)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(batch, first)
+        for step in range(first, schedule.steps):
+            ready, coming = coming.result(), pool.submit(batch, step + 1)
+            yield ready
 
 
 @click.command()
 @click.argument("out", type=Path)
-@click.argument("clips", type=click.Path(exists=True, path_type=Path))
-@click.argument("yamnet_path", type=click.Path(exists=True, path_type=Path))
+@click.argument("mn04_path", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
-@click.option("--steps", default=900, show_default=True)
-def main(out: Path, clips: Path, yamnet_path: Path, scenes: tuple[Path, ...], steps: int) -> None:
+@click.option("--steps", default=2_500, show_default=True)
+def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Write the weights to OUT. An interrupted run goes on from OUT's .resume file."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     tf.config.threading.set_intra_op_parallelism_threads(1)
     tf.config.threading.set_inter_op_parallelism_threads(2)
-    schedule = Schedule(steps, 48, 0.0006, fall_share=0.8, weight_decay=0, resume=True)
+    schedule = Schedule(steps, 32, 0.0008, fall_share=0.9, weight_decay=0, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    yamnet, files = Yamnet(yamnet_path), open_scenes(scenes)
-    network, bands = start_second_stage(clips, yamnet)
-    outputs = [network.get_layer(name).output for name in (OUTPUT_LAYER, EMBEDDING_LAYER)]
-    model = keras.Model(network.input, outputs)
+    teacher, files, rng = mn04.Mn04(mn04_path), open_scenes(scenes), np.random.default_rng(0)
+    network = build_second_stage(SPEC.front_end.bands, *SECOND_TAGS.shape)
+    levelling = _windows(rng, files[0]["features"][:_LEVELLING_WINDOWS])
+    start_second_stage(network, mn04_path, SECOND_TAGS.ravel().tolist(), levelling)
+    for layer in network.layers:
+        if isinstance(layer, EarlyRounding):
+            layer.is_on = True
+    watched = (TAGS_LAYER, HIDDEN_OUTPUT, EMBEDDING_LAYER)
+    model = keras.Model(network.input, [network.get_layer(name).output for name in watched])
+    kernel, bias = (x[..., mn04.ROWS_OF_YAMNET_TAGS] for x in mn04.read_layers(mn04_path)[-1])
 
-    def part_loss(heard: tf.Tensor, plain: tf.Tensor, *labels: tf.Tensor) -> tf.Tensor:
-        taught = tf.stop_gradient(yamnet.embed_patches(bands(plain)))
-        wanted = _wanted_logits(taught @ yamnet.dense_kernel + yamnet.dense_bias, *labels)
-        logits, embedding = model(heard, training=True)
-        by_class = divergence(wanted, logits / TAG_GAIN + TAG_FLOOR)
-        error = tf.reduce_mean(tf.square(embedding / EMBEDDING_GAIN - taught))
-        return tf.reduce_mean(tf.reduce_sum(by_class, axis=1)) + _EMBEDDING_WEIGHT * error
+    def part_loss(windows: tf.Tensor, wanted: tf.Tensor, wanted_embedding: tf.Tensor) -> tf.Tensor:
+        tags, hidden, embedding = (x[:, 0, 0] for x in model(windows, training=True))
+        own = divergence(
+            tf.gather(wanted, SECOND_TAGS.ravel(), axis=1), tags / TAG_GAIN + TAG_FLOOR
+        )
+        # The other tags keep what it knows of sounds that the scenes lack.
+        audioset = divergence(wanted, hidden / HARD_SWISH_GAIN @ kernel[0, 0] + bias)
+        apart = tf.reduce_mean(tf.square(embedding / HARD_SWISH_GAIN - wanted_embedding))
+        by_window = tf.reduce_sum(own, 1) + _AUDIOSET_WEIGHT * tf.reduce_sum(audioset, 1)
+        return tf.reduce_mean(by_window) + _EMBEDDING_WEIGHT * apart
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
         halves = zip(*(tf.split(array, 2) for array in arrays), strict=True)  # a core each
         return sum(part_loss(*half) for half in halves) / 2
 
-    held = np.load(scenes[0] / HELD_OUT)[:_VALIDATION_SCENES]
-    frames, sounding, _, _ = _windows(np.random.default_rng(0), held)
+    held = np.load(scenes[0] / HELD_OUT, mmap_mode="r")["features"][:_VALIDATION_WINDOWS]
+    windows, logits, _ = _taught(teacher, _windows(rng, held))
+    by_class = logits[:, SECOND_TAGS].max(axis=-1)
 
     def validate() -> dict[str, float]:
-        logits = network.predict(frames[..., None], verbose=0)
-        return {"average precision": float(average_precision_score(sounding, logits))}
+        errors = (network.predict(windows, verbose=0) - by_class)[by_class > _TELLING_LOGIT]
+        return {"distance from mn04's logits": float(np.sqrt(np.mean(np.square(errors))))}
 
-    scales = rate_scales(network, ("stem", "block"), 0.5)
-    batches = partial(_batches, files, schedule)
+    scales = rate_scales(network, ("early", "late"), 1.0)
+    batches = partial(_batches, files, teacher, schedule)
     fit_steps(
         network.variables, loss_of, batches, schedule, out.with_suffix(".resume"), validate, scales
     )

@@ -1,4 +1,4 @@
-"""Starts the streaming MobileNet from mn04's weights."""
+"""Starts both of `general`'s stages from mn04's weights."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,17 +17,36 @@ _LEVEL, _MAX_GAIN = 4.0, 16.0
 
 
 def start_from_mn04(network: keras.Model, path: Path, features: Floats) -> None:
-    """`features`, (scenes, frames, bands), show how large each channel gets."""
-    stored = iter(mn04.read_layers(path))
+    """The first stage. `features`, (scenes, frames, bands), show how large each channel gets."""
+    *body, hidden, classifier = mn04.read_layers(path)
+    _copy_body(network, iter(body))
+    weights = np.linspace(0.6, 1.4, mobilenet.AVERAGED_STEPS) / mobilenet.AVERAGED_STEPS
+    for layer in network.layers:
+        if layer.name.endswith("_lately"):
+            layer.set_weights([np.ones(layer.kernel.shape) * weights[:, None, None, None]])
+    kernel, bias = hidden
+    kernel = np.concatenate([kernel, np.zeros_like(kernel)], axis=2) / HARD_SWISH_GAIN
+    network.get_layer("late_hidden").set_weights([kernel, bias])
+    tags = [*mobilenet.SOUND_TAGS, *(tags[0] for tags in CLASS_TAGS.values())]
+    _copy_tags(network.get_layer(mobilenet.TAGS_LAYER), classifier, tags)
+    output = network.get_layer("output")
+    output.bias.assign(np.resize(_ABSENT_LOGITS, output.bias.shape))
+    _level_channels(network, features)
 
+
+def start_second_stage(network: keras.Model, path: Path, tags: list[int], windows: Floats) -> None:
+    """Its last layer gets these of AudioSet's tags."""
+    *body, (kernel, bias), classifier = mn04.read_layers(path)
+    _copy_body(network, iter(body))
+    network.get_layer("late_hidden").set_weights([kernel / HARD_SWISH_GAIN, bias])
+    _copy_tags(network.get_layer(mobilenet.TAGS_LAYER), classifier, tags)
+    _level_channels(network, windows)
+
+
+def _copy_body(network: keras.Model, stored: Iterator[tuple[Floats, Floats]]) -> None:
     def copy(name: str, input_gain: float = 1.0) -> None:
         kernel, bias = next(stored)
         network.get_layer(name).set_weights([kernel / input_gain, bias])
-
-    def average(name: str) -> None:
-        layer = network.get_layer(name)
-        weights = np.linspace(0.6, 1.4, mobilenet.AVERAGED_STEPS) / mobilenet.AVERAGED_STEPS
-        layer.set_weights([np.ones(layer.kernel.shape) * weights[:, None, None, None]])
 
     _copy_stem(network, stored)
     for number, block in enumerate(mobilenet.BLOCKS, start=mobilenet.FIRST_BLOCK):
@@ -35,29 +54,21 @@ def start_from_mn04(network: keras.Model, path: Path, features: Floats) -> None:
         gain = HARD_SWISH_GAIN if block.hard_swish else 1.0
         if number > mobilenet.FIRST_BLOCK:
             copy(f"{name}_expand")
-        kernel, bias = next(stored)
-        kernel = _fold_future(kernel.transpose(0, 1, 3, 2), block.look_ahead) / gain
-        network.get_layer(f"{name}_depthwise").set_weights([kernel, bias])
+        (kernel, bias), depthwise = next(stored), network.get_layer(f"{name}_depthwise")
+        kernel = _fold_future(kernel.transpose(0, 1, 3, 2), depthwise.kernel.shape[0]) / gain
+        depthwise.set_weights([kernel, bias])
         if block.squeezed:
-            average(f"{name}_lately")
             copy(f"{name}_squeeze", gain)
             copy(f"{name}_excite")
         copy(f"{name}_project", gain)
     copy("late_last")
 
-    average("late_lately")
-    kernel, bias = next(stored)
-    kernel = np.concatenate([kernel, np.zeros_like(kernel)], axis=2) / HARD_SWISH_GAIN
-    network.get_layer("late_hidden").set_weights([kernel, bias])
-    kernel, bias = next(stored)
-    tags = [*mobilenet.SOUND_TAGS, *(tags[0] for tags in CLASS_TAGS.values())]
-    rows = mn04.ROWS_OF_YAMNET_TAGS[tags]
-    network.get_layer(mobilenet.TAGS_LAYER).set_weights(
+
+def _copy_tags(layer: keras.Layer, classifier: tuple[Floats, Floats], tags: list[int]) -> None:
+    (kernel, bias), rows = classifier, mn04.ROWS_OF_YAMNET_TAGS[tags]
+    layer.set_weights(
         [kernel[..., rows] * TAG_GAIN / HARD_SWISH_GAIN, (bias[rows] - TAG_FLOOR) * TAG_GAIN]
     )
-    output = network.get_layer("output")
-    output.bias.assign(np.resize(_ABSENT_LOGITS, output.bias.shape))
-    _level_channels(network, features)
 
 
 def _copy_stem(network: keras.Model, stored: Iterator[tuple[Floats, Floats]]) -> None:
@@ -106,7 +117,7 @@ def _level_channels(network: keras.Model, features: Floats) -> None:
             network.get_layer(reader).set_weights([kernel, bias])
 
 
-def _fold_future(kernel: Floats, look_ahead: int) -> Floats:
-    """Rows beyond the look-ahead join the last one that is kept, as if the sound held still."""
-    last = len(kernel) // 2 + look_ahead
+def _fold_future(kernel: Floats, rows: int) -> Floats:
+    """The rows beyond so many join the last one that is kept, as if the sound held still."""
+    last = rows - 1
     return np.concatenate([kernel[:last], kernel[last:].sum(axis=0, keepdims=True)])
