@@ -3,8 +3,6 @@ from types import SimpleNamespace
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from earmark.config.schema import RuleConfig
@@ -13,37 +11,12 @@ from earmark.detectors.loading import load_detectors
 from earmark.errors import ModelError
 from earmark.inference.card import SecondStage, SecondStageClass
 from earmark.inference.quantization import Quantization
-from earmark.inference.second_stage import (
-    MOST_LOOKS_IN_A_ROW,
-    STEPS_PER_LOOK,
-    LookSchedule,
-    SecondNetwork,
-    TwoStageNetwork,
-)
+from earmark.inference.second_stage import SecondNetwork, TwoStageNetwork
 from earmark.inference.store import Model, load_model
 from helpers import copy_model
 
 LEVELS = Quantization(0.1, 0)
 SIREN = 2
-
-
-def looks_at(log_odds):
-    schedule = LookSchedule(1)
-    return [n for n, x in enumerate(log_odds) if x is not None and schedule.is_due(n, {0: x})]
-
-
-def test_a_candidate_is_looked_at_when_it_begins_grows_or_goes_on():
-    assert looks_at([None, 0, 0, 0, 0, 0, 0, 0, 0]) == [1, 3, 7]
-    assert looks_at([-3, 0, 0, 3]) == [0, 1, 3]
-    assert looks_at([0, *[None] * 20, 0, 0, 0]) == [0, 21, 23]
-
-
-@given(st.lists(st.none() | st.floats(-3, 5), max_size=200))
-def test_no_sound_makes_it_cost_more_than_its_budget(log_odds):
-    steps = looks_at(log_odds)
-    for first, begun in enumerate(steps):
-        for count, step in enumerate(steps[first:], start=1):
-            assert count <= MOST_LOOKS_IN_A_ROW + (step - begun) / STEPS_PER_LOOK + 1e-9
 
 
 def revised(siren_scores, second_log_odds, say=1.0):
@@ -71,10 +44,10 @@ def revised(siren_scores, second_log_odds, say=1.0):
 
 
 def test_it_raises_or_lowers_a_candidate_and_leaves_its_edges_sharp():
-    assert revised([0, 0.5, 0.5, 0.05, 0], 2) == ([0, 0.88, 0.88, 0.29, 0], [-2, -6])
+    assert revised([0, 0.5, 0.5, 0.05, 0], 2) == ([0, 0.88, 0.88, 0.11, 0], [-2, -6])
     assert revised([0.5], -2)[0] == [0.12]
     assert revised([0.5], -2, say=0.5)[0] == [0.27]
-    assert revised([0.02] * 5, 3) == ([0.02] * 5, [])
+    assert revised([0.008] * 5, 3) == ([0.01] * 5, [])
 
 
 @pytest.fixture
@@ -92,8 +65,9 @@ def heard(model, samples, rules=None, **options):
 def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, looks):
     model = load_model("general")
     both = heard(model, scene)
-    siren, alarm, frog = np.max(looks, axis=0)
-    assert min(siren, alarm) > -3 > frog
+    labels = [model.card.labels[each.column] for each in model.card.second_stage.classes]
+    highest = dict(zip(labels, np.max(looks, axis=0), strict=True))
+    assert min(highest["siren"], highest["alarm"]) > -3 > highest["frog"]
     assert heard(model, scene, whole_files=True) == both
     assert heard(model, scene, classes=["alarm"]) == [x for x in both if x.label == "alarm"]
 

@@ -1,0 +1,83 @@
+"""When a stream's candidates get a look from the second stage, and what was seen of each.
+
+This depends on the first stage's scores alone, and never on a rule or on which classes are
+reported. So a class gives the same events whatever else is listened for.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from earmark.support.arrays import Floats
+
+# A candidate is looked at when it begins, and after each of these pauses, the last one repeating.
+# They start again when the first stage's log odds have risen by this much.
+_PAUSES_STEPS, _RISE = (2, 3, 8), 2.0
+_MEMORY_STEPS = 9
+# This bounds the cost in a chorus of frogs: so many looks in a row, then one every few steps.
+MOST_LOOKS_IN_A_ROW, STEPS_PER_LOOK = 6, 12
+# The last few are kept for new candidates that are this likely, since those raise the alerts.
+_RESERVED_LOOKS, _LIKELY_LOG_ODDS = 2, -1.0
+
+
+@dataclass(slots=True)
+class _Candidate:
+    """Of one class. `firsts` and `seconds` are each stage's log odds of late, after their steps."""
+
+    firsts: deque[tuple[int, float]] = field(default_factory=deque)
+    seconds: deque[tuple[int, float]] = field(default_factory=deque)
+    looks: int = 0  # since it began or rose
+    risen_to: float = float("-inf")
+
+    def note(self, step: int, log_odds: float) -> None:
+        self.firsts.append((step, log_odds))
+        for recent in (self.firsts, self.seconds):
+            while len(recent) > 1 and recent[0][0] < step - _MEMORY_STEPS:
+                recent.popleft()
+        if log_odds >= self.risen_to + _RISE:
+            self.looks, self.risen_to = 0, log_odds
+
+    def credit_needed(self, step: int) -> float:
+        """Infinite while it wants no look."""
+        pause = _PAUSES_STEPS[min(self.looks, len(_PAUSES_STEPS)) - 1]
+        if self.looks and step - self.seconds[-1][0] < pause:
+            return float("inf")
+        is_urgent = self.looks < 2 and self.firsts[-1][1] >= _LIKELY_LOG_ODDS
+        return 1 if is_urgent else 1 + _RESERVED_LOOKS
+
+
+class Looks:
+    """Of one stream."""
+
+    def __init__(self) -> None:
+        self._credit, self._credited_step = float(MOST_LOOKS_IN_A_ROW), 0
+        self._candidates: dict[int, _Candidate] = {}
+
+    def opinions(
+        self, step: int, firsts: Mapping[int, float], look: Callable[[], Floats]
+    ) -> dict[int, tuple[float, float]]:
+        """Each stage's highest log odds of late, for those candidates that have had a look.
+
+        `firsts` are the first stage's at this step, by class. `look` gives the second's.
+        """
+        present = {index: self._candidate(index, step) for index in firsts}
+        for index, candidate in present.items():
+            candidate.note(step, firsts[index])
+        earned = (step - self._credited_step) / STEPS_PER_LOOK
+        self._credit, self._credited_step = min(MOST_LOOKS_IN_A_ROW, self._credit + earned), step
+        if any(each.credit_needed(step) <= self._credit for each in present.values()):
+            self._credit, seconds = self._credit - 1, look().tolist()
+            for index, candidate in present.items():
+                candidate.seconds.append((step, seconds[index]))
+                candidate.looks += 1
+        return {
+            index: (max(x for _, x in each.firsts), max(x for _, x in each.seconds))
+            for index, each in present.items()
+            if each.seconds
+        }
+
+    def _candidate(self, index: int, step: int) -> _Candidate:
+        known = self._candidates.get(index)
+        if not known or step - known.firsts[-1][0] > _MEMORY_STEPS:
+            known = self._candidates[index] = _Candidate()
+        return known
