@@ -64,6 +64,7 @@ class LogMelStream:
         self._front_end = front_end
         self._weights = mel_weights(front_end)
         self._hann = np.hanning(front_end.window_samples + 1)[:-1].astype(np.float32)
+        self._hann *= front_end.fft_samples  # which the transform divides by
         self._averager = np.full((len(self._hann), 1), 1 / len(self._hann), np.float32)
         hop_samples = front_end.hop_samples
         self._samples = np.zeros(front_end.overlap_samples + block_frames * hop_samples, np.float32)
@@ -98,7 +99,9 @@ class LogMelStream:
         # A DC offset would otherwise leak through the window into the lowest bands.
         windowed -= windowed @ self._averager
         windowed *= self._hann
-        spectrum: Floats = np.abs(np.fft.rfft(self._padded)).astype(np.float32, copy=False)
+        # With no `norm`, NumPy goes through float64, which is slower.
+        transformed = np.fft.rfft(self._padded, norm="forward")
+        spectrum: Floats = np.abs(transformed).astype(np.float32, copy=False)
         if self._front_end.power:
             spectrum *= spectrum
         mel: Floats = spectrum @ self._weights
