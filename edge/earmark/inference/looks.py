@@ -15,7 +15,7 @@ from earmark.support.arrays import Floats
 _PAUSES_STEPS, _RISE = (2, 3, 8), 2.0
 _MEMORY_STEPS = 9
 # This bounds the cost in a chorus of frogs: so many looks in a row, then one every few steps.
-MOST_LOOKS_IN_A_ROW, STEPS_PER_LOOK = 6, 12
+MOST_LOOKS_IN_A_ROW, STEPS_PER_LOOK = 8, 20
 # The last few are kept for new candidates that are this likely, since those raise the alerts.
 _RESERVED_LOOKS, _LIKELY_LOG_ODDS = 2, -1.0
 
@@ -37,13 +37,12 @@ class _Candidate:
         if log_odds >= self.risen_to + _RISE:
             self.looks, self.risen_to = 0, log_odds
 
-    def credit_needed(self, step: int) -> float:
-        """Infinite while it wants no look."""
+    def is_due(self, step: int) -> bool:
         pause = _PAUSES_STEPS[min(self.looks, len(_PAUSES_STEPS)) - 1]
-        if self.looks and step - self.seconds[-1][0] < pause:
-            return float("inf")
-        is_urgent = self.looks < 2 and self.firsts[-1][1] >= _LIKELY_LOG_ODDS
-        return 1 if is_urgent else 1 + _RESERVED_LOOKS
+        return not self.looks or step - self.seconds[-1][0] >= pause
+
+    def is_urgent(self, step: int) -> bool:
+        return self.looks < 2 and self.firsts[-1][1] >= _LIKELY_LOG_ODDS and self.is_due(step)
 
 
 class Looks:
@@ -56,7 +55,7 @@ class Looks:
     def opinions(
         self, step: int, firsts: Mapping[int, float], look: Callable[[], Floats]
     ) -> dict[int, tuple[float, float]]:
-        """Each stage's highest log odds of late, for those candidates that have had a look.
+        """Each stage's highest log odds of late, for those candidates that have had their looks.
 
         `firsts` are the first stage's at this step, by class. `look` gives the second's.
         """
@@ -65,15 +64,17 @@ class Looks:
             candidate.note(step, firsts[index])
         earned = (step - self._credited_step) / STEPS_PER_LOOK
         self._credit, self._credited_step = min(MOST_LOOKS_IN_A_ROW, self._credit + earned), step
-        if any(each.credit_needed(step) <= self._credit for each in present.values()):
+        wants = _Candidate.is_due if self._credit >= 1 + _RESERVED_LOOKS else _Candidate.is_urgent
+        if self._credit >= 1 and any(wants(each, step) for each in present.values()):
             self._credit, seconds = self._credit - 1, look().tolist()
             for index, candidate in present.items():
                 candidate.seconds.append((step, seconds[index]))
                 candidate.looks += 1
+        # A likely one that cannot have its look must not be held down by an older, fainter view.
         return {
             index: (max(x for _, x in each.firsts), max(x for _, x in each.seconds))
             for index, each in present.items()
-            if each.seconds
+            if each.seconds and not each.is_urgent(step)
         }
 
     def _candidate(self, index: int, step: int) -> _Candidate:

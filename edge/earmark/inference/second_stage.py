@@ -16,8 +16,8 @@ from earmark.inference.quantization import Quantization
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats, Int8s
 
-_CANDIDATE_LEVEL = -125  # a score of 0.012
-_UNMOVED_LOG_ODDS = -4.8  # a little below that
+_CANDIDATE_LEVEL = -123  # a score of 0.02
+_UNMOVED_LOG_ODDS = -4.8  # below any candidate
 
 _LEVELS = np.arange(-128, 128)
 # Of each level of an int8 sigmoid, from the lowest.

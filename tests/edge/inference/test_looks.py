@@ -36,6 +36,13 @@ def test_an_opinion_is_each_stages_highest_of_late_and_never_of_an_earlier_candi
     assert opinions[-1] == (0, -5)
 
 
+def test_a_likely_candidate_that_cannot_have_a_look_gets_no_opinion():
+    bursts = [-3, 2, 2, 2, *[None] * 10] * 20
+    steps, opinions = followed(bursts)
+    seen = [(step in steps, bool(opinions[step])) for step in range(1, len(bursts), 14)]
+    assert set(seen) == {(True, True), (False, False)}
+
+
 @given(st.lists(st.none() | st.floats(-4, 5), max_size=200))
 def test_no_sound_makes_it_cost_more_than_its_budget(firsts):
     steps, _ = followed(firsts)
