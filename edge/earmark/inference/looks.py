@@ -28,12 +28,15 @@ class _Candidate:
     seconds: deque[tuple[int, float]] = field(default_factory=deque)
     looks: int = 0  # since it began or rose
     risen_to: float = float("-inf")
+    highest: float = float("-inf")  # of `firsts`
 
     def note(self, step: int, log_odds: float) -> None:
         self.firsts.append((step, log_odds))
         for recent in (self.firsts, self.seconds):
             while len(recent) > 1 and recent[0][0] < step - _MEMORY_STEPS:
                 recent.popleft()
+        self.highest = max(x for _, x in self.firsts)
+        self.risen_to = min(self.risen_to, self.highest)  # one that has faded can rise again
         if log_odds >= self.risen_to + _RISE:
             self.looks, self.risen_to = 0, log_odds
 
@@ -72,7 +75,7 @@ class Looks:
                 candidate.looks += 1
         # A likely one that cannot have its look must not be held down by an older, fainter view.
         return {
-            index: (max(x for _, x in each.firsts), max(x for _, x in each.seconds))
+            index: (each.highest, max(x for _, x in each.seconds))
             for index, each in present.items()
             if each.seconds and not each.is_urgent(step)
         }

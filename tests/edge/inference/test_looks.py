@@ -22,6 +22,7 @@ def test_a_candidate_is_looked_at_when_it_begins_grows_or_goes_on():
     assert followed([None, *[0] * 15])[0] == [1, 3, 6, 14]
     assert followed([-3, 0, 0, 0, 3])[0] == [0, 1, 3, 4]
     assert followed([0, *[None] * 20, 0, 0, 0])[0] == [0, 21, 23]
+    assert followed([4, *[-3] * 15, 3])[0] == [0, 2, 5, 13, 16]
 
 
 def test_a_faint_sound_that_goes_on_leaves_looks_for_a_likely_one():
