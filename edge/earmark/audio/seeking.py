@@ -33,7 +33,7 @@ class Seekable(Protocol):
 
 class LibsndfileSeekable:
     def __init__(self, path: Path) -> None:
-        file = self._file = soundfile.SoundFile(path)
+        file = self._file = soundfile.SoundFile(bytes(path))  # a name need not be UTF-8
         self.rate_hz, self.channels, self.frames = file.samplerate, file.channels, file.frames
 
     def read(self, first: int, count: int) -> Floats:

@@ -42,3 +42,8 @@ def test_any_part_is_what_reading_from_the_start_gives(tmp_path, name):
 def test_an_m4a_with_a_gap_must_be_read_from_its_start(tmp_path):
     write_encoded(tmp_path / "a.m4a", SWEEP, RATE_HZ, lost=range(50, 60))
     assert open_seekable(tmp_path / "a.m4a") is None
+
+
+def test_a_name_that_is_not_utf8(tmp_path):
+    path = written(tmp_path / "a.wav").rename(tmp_path / "caf\udce9.wav")
+    assert open_seekable(path).frames == len(SWEEP)
