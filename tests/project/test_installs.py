@@ -3,12 +3,13 @@
 import json
 import os
 import sys
+from dataclasses import replace
 
 import av
 import numpy as np
 import pytest
 
-from earmark.demo.sounds import RATE_HZ
+from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
 from helpers import (
     assert_refused,
     assert_same_events,
@@ -41,7 +42,11 @@ def test_a_git_install_is_small_and_works_outside_the_checkout(checkout, tmp_pat
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="tflite-runtime has no wheel for it")
-def test_the_wheel_runs_on_what_32_bit_arm_would_install(wheel, tmp_path, scene_wav):
+def test_the_wheel_runs_on_what_32_bit_arm_would_install(wheel, tmp_path):
+    # The runtimes round a few int8 products differently, which can tip a step that is at its
+    # threshold. The first step of the demo's wail is one, so here the wail begins earlier.
+    scene_wav = tmp_path / "scene.wav"
+    scene_wav.write_bytes(to_wav(make_scene([replace(SCRIPT[0], onset_s=1.35), *SCRIPT[1:]])))
     programs, wanted = new_environment(tmp_path), requirements("armv7l")
     assert "tflite-runtime>=2.14" in wanted
     pip("install", "--no-compile", *wanted, python=programs / "python")
