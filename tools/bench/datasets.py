@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource, find_audio
+from earmark.audio.file import FileSource
 from earmark.events import Event
 from earmark.formats.labels import read_labels
 from earmark.formats.text import read_table
 from earmark.support.arrays import Floats
+from earmark.support.folders import find_audio
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from ai_edge_litert.interpreter import Interpreter
 from scipy import special
 
 from bench.report import Target, print_figures
-from earmark.audio.file import find_audio
 from earmark.inference import birdnet_files
 from earmark.inference.birdnet_files import RATE_HZ, WINDOW_SAMPLES
+from earmark.support.folders import find_audio
 from rig.device import EARMARK
 
 THRESHOLDS, JOBS = (0.1, 0.5), 2

@@ -11,7 +11,6 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from earmark.audio.file import find_files
 from earmark.errors import DataError, SettingError
 from earmark.events import Event
 from earmark.formats.gather import MANIFEST, gather_labels, place_of
@@ -33,6 +32,7 @@ from earmark.formats.review import (
     review_line,
 )
 from earmark.support.files import write_atomically
+from earmark.support.folders import list_whole_folder
 from earmark.web.server import ConflictError
 
 _log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ class Card:
     ) -> None:
         self._folder, self._names, self._index = folder, set(names), NameIndex(names)
         self.path, self._lock = review_table_for(folder, table), threading.Lock()
-        others = [table] if table else find_files(folder, TABLE_SUFFIXES)
+        others = [table] if table else list_whole_folder(folder, TABLE_SUFFIXES).paths
         others = [x for x in others if x != self.path and (table or x.name != MANIFEST)]
         self._earlier_reviews = [] if table else list(filter(is_review_table, others))
         others = [each for each in others if each not in self._earlier_reviews]

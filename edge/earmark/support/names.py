@@ -13,6 +13,16 @@ def printable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or f'{one}s'}"
+
+
+def duration_text(length_s: float) -> str:
+    if length_s < 120:
+        return f"{length_s:.1f} s"
+    return f"{length_s / 60:.0f} min" if length_s < 7_200 else f"{length_s / 3_600:,.1f} h"
+
+
 def suggest(name: str, known: Sequence[str]) -> str:
     by_folded = {each.lower(): each for each in known}
     nearest = difflib.get_close_matches(name.lower(), by_folded, n=1)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from earmark.audio.file import find_audio
 from earmark.errors import DataError
 from earmark.formats.gather import MANIFEST
 from earmark.formats.labels import TABLE_SUFFIXES, with_one_spelling
+from earmark.support.folders import find_audio
 from earmark.support.names import check_known
 from earmark_export.data.entries import (
     BACKGROUND,

@@ -6,12 +6,12 @@ from pathlib import Path, PurePosixPath
 
 import soundfile
 
-from earmark.audio.file import SUFFIXES, find_files
 from earmark.errors import DataError
 from earmark.events import Event
 from earmark.formats.gather import label_column_of, tables_in_force
 from earmark.formats.labels import TABLE_SUFFIXES, Labels, NameIndex, read_labels, with_one_spelling
 from earmark.formats.rows import NotLabelsError
+from earmark.support.folders import AUDIO_SUFFIXES, list_whole_folder
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def _read(path: Path, label_column: str | None) -> Labels:
         return read_labels(path, label_column)
     # Each table's recordings by their path within the folder, with the name that it gives them.
     by_table: dict[Path, dict[str, tuple[str, list[Event]]]] = {}
-    for table in find_files(path, TABLE_SUFFIXES):
+    for table in list_whole_folder(path, TABLE_SUFFIXES).paths:
         with contextlib.suppress(NotLabelsError):
             place = table.relative_to(path)
             own_name = _recording_of(place.as_posix())
@@ -74,7 +74,7 @@ def _recording_of(table: str) -> str:
         if path.suffix == ".1" and not path.stem.lower().endswith(".table"):
             break
         path = path.with_suffix("")
-    return str(path) if path.suffix.lower() in SUFFIXES else f"{path}.wav"
+    return str(path) if path.suffix.lower() in AUDIO_SUFFIXES else f"{path}.wav"
 
 
 def _name_for(table: Path, other: Labels) -> str:

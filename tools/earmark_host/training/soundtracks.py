@@ -8,12 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource, find_audio
+from earmark.audio.file import FileSource
 from earmark.errors import DataError
 from earmark.events import Event
 from earmark.formats.text import read_table
 from earmark.inference.card import DataCredit
 from earmark.support.arrays import Floats
+from earmark.support.folders import find_audio
 from earmark_export.data.activity import active_spans
 from earmark_export.data.catalogue import find_clips
 from earmark_export.data.entries import BACKGROUND, ClipEntry

@@ -6,7 +6,8 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.audio.file import find_audio
+# Its own list, so that the training data stays the same when Earmark learns another format.
+_SUFFIXES = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff")
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class Selection:
         """Each file with its group, spread evenly over the package if there are too many."""
         root = _unpack(self.package, folder)
         found = []
-        for path in find_audio(root):
+        for path in sorted(x for x in root.rglob("*") if x.suffix.lower() in _SUFFIXES):
             name = path.relative_to(root).as_posix()
-            if not path.is_symlink() and (match := re.search(self.pattern, name)):
+            is_plain = not (path.is_symlink() or path.is_dir() or "/." in f"/{name}")
+            if is_plain and (match := re.search(self.pattern, name)):
                 found.append((path, f"{self.package}/{match[1] if match.groups() else name}"))
         if not found:
             raise ValueError(f"No file of {self.package} matches {self.pattern}")
