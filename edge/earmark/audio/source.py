@@ -1,5 +1,6 @@
 """What every source of audio looks like to the pipeline."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +10,7 @@ import numpy as np
 from earmark.errors import AudioError
 from earmark.support.arrays import Floats
 
-MIN_RATE_HZ, MAX_RATE_HZ = 4_000, 384_000
+MIN_RATE_HZ, MAX_RATE_HZ = 4_000, 768_000
 MAX_CHANNELS = 64
 BLOCK_VALUES = 65_536
 # A source with nothing to give still returns this often, so that its reader can do other work.
@@ -26,6 +27,7 @@ class Block:
     captured_at_s: float | None = None  # on `uptime_s`'s clock, of the last frame
     overflowed: bool = False  # the driver lost audio, and cannot say how much
     next_within_s: float = STALL_S  # a longer wait for more audio is a stall
+    is_gap: bool = False  # zeros, in place of audio that a recording lacks
 
 
 NO_AUDIO_YET = Block(np.zeros((0, 1), np.float32))
@@ -42,6 +44,19 @@ class Source(Protocol):
         """The audio, in order. An empty block means that none has come yet."""
 
     def close(self) -> None: ...
+
+
+def warn(message: str) -> None:
+    """Of a fault in the audio. `detect` shows these beside their recording."""
+    logging.getLogger("earmark.audio").warning("%s", message)
+
+
+def warn_unclosed(name: str) -> None:
+    warn(f"{name} was not closed properly. Reading all the audio that is there.")
+
+
+def no_audio(name: str) -> AudioError:
+    return AudioError(f"{name} holds no audio", "Copy or record it again.")
 
 
 def check_format(name: str, rate_hz: int, channels: int) -> None:
