@@ -1,14 +1,16 @@
 """Recordings in the lossy formats, as FFmpeg writes them."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 
 from earmark.support.arrays import Floats
 
 CODECS = {".m4a": "aac", ".mp3": "libmp3lame", ".opus": "libopus"}
+_VIDEO_RATE_HZ = 5
 
 
 def write_encoded(
@@ -29,3 +31,36 @@ def write_encoded(
             packet.duration = packet_ticks
             if number not in lost:
                 file.mux(packet)
+
+
+def write_video(
+    path: Path,
+    samples: Floats | None,
+    rate_hz: int,
+    codec: str = "aac",
+    stamp_s: Callable[[float], float] = float,
+    tags: Mapping[str, str] | None = None,
+) -> None:
+    """A camera's file, with a picture from time 0. `stamp_s` gives each moment's time stamp."""
+    with av.open(path, "w", options={"movflags": "use_metadata_tags"} if tags else {}) as file:
+        file.metadata.update(tags or {})
+        video: Any = file.add_stream(
+            "libvpx" if path.suffix == ".webm" else "mpeg4", _VIDEO_RATE_HZ
+        )
+        video.width = video.height = 16
+        packets = []
+        if samples is not None:
+            audio: Any = file.add_stream(codec, rate_hz, layout="mono")
+            frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
+            frame.sample_rate, frame.pts = rate_hz, 0
+            packets = [*audio.encode(frame), *audio.encode(None)]
+            for packet in packets:
+                moment_s = float(packet.pts * packet.time_base)
+                packet.pts = packet.dts = round(stamp_s(moment_s) / packet.time_base)
+        length_s = 1 if samples is None else stamp_s(len(samples) / rate_hz)
+        for number in range(round(length_s * _VIDEO_RATE_HZ)):
+            picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+            picture.pts = number
+            packets += video.encode(picture)
+        packets += video.encode(None)
+        file.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))

@@ -14,22 +14,27 @@ _MAX_AMPLITUDE = 1e10
 _NOTHING = np.zeros(0, np.float32)
 
 
-def check_frames(frames: Floats, name: str) -> Floats:
-    if not np.abs(frames).max(initial=0) < _MAX_AMPLITUDE:
+def peak_of(frames: Floats, name: str) -> float:
+    if not (peak := float(np.abs(frames).max(initial=0))) < _MAX_AMPLITUDE:
         raise AudioError(
             f"{name} holds samples that are NaN, infinite or absurdly large",
             "Export it again as 16- or 24-bit audio.",
         )
-    return frames
+    return peak
+
+
+def only_channel(frames: Floats, name: str, channel: int | None) -> Floats:
+    """The one numbered `channel`, counting from 1, or else all of them."""
+    if channel and channel > (channels := frames.shape[1]):
+        raise SettingError(f"{name} has no channel {channel}", f"Choose from 1 to {channels}.")
+    return frames[:, channel - 1 : channel] if channel else frames
 
 
 def to_mono(frames: Floats, name: str, channel: int | None = None) -> Floats:
-    """The average of the channels, or the one numbered `channel`, counting from 1."""
-    channels = check_frames(frames, name).shape[1]
-    if channel and channel > channels:
-        raise SettingError(f"{name} has no channel {channel}", f"Choose from 1 to {channels}.")
-    mono: Floats = frames[:, (channel or 1) - 1].copy()
-    if not channel and channels > 1:
+    """The average of the channels, or the one that is chosen."""
+    peak_of(frames := only_channel(frames, name, channel), name)
+    mono: Floats = frames[:, 0].copy()
+    if (channels := frames.shape[1]) > 1:
         # Channel by channel, so that the rounding does not depend on the block's length.
         for other in range(1, channels):
             mono += frames[:, other]
@@ -58,9 +63,10 @@ class Resampler:
         return rest
 
 
-def read_all(source: Source, rate_hz: int) -> Floats:
+def read_all(source: Source, rate_hz: int, channel: int | None = None) -> Floats:
     """A whole finite source as mono samples. Closes it."""
     resampler = Resampler(source.rate_hz, rate_hz)
     with closing(source):
-        pieces = [resampler.push(to_mono(block.frames, source.name)) for block in source.blocks()]
+        blocks = (block.frames for block in source.blocks() if len(block.frames))
+        pieces = [resampler.push(to_mono(frames, source.name, channel)) for frames in blocks]
     return np.concatenate([*pieces, resampler.finish()])

@@ -3,12 +3,11 @@
 import base64
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from earmark.audio.source import Block, check_format
+from earmark.audio.source import check_format
 from earmark.errors import AudioError
 from earmark.support.arrays import Floats
 from earmark.support.extras import needs_extra
@@ -38,6 +37,10 @@ class DecoderError(AudioError):
     errno: int | None = None
 
 
+class NoSoundTrackError(AudioError):
+    """It is a picture alone."""
+
+
 class Decoder:
     """The first audio track of what `av.open(target, **options)` opens."""
 
@@ -46,7 +49,8 @@ class Decoder:
     ) -> None:
         av = import_av(purpose)
         self._av, self._name, self._fix = av, name, fix
-        self.latest_ticks = 0  # when the piece that was last decoded begins, in the track's units
+        self.latest_s: float | None = None  # the time stamp of the piece that `decode_as` gave
+        self.damaged_packets = 0
         # Before 19, PyAV fails on a title that is not UTF-8. From 19 it has no such argument.
         if int(av.__version__.partition(".")[0]) < 19:
             options["metadata_errors"] = "ignore"
@@ -55,7 +59,10 @@ class Decoder:
         try:
             audio = self.container.streams.audio
             if not audio or not audio[0].codec_context or not audio[0].codec_context.sample_rate:
-                raise AudioError(f"{name} has no audio", "Turn it on in the camera's settings.")
+                kind = (
+                    DecoderError if audio or not self.container.streams.video else NoSoundTrackError
+                )
+                raise kind(f"{name} has no audio", "Turn it on in the camera's settings.")
             self._stream_index: int = audio[0].index
             self._codec = audio[0].codec_context
             self._coding = (self._codec.name, self._codec.extradata)
@@ -88,10 +95,35 @@ class Decoder:
     def _changed_format(self) -> AudioError:
         return AudioError(f"{self._name} changed its format", "Give it one fixed format.")
 
-    def seek(self, ticks: int) -> None:
-        """The next `decode` begins with the packet that holds this time."""
+    @property
+    def start_s(self) -> float:
+        """The time stamp at which a player starts, which may be the picture's."""
+        return float((self.container.start_time or 0) / self._av.time_base)
+
+    @property
+    def stated_length_s(self) -> float:
+        return float((self.container.duration or 0) / self._av.time_base)
+
+    def seek(self, stamp_s: float) -> None:
+        """Decoding goes on with the packet that holds this time."""
+        stream = self.container.streams[self._stream_index]
         with self._errors():
-            self.container.seek(ticks, stream=self.container.streams[self._stream_index])
+            self.container.seek(int(stamp_s / stream.time_base), stream=stream)
+
+    def decode_as(self, rate_hz: int, channels: int) -> Iterator[Floats]:
+        """For a file: in this format, whichever its own changes to."""
+        layout = self._codec.layout if channels == self.channels else f"{channels}c"
+        resampler, known = None, None
+        with self._errors():
+            for packet in self.container.demux():
+                for frame in self._frames_of(packet):
+                    form = (frame.format.name, frame.layout.name, frame.sample_rate)
+                    if resampler is None or form != known:
+                        resampler, known = self._av.AudioResampler("flt", layout, rate_hz), form
+                    ticks, frame.pts = frame.pts, None
+                    self.latest_s = None if ticks is None else float(ticks * packet.time_base)
+                    for piece in resampler.resample(frame):
+                        yield np.asarray(piece.to_ndarray(), np.float32).reshape(-1, channels)
 
     def decode(
         self, should_stop: Callable[[], bool] = bool, flush: bool = True
@@ -103,7 +135,6 @@ class Decoder:
                 if should_stop():
                     return
                 for frame in self._frames_of(packet) if packet.size or flush else ():
-                    self.latest_ticks = frame.pts or 0
                     try:
                         converted = resampler.resample(frame)
                     except ValueError:
@@ -116,28 +147,6 @@ class Decoder:
             return []
         try:
             return list(self._codec.decode(packet))
-        except self._av.error.InvalidDataError:
+        except self._av.FFmpegError:
+            self.damaged_packets += 1
             return []  # one damaged packet does not end a stream
-
-
-def open_mp4(path: Path) -> Decoder:
-    fix = "Copy it again. An M4A that was never closed has no index, and cannot be read."
-    # With the format named, a playlist in disguise cannot lead anywhere else.
-    return Decoder(f"file:{path}", str(path), f"Reading {path}", fix, format="mp4")
-
-
-class Mp4Source:
-    """An M4A or MP4 recording."""
-
-    live = False
-
-    def __init__(self, path: Path) -> None:
-        self.name = str(path)
-        self._decoder = open_mp4(path)
-        self.rate_hz = self._decoder.rate_hz
-
-    def blocks(self) -> Iterator[Block]:
-        return map(Block, self._decoder.decode())
-
-    def close(self) -> None:
-        self._decoder.container.close()

@@ -1,33 +1,30 @@
-"""Audio files, read a block at a time through libsndfile."""
+"""Audio files that libsndfile decodes. Where it stops before the end, FFmpeg goes on."""
 
-import logging
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from earmark.audio.source import BLOCK_VALUES, Block, check_format
-from earmark.errors import AudioError
-
-SUFFIXES = frozenset(
-    {
-        ".wav",
-        ".rf64",
-        ".w64",
-        ".flac",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".mp3",
-        ".aif",
-        ".aiff",
-        ".caf",
-        ".m4a",
-    }
+from earmark.audio.media import MediaSource, MissingExtraError
+from earmark.audio.raw_file import RawFile
+from earmark.audio.source import BLOCK_VALUES, Block, check_format, no_audio, warn, warn_unclosed
+from earmark.audio.unread import (
+    has_unread_audio,
+    is_joined_flac,
+    mp3_states_its_length,
+    unread_bytes,
 )
-_CONVERT = "Give a WAV, FLAC, Ogg, Opus, MP3, M4A or AIFF file; ffmpeg converts the rest."
+from earmark.errors import AudioError
+from earmark.support.arrays import Floats
+
+_SLACK_S = 0.15  # decoders differ by this much in what they trim from the ends
+
+
+class UnknownFormatError(AudioError):
+    """libsndfile cannot open it."""
 
 
 class _Unseeking(soundfile.SoundFile):  # type: ignore[misc]
@@ -37,35 +34,25 @@ class _Unseeking(soundfile.SoundFile):  # type: ignore[misc]
         return False
 
 
-def warn_unclosed(name: object) -> None:
-    message = "%s was not closed properly. Reading all the audio that is there."
-    logging.getLogger("earmark.audio").warning(message, name)
-
-
 class FileSource:
-    """A recording that libsndfile reads."""
+    """`stated_frames` is 0 if there is no stated length, and may be wrong."""
 
     live = False
 
     def __init__(self, path: Path) -> None:
-        self.name = str(path)
+        self.name, self._raw = str(path), RawFile(path)
         try:
-            # libsndfile would report each of these as "System error".
-            self._raw = path.open("rb", buffering=0)
-        except OSError as error:
-            raise AudioError(
-                f"Cannot read {path}: {error.strerror}", "Check the path and its permissions."
-            ) from error
-        try:
-            self._file = _Unseeking(os.dup(self._raw.fileno()))
+            self._file = _Unseeking(os.dup(self._raw.file.fileno()))
         except (soundfile.LibsndfileError, TypeError) as error:
-            with self._raw:
-                if not os.fstat(self._raw.fileno()).st_size:
-                    raise AudioError(f"{path} is empty", "Copy or record it again.") from None
-            raise AudioError(f"{path} is not audio that Earmark reads", _CONVERT) from error
+            self._raw.close()
+            if not self._raw.size:
+                raise AudioError(f"{path} is empty", "Copy or record it again.") from None
+            fix = "Copy it again, or convert it to WAV or FLAC."
+            raise UnknownFormatError(f"{path} is not audio that Earmark reads", fix) from error
         self.rate_hz: int = self._file.samplerate
         # libsndfile gives the largest number for a length that it does not know.
         self.stated_frames: int = self._file.frames if self._file.frames < 2**62 else 0
+        self._frames_read, self._has_failed = 0, False
         try:
             check_format(self.name, self.rate_hz, self._file.channels)
         except AudioError:
@@ -73,47 +60,76 @@ class FileSource:
             raise
 
     def blocks(self) -> Iterator[Block]:
-        frames_read = 0
-        while True:
-            # libsndfile fills this as far as it can, even when it then reports a fault.
-            frames = np.full(
-                (BLOCK_VALUES // self._file.channels, self._file.channels), np.nan, "f"
-            )
+        yield from map(Block, self._decoded())
+        kind, slack = self._file.format, _SLACK_S * self._file.samplerate
+        is_guess = kind == "MP3" and mp3_states_its_length(self._raw) is None
+        is_short = self._frames_read < self.stated_frames - slack and not is_guess
+        if self._has_failed:
+            has_more = unread_bytes(self._raw) > 0
+        else:
+            has_more = has_unread_audio(self._raw, kind, self._frames_read)
+        if has_more:
+            yield from self._rest(is_guess)
+        elif is_short and kind == "OGG":
+            warn(f"{self.name} has damaged parts, so the times after them are early.")
+        elif is_short or self._has_failed:
+            warn_unclosed(self.name)
+        if not self._frames_read:
+            raise no_audio(self.name)
+
+    def has_true_length(self) -> bool:
+        """Without decoding it all. The source cannot be read afterwards."""
+        if self._file.format == "MP3" and (is_true := mp3_states_its_length(self._raw)) is not None:
+            return is_true
+        if self._file.format == "FLAC" and is_joined_flac(self._raw):
+            return False
+        try:
+            self._frames_read = self._file.seek(max(0, self.stated_frames - 1))
+        except soundfile.LibsndfileError:
+            return False
+        is_there = sum(map(len, self._decoded())) == 1 and not self._has_failed
+        return is_there and not has_unread_audio(self._raw, self._file.format, self.stated_frames)
+
+    def _decoded(self) -> Iterator[Floats]:
+        channels = self._file.channels
+        while not self._has_failed:
+            # Asked for more than the stated length, it would decode that and throw it away.
+            count = min(BLOCK_VALUES // channels, self._file.frames - self._frames_read)
+            # It fills this as far as it can, even when it then reports a fault.
+            frames = np.full((count, channels), np.nan, "f")
             try:
                 frames = self._file.read(out=frames)
-            except soundfile.LibsndfileError as error:
-                frames = frames[: np.count_nonzero(~np.isnan(frames[:, 0]))]
-                if self._raw.tell() < os.fstat(self._raw.fileno()).st_size:
-                    raise AudioError(
-                        f"{self.name} is damaged after {frames_read / self.rate_hz:.1f} s",
-                        "Copy it again, or convert it with ffmpeg, which skips damage.",
-                    ) from error
-                warn_unclosed(self.name)
-                frames_read += len(frames)
-                yield Block(frames)
-                break
+            except soundfile.LibsndfileError:
+                frames, self._has_failed = frames[: np.count_nonzero(~np.isnan(frames[:, 0]))], True
             if not len(frames):
-                break
-            frames_read += len(frames)
-            yield Block(frames)
-        if not frames_read:
-            raise AudioError(f"{self.name} holds no audio", "Copy or record it again.")
+                return
+            self._frames_read += len(frames)
+            yield frames
+
+    def _rest(self, is_expected: bool) -> Iterator[Block]:
+        rate_hz, heard = self._file.samplerate, self._frames_read
+        stop = f"{self.name} is {'damaged' if self._has_failed else 'cut short by its header'}"
+        stop += f" after {heard / rate_hz:.1f} s"
+        try:
+            source = MediaSource(self._raw.path)
+        except MissingExtraError as error:
+            raise AudioError(f"{stop}. {error.cause}", error.fix) from error
+        except AudioError as error:
+            raise AudioError(stop, "Copy it again.") from error
+        source.rate_hz, source.channels, position = rate_hz, self._file.channels, 0
+        with closing(source):
+            for block in source.blocks():
+                frames = block.frames[max(0, heard - position) :]
+                position += len(block.frames)
+                if len(frames):
+                    self._frames_read += len(frames)
+                    yield Block(frames, is_gap=block.is_gap)
+        has_gained = self._frames_read > heard + _SLACK_S * rate_hz
+        if self._has_failed and has_gained:
+            warn(f"{stop}. Reading all the audio that is there.")
+        elif self._has_failed or (has_gained and not is_expected):
+            warn_unclosed(self.name)
 
     def close(self) -> None:
         self._file.close()
         self._raw.close()
-
-
-def find_audio(folder: Path) -> list[Path]:
-    return find_files(folder, SUFFIXES)
-
-
-def find_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
-    """Those below a folder, in order, without hidden ones such as macOS's `._` files."""
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in suffixes
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )

@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 from earmark.audio.address import looks_like_address, redact
-from earmark.audio.source import BLOCK_VALUES, Source
-from earmark.audio.wav_pipe import WavPipeSource, parse_header
+from earmark.audio.raw_file import unreadable
+from earmark.audio.source import Source
+from earmark.audio.wav_pipe import WavPipeSource
 from earmark.errors import AudioError
 
 
@@ -25,7 +26,7 @@ def _is_stream(name: str) -> bool:
 
 def open_recording(path: Path) -> Source:
     """A file, a named pipe, or standard input for `-`."""
-    from earmark.audio.file import FileSource
+    from earmark.audio.opening import open_file
 
     if str(path) == "-":
         return WavPipeSource(sys.stdin.buffer, "standard input")
@@ -35,34 +36,6 @@ def open_recording(path: Path) -> Source:
     try:
         if path.is_fifo():
             return WavPipeSource(path.open("rb"), str(path))
-        with path.open("rb") as file:
-            head = file.read(BLOCK_VALUES)
-        if head[4:8] == b"ftyp":
-            from earmark.audio.ffmpeg import Mp4Source
-
-            return Mp4Source(path)
-        if _has_no_length(path, head):
-            return WavPipeSource(path.open("rb"), str(path))
     except OSError as error:
-        raise AudioError(
-            f"Cannot read {path}: {error.strerror}", "Check the path and its permissions."
-        ) from error
-    return FileSource(path)
-
-
-def _has_no_length(path: Path, head: bytes) -> bool:
-    """Whether this is a WAV whose recorder stopped before it could write the length."""
-    from earmark.audio.file import warn_unclosed
-
-    try:
-        header = parse_header(head, str(path))
-    except AudioError:
-        return False
-    if not header or len(head) <= header.data_start:
-        return False
-    stated_bytes = int.from_bytes(head[header.data_start - 4 : header.data_start], "little")
-    if head[12:16] == b"ds64":
-        stated_bytes = int.from_bytes(head[28:36], "little")
-    if not stated_bytes or header.data_start + stated_bytes > path.stat().st_size:
-        warn_unclosed(path)
-    return not stated_bytes
+        raise unreadable(path, error) from error
+    return open_file(path)

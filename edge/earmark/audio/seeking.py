@@ -8,10 +8,11 @@ from typing import Protocol
 import numpy as np
 import soundfile
 
-from earmark.audio.ffmpeg import Decoder, Mp4Source, open_mp4
-from earmark.audio.inputs import open_recording
-from earmark.audio.spans import stated_frames
-from earmark.audio.wav_pipe import WavHeader, WavPipeSource
+from earmark.audio.chunked.source import ChunkedSource
+from earmark.audio.ffmpeg import Decoder
+from earmark.audio.file import FileSource
+from earmark.audio.media import LEAST_GAP_S, open_media
+from earmark.audio.opening import open_as_stored, open_file
 from earmark.support.arrays import Floats
 
 # A codec's output depends on the packets before, so decoding starts this much earlier.
@@ -52,31 +53,19 @@ class LibsndfileSeekable:
             self._file.seek(first)
 
 
-class _UnclosedWav:
-    def __init__(self, path: Path, header: WavHeader) -> None:
-        self._path, self._header = path, header
-        self.rate_hz, self.channels = header.rate_hz, header.channels
-        self.frames = (path.stat().st_size - header.data_start) // header.frame_bytes
-
-    def read(self, first: int, count: int) -> Floats:
-        size = self._header.frame_bytes
-        with self._path.open("rb") as file:
-            file.seek(self._header.data_start + first * size)
-            data = file.read(count * size)
-        return self._header.decode(data[: len(data) // size * size])
-
-
 class _Mp4:
     def __init__(self, decoder: Decoder) -> None:
         self._decoder, self._stream = decoder, decoder.container.streams.audio[0]
         self.rate_hz, self.channels = decoder.rate_hz, decoder.channels
-        self._frames_per_tick = self._stream.time_base * self.rate_hz
-        self.frames = round((self._stream.duration or 0) * self._frames_per_tick)
+        self._origin_s = float((self._stream.start_time or 0) * self._stream.time_base)
+        self.frames = round((self._stream.duration or 0) * self._stream.time_base * self.rate_hz)
         self._coming: Iterator[Floats] = iter(())
         self._held, self._position = np.zeros((0, self.channels), np.float32), -1
 
     def is_even(self) -> bool:
-        """Whether its times count its samples, as `detect` does: no gap, and no lost end."""
+        """Whether its times count its samples: no late start, no gap and no lost end."""
+        if self._origin_s - self._decoder.start_s > LEAST_GAP_S:
+            return False
         sizes = [len(x) for x, _ in zip(self._decoder.decode(), range(3), strict=False)]
         size = max(sizes, default=0)
         has_no_gap = abs(self._stream.frames * size - self.frames) < _UNEVEN_PACKETS * size
@@ -94,23 +83,35 @@ class _Mp4:
         return frames
 
     def _decoded_from(self, first: int) -> Iterator[Floats]:
-        origin = self._stream.start_time or 0
-        self._decoder.seek(origin + int((first - _SETTLING_FRAMES) / self._frames_per_tick))
+        self._decoder.seek(self._origin_s + (first - _SETTLING_FRAMES) / self.rate_hz)
         position = None
-        for piece in self._decoder.decode():
+        for piece in self._decoder.decode_as(self.rate_hz, self.channels):
             if position is None:
-                position = round((self._decoder.latest_ticks - origin) * self._frames_per_tick)
+                position = round(((self._decoder.latest_s or 0) - self._origin_s) * self.rate_hz)
             yield piece[max(0, first - position) :]
             position += len(piece)
 
 
 def open_seekable(path: Path) -> Seekable | None:
-    """None if it can only be read from its start, as a FLAC without its length."""
-    with closing(open_recording(path)) as source:
-        if stated_frames(source):
-            return LibsndfileSeekable(path)
-        if isinstance(source, WavPipeSource):
-            return _UnclosedWav(path, source.header)
-    if isinstance(source, Mp4Source) and (mp4 := _Mp4(open_mp4(path))).is_even():
-        return mp4
-    return None
+    """None if it can only be read from its start, as a FLAC without its true length."""
+    source, expansion = open_as_stored(path)
+    file: Seekable | None = None
+    if isinstance(source, ChunkedSource):
+        file = source
+    else:
+        with closing(source):
+            if isinstance(source, FileSource):
+                file = LibsndfileSeekable(path) if source.has_true_length() else None
+            elif source.is_one_mp4 and (mp4 := _Mp4(open_media(path))).is_even():
+                file = mp4
+    if file:
+        file.rate_hz *= expansion
+    return file
+
+
+def true_length(path: Path) -> tuple[int, int]:
+    """In frames, with their rate. Only a file that cannot be trusted is decoded for it."""
+    if file := open_seekable(path):
+        return file.frames, file.rate_hz
+    with closing(open_file(path)) as source:
+        return sum(len(block.frames) for block in source.blocks()), source.rate_hz

@@ -5,21 +5,20 @@ from contextlib import closing
 
 import numpy as np
 
+from earmark.audio.chunked.source import ChunkedSource
 from earmark.audio.file import FileSource
+from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source
 from earmark.support.arrays import Floats
 
 
 def stated_frames(source: Source) -> int:
-    """0 if it cannot be known without reading all of it."""
+    """It may be wrong for a compressed file. 0 if there is none."""
+    if isinstance(source, CheckedSource):
+        return stated_frames(source.inner)
+    if isinstance(source, ChunkedSource):
+        return source.frames
     return source.stated_frames if isinstance(source, FileSource) else 0
-
-
-def length_s(source: Source) -> float:
-    """Closes the source."""
-    with closing(source):
-        known = stated_frames(source)
-        return (known or sum(len(block.frames) for block in source.blocks())) / source.rate_hz
 
 
 def stream_spans(

@@ -4,143 +4,144 @@ import os
 import re
 import select
 import struct
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
-import numpy as np
-
+from earmark.audio.chunked.layout import KNOWN_CHUNK
+from earmark.audio.coding import Coding, wav_coding
+from earmark.audio.raw_file import id3_bytes
 from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, POLL_S, Block, check_format
 from earmark.errors import AudioError
-from earmark.support.arrays import Floats
 from earmark.support.uptime import uptime_s
 
 MAX_HEADER_BYTES = 16 * 2**20
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
 # A recorder that cannot know the length writes 0, or about 2 or 4 GB.
 _UNKNOWN_LENGTH = 0x7F00_0000
-_CHUNK_NAME = re.compile(rb"[A-Za-z_][A-Za-z0-9]{2}[A-Za-z0-9 ]|ID3.", re.DOTALL)
+# A name and a size under 64 kB. Audio that is loud enough to spell the one has no such zeros.
+_SMALL_CHUNK = re.compile(rb"(?s)[A-Za-z_][A-Za-z0-9]{2}[A-Za-z0-9 ]..\0\0")
+_MAGIC = (b"RIFF", b"RF64", b"BW64")
 _FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
 
 
 @dataclass(frozen=True)
 class WavHeader:
-    rate_hz: int
-    channels: int
-    sample_bytes: int
-    is_float: bool
+    coding: Coding
     data_start: int
     data_bytes: int | None
-
-    @property
-    def frame_bytes(self) -> int:
-        return self.channels * self.sample_bytes
-
-    def decode(self, data: bytes) -> Floats:
-        width = self.sample_bytes
-        values: np.ndarray
-        if self.is_float:
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = np.frombuffer(data, f"<f{width}").astype(np.float32)
-        elif width == 1:
-            values = (np.frombuffer(data, np.uint8).astype(np.float32) - 128) / 128
-        else:
-            padded = np.zeros((len(data) // width, 4), np.uint8)
-            padded[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width)
-            values = padded.view("<i4").astype(np.float32) / 2**31
-        return np.asarray(values, dtype=np.float32).reshape(-1, self.channels)
 
 
 def parse_header(head: bytes, name: str) -> WavHeader | None:
     """The header at the start of `head`, or None if more bytes are needed."""
-    if len(head) >= 12 and (head[:4] not in (b"RIFF", b"RF64") or head[8:12] != b"WAVE"):
+    if len(head) >= 12 and (head[:4] not in _MAGIC or head[8:12] != b"WAVE"):
         raise AudioError(f"{name} is not WAV", _FIX)
-    position, layout = 12, b""
+    position, wav_format = 12, b""
     while position + 8 <= len(head):
         kind, size = struct.unpack_from("<4sI", head, position)
         position += 8
         if kind == b"data":
-            return _header(layout, position, size if 0 < size < _UNKNOWN_LENGTH else None, name)
+            data_bytes = size if 0 < size < _UNKNOWN_LENGTH else None
+            return WavHeader(_coding(wav_format, name), position, data_bytes)
         if kind == b"fmt ":
-            layout = head[position : position + size]
+            wav_format = head[position : position + size]
         position += size + size % 2
         if position > MAX_HEADER_BYTES:
             raise AudioError(f"{name} has no audio in its first {MAX_HEADER_BYTES >> 20} MB", _FIX)
     return None
 
 
-def _header(layout: bytes, data_start: int, data_bytes: int | None, name: str) -> WavHeader:
-    if len(layout) < 16:
+def _coding(wav_format: bytes, name: str) -> Coding:
+    if len(wav_format) < 16:
         raise AudioError(f"{name} does not say what format its samples have", _FIX)
-    coding, channels, rate_hz, _, frame_bytes = struct.unpack_from("<HHIIH", layout)
-    if coding == _EXTENSIBLE:
-        coding = int.from_bytes(layout[24:26], "little")
+    channels, rate_hz = struct.unpack_from("<HI", wav_format, 2)
     check_format(name, rate_hz, channels)
-    if frame_bytes / channels not in _WIDTHS.get(coding, ()):
+    coding = wav_coding(wav_format, trusts_size=True)
+    if not coding or coding.block_frames > 1:
         raise AudioError(f"{name} is compressed, or has an unusual sample size", _FIX)
-    width = frame_bytes // channels
-    return WavHeader(rate_hz, channels, width, coding == _FLOAT, data_start, data_bytes)
+    return coding
 
 
 class WavPipeSource:
-    """WAV that is read as it comes, whatever length its header states."""
+    """WAV that is read as it comes, whatever length its header states. Several may be joined."""
 
     live = False
 
     def __init__(self, pipe: BinaryIO, name: str) -> None:
-        self.name = name
-        self._pipe = pipe
+        self.name, self._pipe, self._held = name, pipe, b""
         if pipe.isatty():
             raise AudioError(f"Nothing is piped into {name}", _FIX)
-        head = b""
-        while not (header := parse_header(head, name)):
+        while not (header := parse_header(self._held, name)):
             if not (more := os.read(pipe.fileno(), BLOCK_VALUES)):
                 raise AudioError(f"{name} ended before any audio came", _FIX)
-            head += more
-        self.header = header
-        self._first_bytes = head[header.data_start :]
-        self.rate_hz = header.rate_hz
+            self._held += more
+        self._header, self.rate_hz = header, header.coding.rate_hz
 
     def blocks(self) -> Iterator[Block]:
-        header, data = self.header, b""
-        remaining, in_tags = header.data_bytes, False
-        for more in self._pieces():
-            data += b"" if in_tags else more
-            while not in_tags:
-                usable = len(data) if remaining is None else min(len(data), remaining)
-                usable -= usable % header.frame_bytes
-                if usable:
-                    yield Block(header.decode(data[:usable]), captured_at_s=uptime_s())
-                    data = data[usable:]
-                if remaining is None:
-                    break
-                remaining -= usable
-                if remaining >= header.frame_bytes or len(data) < remaining + 5:
-                    break
-                # The stated length is used up. Tags may follow it, or it may have been a guess.
-                in_tags, remaining = self._is_tags(data[remaining : remaining + 5]), None
-            if not more:
-                yield NO_AUDIO_YET
+        header: WavHeader | None = self._header
+        while header:
+            if header.coding != self._header.coding:
+                cause = f"{self.name} holds a second WAV file, in another format"
+                raise AudioError(cause, "Join the files with sox or ffmpeg, not cat.")
+            self._held = self._held[header.data_start :]
+            yield from self._audio(header.data_bytes)
+            header = yield from self._next_header()
 
-    def _is_tags(self, start: bytes) -> bool:
-        kind = start.removeprefix(b"\0")[:4]  # a chunk of odd length is padded
-        if kind == b"RIFF":
-            cause = f"{self.name} holds a second WAV file after the first"
-            raise AudioError(cause, "Join the files with sox or ffmpeg, not cat.")
-        return _CHUNK_NAME.fullmatch(kind) is not None
-
-    def _pieces(self) -> Iterator[bytes]:
-        """The bytes as they come, and nothing each time that none has for a while."""
-        yield self._first_bytes
-        most_bytes = BLOCK_VALUES * self.header.sample_bytes
+    def _audio(self, remaining_bytes: int | None) -> Iterator[Block]:
+        """Whole frames, to the end of the pipe if there is no limit."""
+        coding = self._header.coding
         while True:
-            if not select.select([self._pipe], [], [], POLL_S)[0]:
-                yield b""
-            elif more := os.read(self._pipe.fileno(), most_bytes):
-                yield more
-            else:
+            usable = len(self._held)
+            usable = usable if remaining_bytes is None else min(usable, remaining_bytes)
+            if usable := usable - usable % coding.block_bytes:
+                data, self._held = self._held[:usable], self._held[usable:]
+                yield Block(coding.decode(data), captured_at_s=uptime_s())
+            if remaining_bytes is not None:
+                remaining_bytes -= usable
+                if remaining_bytes < coding.block_bytes:
+                    return
+            if not (yield from self._hold(len(self._held) + 1)):
                 return
+
+    def _next_header(self) -> Generator[Block, None, WavHeader | None]:
+        """Tags may follow a stated length, and then another file. Or the length was a guess."""
+        while (yield from self._hold(11)):
+            ahead = self._held.removeprefix(b"\0")  # a chunk of odd length is padded
+            if ahead.startswith(_MAGIC):
+                self._held = ahead
+                while not (header := parse_header(self._held, self.name)):
+                    if not (yield from self._hold(len(self._held) + 1)):
+                        return None
+                return header
+            if size := id3_bytes(ahead):
+                self._held = ahead
+                yield from self._skip(size)
+            elif KNOWN_CHUNK.match(ahead) or _SMALL_CHUNK.match(ahead):
+                self._held = ahead
+                yield from self._skip(8 + int.from_bytes(ahead[4:8], "little"))
+            else:
+                break
+        else:
+            return None
+        yield from self._audio(None)
+        return None
+
+    def _skip(self, count: int) -> Iterator[Block]:
+        while count and (yield from self._hold(1)):
+            count, self._held = max(0, count - len(self._held)), self._held[count:]
+
+    def _hold(self, count: int) -> Generator[Block, None, bool]:
+        """Whether so many bytes came before the end. It yields whenever it has waited a while."""
+        coding = self._header.coding
+        while len(self._held) < count:
+            if not select.select([self._pipe], [], [], POLL_S)[0]:
+                yield NO_AUDIO_YET
+            elif more := os.read(
+                self._pipe.fileno(), BLOCK_VALUES * coding.block_bytes // coding.channels
+            ):
+                self._held += more
+            else:
+                return False
+        return True
 
     def close(self) -> None:
         self._pipe.close()

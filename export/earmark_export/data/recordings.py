@@ -5,13 +5,12 @@ import math
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from earmark.audio.file import find_audio, find_files
-from earmark.audio.inputs import open_recording
-from earmark.audio.spans import length_s
+from earmark.audio.seeking import true_length
 from earmark.errors import DataError
 from earmark.events import Event
 from earmark.formats.gather import MANIFEST, gather_labels
 from earmark.formats.labels import TABLE_SUFFIXES, NameIndex
+from earmark.support.folders import find_audio, list_whole_folder
 from earmark_export.data.entries import BACKGROUND, OTHER, RECORDING, ClipEntry
 from earmark_export.data.manifest import Manifest
 
@@ -28,7 +27,7 @@ def find_recordings(
 ) -> list[ClipEntry]:
     """Nothing if the folder has no label table."""
     paths = {path.relative_to(folder).as_posix(): path for path in find_audio(folder)}
-    tables = [table] if table else find_files(folder, TABLE_SUFFIXES)
+    tables = [table] if table else list_whole_folder(folder, TABLE_SUFFIXES).paths
     tables = [path for path in tables if path.name != MANIFEST]
     gathered = gather_labels(folder, tables, NameIndex(paths), label_column, bool(table))
     labels = {k: events for k, events in gathered.events.items() if k not in gathered.in_test_split}
@@ -71,7 +70,8 @@ def _pieces(wholes: list[ClipEntry]) -> list[ClipEntry]:
 
 
 def _cut(entry: ClipEntry, by_time: bool) -> list[ClipEntry]:
-    total_s = length_s(open_recording(entry.path))
+    frames, rate_hz = true_length(entry.path)
+    total_s = frames / rate_hz
     if late := [event for event in entry.events if event.onset_s > total_s + _OVERHANG_S]:
         raise DataError(
             f"{entry.path} lasts {total_s:.1f} s, but has a label at {late[0].onset_s:.1f} s",

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import earmark
 from earmark.audio.convert import read_all, to_mono
-from earmark.audio.file import FileSource, find_audio
+from earmark.audio.file import FileSource
 from earmark.audio.inputs import open_recording
 from earmark.audio.wav_pipe import WavPipeSource, parse_header
 from earmark.demo.sounds import to_wav
@@ -51,9 +51,18 @@ def test_a_pipe_goes_on_past_a_length_that_was_a_guess(piece_bytes):
     np.testing.assert_allclose(heard, 0.01 * NOISE[:, 0], atol=1e-4)
 
 
-def test_files_joined_with_cat_are_refused_and_not_cut_short():
-    with pytest.raises(AudioError, match="second WAV"):
-        read_all(piped(to_wav(NOISE[:, 0]) * 2, 4_096), 16_000)
+@pytest.mark.parametrize("piece_bytes", [5, 4_096])
+def test_files_joined_with_cat_are_heard_in_turn(piece_bytes):
+    tagged = to_wav(NOISE[:, 0]) + b"guan" + struct.pack("<I", 3) + b"abc\0"
+    heard = read_all(piped(tagged + to_wav(NOISE[:, 1]) + tagged, piece_bytes), 16_000)
+    np.testing.assert_allclose(heard, NOISE[:, [0, 1, 0]].T.ravel(), atol=1e-4)
+    with pytest.raises(AudioError, match="another format"):
+        read_all(piped(tagged + to_wav(NOISE[:, 0], 8_000), piece_bytes), 16_000)
+
+
+def test_audio_that_spells_a_name_is_not_taken_for_tags():
+    content = to_wav(NOISE[:100, 0]) + b"Loud" + to_wav(NOISE[102:, 0])[44:]
+    assert len(read_all(piped(content, 4_096), 16_000)) == len(NOISE)
 
 
 def test_tags_after_the_audio_are_not_heard():
@@ -68,7 +77,8 @@ def test_any_header_is_read_or_refused(changes, length):
         head[position] = value
     with contextlib.suppress(AudioError):
         if header := parse_header(bytes(head[:length]), "it"):
-            assert header.decode(bytes(header.frame_bytes)).shape == (1, header.channels)
+            coding = header.coding
+            assert coding.decode(bytes(coding.block_bytes)).shape == (1, coding.channels)
 
 
 @pytest.mark.parametrize("length", [0, 10**8, 0xFFFFFFFF])
@@ -86,7 +96,8 @@ def test_a_wav_with_a_wrong_length_is_read_whole(tmp_path, length):
         ("a.flac", 44_100, 1),
         ("a.ogg", 22_050, 1),
         ("a.mp3", 32_000, 2),
-        ("a.rf64", 384_000, 1),
+        ("a.rf64", 768_000, 1),
+        ("c.wav", 384_002, 1),
         ("b.wav", 11_025, 12),
     ],
 )
@@ -130,13 +141,6 @@ def test_a_file_that_was_cut_off_is_read_with_a_warning(tmp_path, scene, caplog,
     assert len(heard) > len(scene) - 8_200
     np.testing.assert_allclose(heard, scene[: len(heard)], atol=1e-4)
     assert "not closed properly" in caplog.text
-
-
-def test_folders_are_searched_without_hidden_files(tmp_path):
-    (tmp_path / "day 1").mkdir()
-    for name in ("day 1/A.WAV", "day 1/._A.WAV", "notes.txt"):
-        (tmp_path / name).touch()
-    assert find_audio(tmp_path) == [tmp_path / "day 1/A.WAV"]
 
 
 def test_a_channel_can_be_chosen():

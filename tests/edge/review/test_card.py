@@ -106,7 +106,7 @@ def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
     elif kind == "m4a":
         write_encoded(path, samples, 16_000)
     elif kind == "gap.m4a":
-        write_encoded(path, np.pad(samples, (10_240, 0)), 16_000, lost=range(5, 15))
+        write_encoded(path, samples, 16_000, lost=range(5, 15))
     else:
         with soundfile.SoundFile(path, "w", 16_000, 1) as file:
             for piece in np.array_split(samples, 100):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import soundfile
 
-from earmark.audio.convert import check_frames
+from earmark.audio.convert import only_channel, peak_of
 from earmark.audio.source import BLOCK_VALUES, Source
 from earmark.audio.spans import stated_frames
 from earmark.errors import AudioError, DeliveryError
@@ -29,16 +29,23 @@ def stem_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.wav"
 
 
-def check_source(source: Source) -> Iterator[Floats]:
+def check_source(source: Source, channel: int | None = None) -> Iterator[Floats]:
     """The source's blocks. A source with no audio or too many channels is refused at once."""
-    blocks = (check_frames(block.frames, source.name) for block in source.blocks())
-    first = next((frames for frames in blocks if len(frames)), None)
+    blocks = _checked_frames(source, channel)
+    first = next(blocks, None)
     if first is None:
         raise AudioError(f"{source.name} holds no audio", "Copy or record it again.")
     if first.shape[1] > MAX_CHANNELS:
         cause = f"{source.name} has {first.shape[1]} channels"
         raise AudioError(cause, f"Separate at most {MAX_CHANNELS} at a time.")
     return chain([first], blocks)
+
+
+def _checked_frames(source: Source, channel: int | None) -> Iterator[Floats]:
+    for block in source.blocks():
+        if len(block.frames):
+            peak_of(frames := only_channel(block.frames, source.name, channel), source.name)
+            yield frames
 
 
 def write_stems(
