@@ -1,65 +1,83 @@
 """When a recording began, from what recorders write in its metadata or its name."""
 
 import contextlib
-import re
-import struct
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta, timezone
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone, tzinfo
+from functools import reduce
 from pathlib import Path
 
-_MAX_CHUNKS, _MAX_CHUNK_BYTES = 64, 2**16
-_ISO = rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d?:\d\d)?)"
-_AUDIOMOTH = re.compile(
-    rb"Recorded at (\d\d:\d\d:\d\d)(?:\.\d+)? (\d\d/\d\d/\d{4}) \(UTC(?:([+-])(\d+)(?::(\d\d))?)?\)"
-)
-_NAME = re.compile(
-    r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)[_$T -](\d\d)[-:.]?(\d\d)[-:.]?(\d\d)(?!\d)"
-)
-# Early AudioMoths name a file by its Unix time in hexadecimal.
-_HEX_NAME = re.compile(r"(?:5[89A-F]|6[0-9A-F])[0-9A-F]{6}")
+from earmark.audio.chunked.layout import read_layout
+from earmark.audio.media import open_media
+from earmark.audio.metadata import Metadata, iso_moments
+from earmark.audio.name_time import formatted_start, usual_start
+from earmark.audio.raw_file import RawFile
+from earmark.errors import AudioError
+
+_SAME_START = timedelta(seconds=1)
+_MATROSKA = b"\x1a\x45\xdf\xa3"
+_FIRST_SET_YEAR = 1990  # a camera with no clock writes 1904 or 1970
 
 
-def start_time(path: Path) -> datetime | None:
-    """It has a time zone only if the recorder gave one. A name never does."""
-    with contextlib.suppress(OSError):
-        for kind, content in _metadata(path):
-            with contextlib.suppress(ValueError, OverflowError):
-                if (found := _from_chunk(kind, content)) and 1900 < found.year < 2200:
-                    return found
-    if match := _NAME.search(path.stem):
-        with contextlib.suppress(ValueError):
-            return datetime.strptime("".join(match.groups()), "%Y%m%d%H%M%S")
-    # Eight digits alone are more likely a serial number.
-    if _HEX_NAME.fullmatch(path.stem) and not path.stem.isdigit():
-        return datetime.fromtimestamp(int(path.stem, 16), UTC)
-    return None
+@dataclass(frozen=True)
+class StartHints:
+    """`--name-format` and `--timezone`."""
+
+    name_format: str | None = None
+    zone: tzinfo | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.name_format or self.zone)
 
 
-def _metadata(path: Path) -> Iterator[tuple[bytes, bytes]]:
-    """A WAV's small chunks, before or after its audio."""
-    if not path.is_file():
+NO_HINTS = StartHints()
+
+
+def start_time(path: Path, hints: StartHints = NO_HINTS) -> datetime | None:
+    """It has a time zone only if the recorder or `hints` gave one."""
+    metadata, is_video = Metadata([]), False
+    with contextlib.suppress(AudioError, OSError):
+        if path.is_file():
+            with closing(RawFile(path)) as raw:
+                metadata = Metadata.read(raw, read_layout(raw))
+                is_video = raw.read(4, 4) == b"ftyp" or raw.read(0, 4) == _MATROSKA
+    asked = formatted_start(path, hints.name_format) if hints.name_format else None
+    # From the most to the least trusted.
+    starts = [asked, *metadata.recorded_starts(), usual_start(path), *metadata.created_starts()]
+    known = [each for each in (*starts, *(_video_starts(path) if is_video else ())) if each]
+    if not known:
+        return None
+    start = reduce(_refined, known)
+    if start.tzinfo or not hints.zone:
+        return start
+    # A fixed offset, so that adding seconds to it stays true over a change of the clocks.
+    return start.replace(tzinfo=timezone(hints.zone.utcoffset(start) or timedelta()))
+
+
+def _refined(start: datetime, other: datetime) -> datetime:
+    """With the zone or the fraction that it lacks, from another account of the same second."""
+    has_zones = bool(start.tzinfo and other.tzinfo)
+    apart = other - start if has_zones else other.replace(tzinfo=start.tzinfo) - start
+    if abs(apart) >= _SAME_START:
+        return start
+    if other.microsecond and not start.microsecond:
+        start += apart
+    return start.replace(tzinfo=start.tzinfo or other.tzinfo)
+
+
+def _video_starts(path: Path) -> Iterator[datetime]:
+    try:
+        decoder = open_media(path)
+    except AudioError:
         return
-    with path.open("rb") as file:
-        if file.read(12)[8:] != b"WAVE":
-            return
-        for _ in range(_MAX_CHUNKS):
-            if len(header := file.read(8)) < 8:
-                return
-            kind, size = struct.unpack("<4sI", header)
-            following = file.tell() + size + size % 2
-            if kind != b"data":
-                yield kind, file.read(min(size, _MAX_CHUNK_BYTES))
-            file.seek(following)
-
-
-def _from_chunk(kind: bytes, content: bytes) -> datetime | None:
-    if kind == b"LIST" and (match := _AUDIOMOTH.search(content)):
-        clock, day, sign, hours, minutes = (part.decode() for part in match.groups(b"0"))
-        offset = timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if sign == "-" else 1)
-        moment = datetime.strptime(f"{day} {clock}", "%d/%m/%Y %H:%M:%S")
-        return moment.replace(tzinfo=timezone(offset))
-    # GUANO, and Wildlife Acoustics' own chunk, whose offset may have a one-digit hour.
-    pattern = {b"guan": rb"(?m)^Timestamp: *" + _ISO, b"wamd": _ISO}.get(kind)
-    if pattern and (match := re.search(pattern, content)):
-        return datetime.fromisoformat(re.sub(r"([+-])(\d:\d\d)$", r"\g<1>0\2", match[1].decode()))
-    return None
+    with decoder.container as container:
+        tags, length_s = dict(container.metadata), decoder.stated_length_s
+    yield from iso_moments(
+        tags.get("com.apple.quicktime.creationdate", "").encode(errors="replace")
+    )
+    for moment in iso_moments(tags.get("creation_time", "").encode(errors="replace")):
+        # Android writes it as it closes the file.
+        is_end = "com.android.version" in tags and 0 < length_s < 1e7
+        if moment.year >= _FIRST_SET_YEAR:
+            yield moment - timedelta(seconds=round(length_s) * is_end)

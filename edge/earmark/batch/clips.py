@@ -1,20 +1,24 @@
 """Cuts each event out of its recording, into a folder for each class."""
 
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import soundfile
 
+from earmark.audio.coding import wav_chunk
 from earmark.audio.inputs import open_recording
+from earmark.audio.metadata import guano_text
+from earmark.audio.name_time import CLIP_MARGIN_S
 from earmark.audio.spans import stream_spans
 from earmark.errors import DeliveryError
 from earmark.events import Event
 from earmark.support.files import replacing
 
-MARGIN_S = 0.25
 _MAX_NAME_BYTES = 120
 
 
@@ -26,10 +30,12 @@ def safe_name(text: str) -> str:
     return safe if safe == text else f"{safe}-{digest}"
 
 
-def cut_clips(path: Path, name: str, events: Sequence[Event], folder: Path) -> None:
-    """At the recording's own rate and channels, as 24-bit WAV."""
+def cut_clips(
+    path: Path, name: str, events: Sequence[Event], folder: Path, start: datetime | None = None
+) -> None:
+    """At the recording's own rate and channels, as 24-bit WAV. `start` is the recording's."""
     source = open_recording(path)
-    spans_s = [(max(0, e.onset_s - MARGIN_S), e.offset_s + MARGIN_S) for e in events]
+    spans_s = [(max(0, e.onset_s - CLIP_MARGIN_S), e.offset_s + CLIP_MARGIN_S) for e in events]
     writing: dict[int, tuple[ExitStack, soundfile.SoundFile]] = {}
     with ExitStack() as unfinished:
         try:
@@ -41,9 +47,11 @@ def cut_clips(path: Path, name: str, events: Sequence[Event], folder: Path) -> N
                         / safe_name(event.label)
                         / f"{safe_name(name)}_{event.onset_s:.3f}.wav"
                     )
-                    partial = bytes(own.enter_context(replacing(target)))
+                    partial = own.enter_context(replacing(target))
+                    if start:
+                        own.callback(_add_start, partial, start + timedelta(0, spans_s[index][0]))
                     shape = (source.rate_hz, frames.shape[1])
-                    file = soundfile.SoundFile(partial, "w", *shape, "PCM_24", format="WAV")
+                    file = soundfile.SoundFile(bytes(partial), "w", *shape, "PCM_24", format="WAV")
                     writing[index] = own, own.enter_context(file)
                 writing[index][1].write(frames.clip(-1, 1))
                 if is_last:
@@ -54,3 +62,13 @@ def cut_clips(path: Path, name: str, events: Sequence[Event], folder: Path) -> N
         ) as error:  # its way to report a short write
             cause = f"Cannot write clips in {folder}"
             raise DeliveryError(cause, "Check its permissions and the free space.") from error
+
+
+def _add_start(path: Path, start: datetime) -> None:
+    """As GUANO, which other programs read too."""
+    with path.open("r+b") as file:
+        file.write(bytes(file.seek(0, os.SEEK_END) % 2))
+        file.write(wav_chunk(b"guan", guano_text(start).encode()))
+        riff_bytes = min(file.tell() - 8, 0xFFFF_FFFF)
+        file.seek(4)
+        file.write(riff_bytes.to_bytes(4, "little"))

@@ -7,10 +7,12 @@ import os
 import shutil
 from collections import deque
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from earmark.audio.metadata import guano_text
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
 from earmark.delivery.queued_event import QueuedEvent
@@ -69,12 +71,12 @@ class ClipStore:
 
     def save(self, queued: QueuedEvent, audio: ClipAudio) -> str | None:
         """The clip's path within the state folder, or None if there was no room for it."""
-        onset = timestamp(queued.clock.boot_unix_s + queued.onset_uptime_s)
+        onset = timestamp(onset_unix_s := queued.clock.boot_unix_s + queued.onset_uptime_s)
         subject = "_".join(map(slug, filter(None, (queued.input, queued.label))))
         name = f"{onset[:19].replace('-', '').replace(':', '')}Z_{subject}_{queued.id}.flac"
         now_unix_s = self._follow_clock()
         try:
-            content = encode_flac(audio)
+            content = encode_flac(audio, datetime.fromtimestamp(onset_unix_s - audio.onset_s, UTC))
             if not self.make_room(len(content)):
                 raise DeliveryError("There is no room for a clip", "Free some of the disk.")
             self._dates.expect(name, [clip.name for clip in self._clips])
@@ -143,14 +145,15 @@ class ClipStore:
             (self._folder / clip.name).unlink()
 
 
-def encode_flac(audio: ClipAudio) -> bytes:
+def encode_flac(audio: ClipAudio, start: datetime | None = None) -> bytes:
     import soundfile
 
     buffer = io.BytesIO()
     try:
-        soundfile.write(
-            buffer, np.clip(audio.samples, -1, 1), audio.rate_hz, "PCM_16", format="FLAC"
-        )
+        with soundfile.SoundFile(buffer, "w", audio.rate_hz, 1, "PCM_16", format="FLAC") as file:
+            if start:
+                file.comment = guano_text(start)
+            file.write(np.clip(audio.samples, -1, 1))
     except soundfile.LibsndfileError as error:
         cause = f"FLAC cannot hold audio at {audio.rate_hz} Hz"
         raise DeliveryError(cause, "Set input.rate_hz to a usual rate.") from error
