@@ -8,6 +8,7 @@ from earmark.audio.inputs import open_recording
 from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors, load_models
+from earmark.errors import SettingError
 from earmark.events import Event
 from earmark.pipeline import find_events
 
@@ -36,7 +37,10 @@ def detect_file(
     *,
     classes: Collection[str] = (),
     accelerator: str = "auto",
+    channel: int | None = None,
 ) -> list[Event]:
     """The events in an audio file, by onset."""
+    if channel is not None and channel < 1:
+        raise SettingError(f"There is no channel {channel}", "Count them from 1.")
     detector = _load(model, classes, accelerator, whole_files=True)
-    return find_events(open_recording(Path(path)), [detector])
+    return find_events(open_recording(Path(path)), [detector], channel)

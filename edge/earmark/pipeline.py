@@ -1,13 +1,13 @@
 """The one path from a source's samples to event updates, whatever the source."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Protocol
 
 from earmark.audio.convert import Resampler, to_mono
-from earmark.audio.source import Source
+from earmark.audio.signal_check import CheckedSource
+from earmark.audio.source import Source, warn
 from earmark.detectors.base import Detector
 from earmark.events import Event, EventUpdate, Judgement
 from earmark.support.arrays import Floats
@@ -86,16 +86,14 @@ def find_events(
     source: Source, detectors: Sequence[Detector], channel: int | None = None
 ) -> list[Event]:
     """Every event of a finite source, by onset. Closes the source."""
-    events, held_back = [], 0
+    events, held_back, source = [], 0, CheckedSource(source, channel)
     for each in _detections(source, Pipeline(detectors, source.rate_hz), channel):
         if each.offset_s is not None and each.judgement and each.judgement.is_held_back:
             held_back += 1
         elif each.offset_s is not None:
             events.append(Event(each.label, each.onset_s, each.offset_s, each.score))
     if held_back:
-        # The logger whose lines `detect` shows beside each recording.
-        message = "The lesson held back %d of the events in %s."
-        logging.getLogger("earmark.audio").warning(message, held_back, source.name)
+        warn(f"The lesson held back {held_back} of the events in {source.name}.")
     return sorted(events, key=lambda event: (event.onset_s, event.label))
 
 

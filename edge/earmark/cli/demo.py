@@ -13,7 +13,9 @@ import click
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source
+from earmark.cli.options import channel_option
 from earmark.demo import player, sounds
 from earmark.messages.common import OFFLINE
 from earmark.support.arrays import Floats
@@ -33,6 +35,7 @@ _DEVICE = "demo"
     default=None,
     help="Play until Ctrl-C, to leave time for the page.  [default: at a terminal, unless --fast]",
 )
+@channel_option
 @click.pass_context
 def demo(
     ctx: click.Context,
@@ -41,6 +44,7 @@ def demo(
     dashboard: bool,
     port: int,
     repeat: bool | None,
+    channel: int | None,
 ) -> None:
     """Play generated sounds, or FILE, to `earmark run`, and show what a subscriber receives.
 
@@ -62,7 +66,7 @@ def demo(
     if file:
         with closing(open_recording(file)) as source:
             click.echo(f"Playing {file}{until}.", err=True)
-            _show(_pieces(source, file if repeat else None), source.rate_hz, fast, port)
+            _show(_pieces(source, file if repeat else None, channel), source.rate_hz, fast, port)
         return
     script = ", ".join(f"{e.label} {e.onset_s:g}-{e.offset_s:g} s" for e in sounds.SCRIPT)
     click.echo(f"Playing {sounds.LENGTH_S:g} s of generated audio{until}: {script}.", err=True)
@@ -70,10 +74,12 @@ def demo(
     _show(itertools.cycle(scene) if repeat else scene, sounds.RATE_HZ, fast, port)
 
 
-def _pieces(source: Source, repeated: Path | None) -> Iterator[Floats]:
+def _pieces(source: Source, repeated: Path | None, channel: int | None) -> Iterator[Floats]:
+    source = CheckedSource(source, channel)
     while True:
         with closing(source):
-            yield from (to_mono(block.frames, source.name) for block in source.blocks())
+            blocks = (block.frames for block in source.blocks() if len(block.frames))
+            yield from (to_mono(frames, source.name, channel) for frames in blocks)
         if not repeated:
             return
         source = open_recording(repeated)

@@ -9,6 +9,7 @@ from typing import Any, get_args
 import click
 from msgspec.structs import replace
 
+from earmark.audio.source import MAX_CHANNELS
 from earmark.cli.rules import parse_rules, threshold_option
 from earmark.config.schema import Config
 from earmark.errors import ModelError, SettingError
@@ -79,6 +80,11 @@ classifier_options = together(
         help="How many of a classifier's windows must agree.  [default: 1]",
     ),
 )
+channel_option = click.option(
+    "--channel",
+    type=click.IntRange(1, MAX_CHANNELS),
+    help="Hear this channel alone, counting from 1.  [default: all]",
+)
 config_option = click.option(
     "--config", metavar="FILE|PROFILE", help="TOML settings. Flags override them."
 )
@@ -90,6 +96,7 @@ device_options = together(
         metavar="mic[:NAME]|FILE|-|URL",
         help="What to listen to; - is WAV on standard input.  [default: mic]",
     ),
+    channel_option,
     click.option(
         "--broker", metavar="URL", help="Where events go: mqtt[s]://HOST[:PORT] or ws[s]://..."
     ),
@@ -124,7 +131,7 @@ def config_from(
     if source is not None:
         settings = replace(settings, input=replace(settings.input, source=source), inputs=())
     if channel is not None:
-        settings = replace(settings, input=replace(settings.input, channel=channel))
+        settings = _with_channel(settings, channel)
     if thresholds:
         from earmark.config.inputs import with_rules
 
@@ -146,6 +153,15 @@ def config_from(
         given[name] = replace(section, **own)
     settings = replace(settings, **given)
     return _with_whole_labels(settings) if "classes" in given else settings
+
+
+def _with_channel(settings: Config, channel: int) -> Config:
+    for each in (settings.input, *settings.inputs):
+        if channel > (each.channel_count or channel):
+            fix = f"Choose from 1 to {each.channel_count}, or raise channel_count."
+            raise SettingError(f"The config's input has no channel {channel}", fix)
+    inputs = tuple(replace(each, channel=channel) for each in settings.inputs)
+    return replace(settings, input=replace(settings.input, channel=channel), inputs=inputs)
 
 
 def _with_whole_labels(settings: Config) -> Config:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from earmark.audio.address import parse_address
 from earmark.audio.inputs import is_live, is_microphone, open_recording
+from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source
-from earmark.audio.start_time import start_time
 from earmark.config.schema import InputConfig
 from earmark.errors import SettingError
 
@@ -28,7 +28,11 @@ class Input:
 
     def recorded_on(self) -> date | None:
         """The day that a recording gives, if this is one."""
-        start = None if is_live(self._settings.source) else start_time(Path(self._settings.source))
+        if is_live(self._settings.source):
+            return None
+        from earmark.audio.start_time import start_time
+
+        start = start_time(Path(self._settings.source))
         return start.date() if start else None
 
     def open(self) -> Source:
@@ -42,7 +46,9 @@ class Input:
             return MicrophoneSource(
                 wanted, settings.rate_hz, settings.channel, settings.channel_count, settings.name
             )
-        return open_recording(Path(settings.source))
+        source = open_recording(path := Path(settings.source))
+        # A pipe may never end, and health reports on it meanwhile.
+        return CheckedSource(source, settings.channel) if path.is_file() else source
 
 
 def _stream(settings: InputConfig) -> "Stream":

@@ -7,6 +7,8 @@ import click
 import numpy as np
 
 from earmark.audio.inputs import open_recording
+from earmark.audio.signal_check import CheckedSource
+from earmark.cli.options import channel_option
 from earmark.errors import SettingError
 from earmark.support.names import check_known
 from earmark_host.commands.engines import MAX_DB, load_separator, weights_option
@@ -29,6 +31,7 @@ _NUMBER = r"[+-]?\d{1,3}(?:\.\d*)?|[+-]?\.\d+"
 @click.option(
     "-o", "--output", required=True, metavar="DIR", type=click.Path(file_okay=False, path_type=Path)
 )
+@channel_option
 @weights_option
 @click.option("--remix", type=click.Choice(STEMS), help="Also write remix.wav, led by this stem.")
 @click.option(
@@ -44,6 +47,7 @@ _NUMBER = r"[+-]?\d{1,3}(?:\.\d*)?|[+-]?\.\d+"
 def separate(
     file: Path,
     output: Path,
+    channel: int | None,
     weights: Path | None,
     remix: str | None,
     snr: str | None,
@@ -57,8 +61,8 @@ def separate(
     snr_db, fixed = _snr(snr, remix), _gains(gains) if gains else None
     if any(stem_path(output, name).resolve() == file.resolve() for name in (*STEMS, REMIX)):
         raise SettingError(f"A stem would replace {file}", "Give -o another folder.")
-    source = open_recording(file)
-    blocks = check_source(source)
+    source = CheckedSource(open_recording(file), channel)
+    blocks = check_source(source, channel)
     products = write_stems(load_separator(weights), source, blocks, output)
     paths = [stem_path(output, stem) for stem in STEMS]
     if remix:
