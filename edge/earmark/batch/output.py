@@ -1,49 +1,51 @@
-"""Names the recordings, and writes their tables."""
+"""Writes the recordings' tables."""
 
+import math
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 
 from tqdm import tqdm
 
-from earmark.audio.file import SUFFIXES, find_audio
-from earmark.batch.work import Item
-from earmark.errors import AudioError, SettingError
+from earmark.audio.player_time import PlayerTime
+from earmark.batch.work import Item, Outcome
 from earmark.formats.tables import Recording, TableFormat
 from earmark.support.files import remove_abandoned, replacing, write_atomically
 
 
-def find_items(paths: Sequence[Path], skipped: Path | None = None) -> list[Item]:
-    """Tables name a file from the folder given, as DCASE's do, unless two would share a name."""
-    named: dict[Path, str] = {}
-    for path in paths:
-        if not os.path.isdir(path):  # noqa: PTH112 (it does not raise on an impossible name)
-            named[path] = path.name
-            continue
-        found = find_audio(path)
-        # The clips of an earlier run may lie within the folder.
-        if skipped and path.resolve() in skipped.resolve().parents:
-            found = [each for each in found if skipped.resolve() not in each.resolve().parents]
-        if not found:
-            raise AudioError(f"{path} holds no audio files", f"Give {' '.join(sorted(SUFFIXES))}.")
-        named |= {each: each.relative_to(path).as_posix() for each in found}
-    clash = len(set(named.values())) < len(named)
-    return [Item(path, str(path) if clash else name) for path, name in named.items()]
-
-
-def check_target(path: Path | None, what: str) -> None:
-    if path and (path.is_dir() or path.suffix.lower() in SUFFIXES):
-        cause = f"{path} is a folder or a recording, and the {what} would replace it"
-        raise SettingError(cause, f"Give the {what} a file name of its own.")
+def table_entry(
+    item: Item,
+    outcome: Outcome,
+    band_hz: tuple[float, float],
+    channel: int | None,
+    for_player: bool,
+) -> Recording:
+    """`for_player` is for the tables that are laid over the file in Audacity or Raven."""
+    start = datetime.fromisoformat(outcome.start) if outcome.start else None
+    is_file = for_player and str(item.path) != "-" and item.path.is_file()
+    time = PlayerTime.of(item.path) if is_file else PlayerTime()
+    # Raven refuses a table that goes above half the file's rate.
+    high_hz = min(band_hz[1], outcome.rate_hz / 2 or band_hz[1])
+    low_hz = band_hz[0] if band_hz[0] < high_hz else 0
+    return Recording(
+        item.name,
+        outcome.events,
+        (low_hz / time.expansion, math.floor(high_hz / time.expansion)),
+        start,
+        os.path.abspath(item.path) if is_file else "",  # noqa: PTH100 (links stay as they are)
+        channel or 1,
+        None if time == PlayerTime() else list(map(time.to_played, outcome.events)),
+    )
 
 
 def write_apart(recordings: Iterable[Recording], table: TableFormat, folder: Path) -> None:
     for recording in recordings:
         inside = [part for part in Path(recording.name).parts if part not in ("/", "..")]
         text = (table.header + table.rows(recording)).encode(errors="surrogateescape")
-        write_atomically(folder / f"{'/'.join(inside)}{table.suffix_per_recording}", text)
+        write_atomically(folder / f"{'/'.join(inside)}{table.suffix}", text)
 
 
 def write_together(recordings: Iterable[Recording], table: TableFormat, path: Path | None) -> None:

@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -91,7 +91,7 @@ def _work_through(job: Job, items: list[Item], workers: Workers) -> Iterator[tup
                 yield item, outcome
             return
         # A worker may have another working folder.
-        sent = [Item(x.path.absolute(), x.name) if workers.scheduler else x for x in items]
+        sent = [replace(x, path=x.path.absolute()) if workers.scheduler else x for x in items]
         for index, outcome in workers.map(partial(detect_in, job), sent):
             bar.update(sizes[index])
             crashed = f"Reading {items[index].path} crashed its worker. Convert it with ffmpeg."

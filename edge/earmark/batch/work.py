@@ -12,10 +12,11 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from earmark.audio.ffmpeg import NoSoundTrackError
 from earmark.audio.inputs import open_recording
 from earmark.audio.source import Block, Source
 from earmark.audio.spans import stated_frames
-from earmark.audio.start_time import start_time
+from earmark.audio.start_time import NO_HINTS, StartHints, start_time
 from earmark.config.schema import RuleConfig
 from earmark.detectors.base import BuildOptions, Detector, set_day
 from earmark.detectors.lesson import Example, Lesson
@@ -46,13 +47,15 @@ class Job:
     channel: int | None = None
     day: date | None = None  # of the recordings that do not give theirs
     examples: tuple[Example, ...] = ()  # of a lesson
+    hints: StartHints = NO_HINTS
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that can change a result."""
         cards = [model.card.to_json() for model in self.models]
         # Left out when unset, so that a journal from before they existed still matches.
-        optional = filter(None, (sorted(self.rules.items()), self.channel, self.day, self.examples))
+        later = (sorted(self.rules.items()), self.channel, self.day, self.examples, self.hints)
+        optional = filter(None, later)
         settings = (VERSION, cards, self.classes, self.sensitivity, self.clips, *optional)
         return hashlib.sha256(repr(settings).encode(errors="replace")).hexdigest()
 
@@ -73,6 +76,7 @@ class Item:
 
     path: Path
     name: str  # in tables
+    is_in_folder: bool = False  # and not asked for by name
 
 
 class Outcome(Struct, frozen=True):
@@ -83,6 +87,8 @@ class Outcome(Struct, frozen=True):
     start: str | None = None  # ISO 8601
     warnings: list[str] = []
     error: str | None = None
+    rate_hz: int = 0
+    is_soundless: bool = False  # a video that was passed over
 
 
 class _Watched:
@@ -98,7 +104,7 @@ class _Watched:
         total = stated_frames(self._source)
         for block in self._source.blocks():
             self.frames += len(block.frames)
-            if self._advance and total:
+            if self._advance and self.frames <= total:
                 self._advance(len(block.frames) / total)
             yield block
 
@@ -108,7 +114,7 @@ class _Watched:
 
 def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = None) -> Outcome:
     """`advance` is told each further share of the recording that is done."""
-    detectors, start = job.detectors(), start_time(item.path)
+    detectors, start = job.detectors(), start_time(item.path, job.hints)
     set_day(detectors, start.date() if start else job.day)
     try:
         with held_warnings() as warnings:
@@ -120,13 +126,14 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
             if job.clips and events:
                 from earmark.batch.clips import cut_clips
 
-                cut_clips(item.path, item.name, events, job.clips)
+                cut_clips(item.path, item.name, events, job.clips, start)
     except (AudioError, SettingError) as error:
+        if isinstance(error, NoSoundTrackError) and item.is_in_folder:
+            return Outcome(is_soundless=True)
         return Outcome(error=printable(str(error)))
     notes = list(dict.fromkeys(map(printable, warnings)))
-    return Outcome(
-        events, source.frames / source.rate_hz, start.isoformat() if start else None, notes
-    )
+    length_s, start_text = source.frames / source.rate_hz, start.isoformat() if start else None
+    return Outcome(events, length_s, start_text, notes, rate_hz=source.rate_hz)
 
 
 @contextmanager

@@ -5,24 +5,28 @@ import logging
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, tzinfo
 from pathlib import Path
 
 import click
 from tqdm import tqdm
 
-from earmark.audio.source import MAX_CHANNELS
+from earmark.audio.start_time import StartHints
+from earmark.batch.items import find_items
 from earmark.batch.journal import Journal
-from earmark.batch.output import check_target, find_items, write_apart, write_together
+from earmark.batch.output import table_entry, write_apart, write_together
 from earmark.batch.runner import MAX_JOBS, Workers, default_jobs, outcomes
+from earmark.batch.tally import Tally, undated_warning
+from earmark.batch.target import check_target, choose_target
 from earmark.batch.work import Item, Job, Outcome
-from earmark.cli.options import config_option, together
+from earmark.cli.options import channel_option, config_option, together
+from earmark.cli.start_options import start_options
 from earmark.config.schema import Config
 from earmark.detectors.kinds import kind_of
 from earmark.detectors.lesson import examples_for
 from earmark.detectors.loading import describe, load_models
 from earmark.errors import SettingError
-from earmark.formats.tables import FORMATS, TIMED_FORMATS, Recording
+from earmark.formats.tables import FORMATS, Recording
 from earmark.support.state_dir import user_state_dir
 
 _log = logging.getLogger(__name__)
@@ -30,20 +34,24 @@ _log = logging.getLogger(__name__)
 batch_options = together(
     click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=Path),
     config_option,
+    channel_option,
     click.option(
-        "--channel",
-        type=click.IntRange(1, MAX_CHANNELS),
-        help="Listen to this channel alone.  [default: the average of all]",
+        "--format",
+        "format_name",
+        type=click.Choice(FORMATS),
+        help="excel is CSV with a BOM.  [default: by the suffix of -o, or tsv]",
     ),
     click.option(
-        "--format", "format_name", type=click.Choice(FORMATS), default="tsv", show_default=True
-    ),
-    click.option(
-        "-o", "--output", type=Path, help="A file; for several Audacity or Raven tables, a folder."
+        "-o",
+        "--output",
+        "output_name",
+        metavar="FILE|FOLDER/",
+        help="A file; for several Audacity or Raven tables, a folder.",
     ),
     click.option(
         "--absolute-times", is_flag=True, help="Add each event's date and time, where known."
     ),
+    start_options,
     click.option(
         "--clips",
         metavar="DIR",
@@ -68,9 +76,11 @@ class Batch:
     """The values of `batch_options`, but for those that go into the config."""
 
     paths: tuple[Path, ...]
-    format_name: str
-    output: Path | None
+    format_name: str | None
+    output_name: str | None
     absolute_times: bool
+    name_format: str | None
+    zone: tzinfo | None
     clips: Path | None
     report: Path | None
     jobs: int | None
@@ -83,19 +93,15 @@ class Batch:
         day: date | None = None,
         lesson: Path | None = None,
     ) -> None:
-        if config.inputs and any(
-            x.models or x.classes or x.rules or x.channel for x in config.inputs
+        channels = (None, config.input.channel)
+        if any(
+            x.models or x.classes or x.rules or x.channel not in channels for x in config.inputs
         ):
             _log.warning("What [[inputs]] set for themselves does not apply to these recordings.")
-        items, output = find_items(self.paths, self.clips), self.output
-        table = (TIMED_FORMATS if self.absolute_times else FORMATS).get(self.format_name)
-        if table is None:
-            raise SettingError("Audacity labels cannot hold dates", "Leave out --absolute-times.")
-        apart = bool(table.suffix_per_recording) and (
-            len(items) > 1 or bool(output and output.is_dir())
-        )
+        items, listing = find_items(self.paths, self.clips)
+        target = choose_target(self.output_name, self.format_name, self.absolute_times, len(items))
         has_pipe = any(str(item.path) == "-" or _is_pipe(item.path) for item in items)
-        self._check(apart, has_pipe)
+        self._check(target.path, has_pipe)
 
         models = tuple(load_models(config.models, config))
         job = Job(
@@ -108,6 +114,7 @@ class Batch:
             config.input.channel,
             day,
             examples_for(lesson, models) if lesson else (),
+            hints := StartHints(self.name_format, self.zone),
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.
@@ -118,11 +125,13 @@ class Batch:
             min(model.card.front_end.low_hz for model in models),
             max(model.card.front_end.high_hz for model in models),
         )
+        can_resume = len(items) > 1 and not has_pipe
         journal = Journal(
-            None if has_pipe or len(items) < 2 else self._journal_path(job), job.fingerprint
+            self._journal_path(job, target.path) if can_resume else None, job.fingerprint
         )
-        failed: list[str] = []
-        kept: list[tuple[Item, Outcome]] = []
+        tally, kept = Tally(listing), list[tuple[Item, Outcome]]()
+        for error in listing.errors:
+            _log.error("Error: %s", error)
 
         def recordings() -> Iterator[Recording]:
             for item, outcome in outcomes(job, items, workers, journal):
@@ -131,52 +140,51 @@ class Batch:
                     *([f"Error: {outcome.error}"] * bool(outcome.error)),
                 ]:
                     tqdm.write(line, sys.stderr)
-                if outcome.error:
-                    failed.append(outcome.error)
+                tally.add(outcome)
+                if outcome.error or outcome.is_soundless:
                     continue
                 if self.report:
                     kept.append((item, outcome))
-                start = datetime.fromisoformat(outcome.start) if outcome.start else None
-                yield Recording(item.name, outcome.events, band_hz, start)
+                yield table_entry(
+                    item, outcome, band_hz, job.channel, target.table.is_per_recording
+                )
 
         finished = False
         try:
-            if apart and output:
-                write_apart(recordings(), table, output)
+            if target.is_folder and target.path:
+                write_apart(recordings(), target.table, target.path)
             else:
-                write_together(recordings(), table, output)
+                write_together(recordings(), target.table, target.path)
             if self.report and kept:
                 from earmark.report.page import write_report
 
                 labels = [label for detector in detectors for label in detector.labels]
+                failed = listing.errors + tally.errors
                 write_report(self.report, kept, failed, labels, band_hz[1], workers, job.channel)
             finished = True
         finally:
             journal.close(finished)
-        if config.accelerator == "auto" and len(failed) < len(items):
+        if config.accelerator == "auto" and tally.read:
             _log.info("Ran %s", describe(detectors, config.accelerator))
-        if failed and len(items) > 1:
-            _log.warning("%d of %d recordings could not be read", len(failed), len(items))
-        if failed:
+        wants_times = self.absolute_times or hints or target.table is FORMATS["jsonl"]
+        if wants_times and tally.undated:
+            _log.warning("%s", undated_warning(tally.undated, tally.read))
+        if tally.read or len(items) > 1 or listing.left_out():  # else one error has said it all
+            _log.info("%s", tally.summary())
+        if tally.errors or listing.errors or not tally.read:
             sys.exit(1)
 
-    def _check(self, apart: bool, has_pipe: bool) -> None:
-        if apart and (not self.output or self.output.is_file()):
-            cause = f"Each recording needs its own {self.format_name} table"
-            raise SettingError(cause, "Give a folder for them with -o.")
-        check_target(None if apart else self.output, "table")
+    def _check(self, output: Path | None, has_pipe: bool) -> None:
         check_target(self.report, "report")
-        if self.report and self.output and self.report.resolve() == self.output.resolve():
+        if self.report and output and self.report.resolve() == output.resolve():
             raise SettingError("The report would replace the table", "Give each its own name.")
         if has_pipe and (self.clips or self.report or self.scheduler):
             cause = "--clips, --report and --scheduler need a file, not a pipe"
             raise SettingError(cause, "Save the audio to a file first.")
 
-    def _journal_path(self, job: Job) -> Path:
-        if self.output and (
-            self.output.is_file() or self.output.is_dir() or not self.output.exists()
-        ):
-            target = self.output.resolve()
+    def _journal_path(self, job: Job, output: Path | None) -> Path:
+        if output and (output.is_file() or output.is_dir() or not output.exists()):
+            target = output.resolve()
             return target.with_name(f".{target.name}.resume")
         command = repr((job.fingerprint, [str(path.absolute()) for path in self.paths]))
         return user_state_dir() / ".batches" / hashlib.sha256(command.encode()).hexdigest()[:16]

@@ -2,11 +2,13 @@
 
 import logging
 import math
+from datetime import tzinfo
 from pathlib import Path
 
 import click
 
-from earmark.audio.source import MAX_CHANNELS
+from earmark.cli.options import channel_option
+from earmark.cli.start_options import start_options
 from earmark.errors import AudioError, DataError, EarmarkError
 from earmark.support.names import printable
 from earmark.support.stop import Stop
@@ -21,14 +23,17 @@ _log = logging.getLogger(__name__)
     "table", type=click.Path(exists=True, dir_okay=False, path_type=Path), required=False
 )
 @click.option("--web", metavar="[HOST:]PORT", default="8752", show_default=True, help="The page's.")
-@click.option(
-    "--channel",
-    type=click.IntRange(1, MAX_CHANNELS),
-    help="Show and play this channel alone.  [default: the average of all]",
-)
+@channel_option
+@start_options
 @click.option("--label-column", metavar="NAME", help="The table's column that holds the label.")
 def review(
-    folder: Path, table: Path | None, web: str, channel: int | None, label_column: str | None
+    folder: Path,
+    table: Path | None,
+    web: str,
+    channel: int | None,
+    name_format: str | None,
+    zone: tzinfo | None,
+    label_column: str | None,
 ) -> None:
     """Serve a page to check and correct the events in FOLDER's recordings.
 
@@ -37,24 +42,36 @@ def review(
     """
     from tqdm import tqdm
 
-    from earmark.audio.file import find_audio
+    from earmark.audio.ffmpeg import NoSoundTrackError
+    from earmark.audio.start_time import StartHints
+    from earmark.batch.tally import Tally, undated_warning
+    from earmark.batch.work import Outcome
     from earmark.review.app import make_review_app
     from earmark.review.card import Card
     from earmark.review.recording import Reader, describe
+    from earmark.support.folders import AUDIO_SUFFIXES, list_folder
     from earmark.web.server import serving
 
     address = parse_address(web)
     token = page_token(address.host)
     folder, table = folder.resolve(), table and table.resolve()
-    paths = {printable(path.relative_to(folder).as_posix()): path for path in find_audio(folder)}
+    listing, hints = list_folder(folder, AUDIO_SUFFIXES), StartHints(name_format, zone)
+    paths = {printable(path.relative_to(folder).as_posix()): path for path in listing.paths}
     card = Card(folder, list(paths), table, label_column) if paths else None
-    recordings, errors = {}, []
+    recordings, tally = {}, Tally(listing)
     for name, path in tqdm(paths.items(), "Recordings", leave=False, disable=None, delay=1):
         try:
-            recordings[name] = describe(path)
+            found = recordings[name] = describe(path, hints)
+            tally.add(Outcome(length_s=found.length_s, start=found.start))
+        except NoSoundTrackError:
+            tally.add(Outcome(is_soundless=True))
         except EarmarkError as error:
-            errors.append(printable(str(error)))
-            _log.warning("%s", error)
+            tally.add(Outcome(error=printable(str(error))))
+    for message in (errors := listing.errors + tally.errors):
+        _log.warning("%s", message)
+    if tally.undated:
+        _log.warning("%s", undated_warning(tally.undated, tally.read))
+    _log.info("%s", tally.summary())
     if not (card and recordings):
         kind = AudioError if paths else DataError
         raise kind(f"{folder} holds no recordings that can be read", "Give the card's folder.")

@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from pathlib import PurePosixPath
 
 from earmark.events import Event
 
@@ -15,6 +16,7 @@ _RAVEN_COLUMNS = (
     *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)", "Low Freq (Hz)"),
     *("High Freq (Hz)", "Begin Path", "File Offset (s)", "Annotation", "Score"),
 )
+BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,11 @@ class Recording:
 
     name: str
     events: Sequence[Event]
-    band_hz: tuple[float, float]  # what the models listened to
+    band_hz: tuple[float, float]  # what the models listened to, and the file holds
     start: datetime | None = None
+    path: str = ""  # absolute, or empty for a pipe
+    channel: int = 1
+    played: Sequence[Event] | None = None  # the events where a player shows them, if that differs
 
     def times_of(self, event: Event) -> tuple[str, ...]:
         """Its onset and offset in ISO 8601, or empty if the recording's start is not known."""
@@ -43,8 +48,9 @@ class TableFormat:
 
     header: str
     rows: Callable[[Recording], str]
+    suffix: str
     # Audacity's and Raven's times are those of one sound file, so each gets its own table.
-    suffix_per_recording: str | None = None
+    is_per_recording: bool = False
 
 
 def as_text(cell: str) -> str:
@@ -67,7 +73,7 @@ def delimited(rows: Sequence[Sequence[object]], delimiter: str) -> str:
     return "".join(lines)
 
 
-def _dcase(delimiter: str, timed: bool = False) -> TableFormat:
+def _dcase(delimiter: str, timed: bool = False, mark: str = "") -> TableFormat:
     def rows(recording: Recording) -> str:
         name = as_text(recording.name)
         cells = [
@@ -83,7 +89,8 @@ def _dcase(delimiter: str, timed: bool = False) -> TableFormat:
         ]
         return delimited(cells, delimiter)
 
-    return TableFormat(delimited([_COLUMNS + _TIME_COLUMNS * timed], delimiter), rows)
+    header = delimited([_COLUMNS + _TIME_COLUMNS * timed], delimiter)
+    return TableFormat(mark + header, rows, ".csv" if delimiter == "," else ".tsv")
 
 
 def _json_lines(recording: Recording) -> str:
@@ -109,37 +116,50 @@ def _one_line(text: str) -> str:
 
 
 def _audacity(recording: Recording) -> str:
-    return "".join(
-        f"{e.onset_s:.6f}\t{e.offset_s:.6f}\t{_one_line(e.label)}\n" for e in recording.events
-    )
+    events = recording.played or recording.events
+    return "".join(f"{e.onset_s:.6f}\t{e.offset_s:.6f}\t{_one_line(e.label)}\n" for e in events)
 
 
 def _raven(timed: bool = False) -> TableFormat:
     def rows(recording: Recording) -> str:
-        low_hz, high_hz = recording.band_hz
-        return "".join(
-            f"{number}\tSpectrogram 1\t1\t{e.onset_s:.3f}\t{e.offset_s:.3f}\t{low_hz:.1f}"
-            f"\t{high_hz:.1f}\t{_one_line(recording.name)}\t{e.onset_s:.3f}"
-            f"\t{_one_line(e.label)}\t{e.score:.3f}"
-            + "\t".join(("", *recording.times_of(e) * timed))
-            + "\n"
-            for number, e in enumerate(recording.events, start=1)
-        )
+        band = [f"{hz:.1f}" for hz in recording.band_hz]
+        path, name = _one_line(recording.path or recording.name), PurePosixPath(recording.name).name
+        pairs = zip(recording.played or recording.events, recording.events, strict=True)
+        lines = [
+            (
+                *(str(number), "Spectrogram 1", str(recording.channel)),
+                *(f"{e.onset_s:.3f}", f"{e.offset_s:.3f}", *band, path, f"{e.onset_s:.3f}"),
+                *(_one_line(e.label), f"{e.score:.3f}", *recording.times_of(true) * timed),
+                _one_line(name),
+            )
+            for number, (e, true) in enumerate(pairs, start=1)
+        ]
+        return "".join("\t".join(cells) + "\n" for cells in lines)
 
-    header = "\t".join(_RAVEN_COLUMNS + _TIME_COLUMNS * timed) + "\n"
-    return TableFormat(header, rows, ".selections.txt")
+    header = "\t".join((*_RAVEN_COLUMNS, *_TIME_COLUMNS * timed, "Begin File")) + "\n"
+    return TableFormat(header, rows, ".selections.txt", is_per_recording=True)
 
 
 FORMATS = {
     "tsv": _dcase("\t"),
     "csv": _dcase(","),
-    "jsonl": TableFormat("", _json_lines),
-    "audacity": TableFormat("", _audacity, ".labels.txt"),
+    "excel": _dcase(",", mark=BYTE_ORDER_MARK),
+    "jsonl": TableFormat("", _json_lines, ".jsonl"),
+    "audacity": TableFormat("", _audacity, ".labels.txt", is_per_recording=True),
     "raven": _raven(),
 }
 TIMED_FORMATS = {
     "tsv": _dcase("\t", timed=True),
     "csv": _dcase(",", timed=True),
+    "excel": _dcase(",", timed=True, mark=BYTE_ORDER_MARK),
     "jsonl": FORMATS["jsonl"],
     "raven": _raven(timed=True),
 }
+
+
+def format_for(name: str) -> str | None:
+    """The one that a file's name asks for."""
+    name = name.lower()
+    if name.endswith((".json", ".ndjson")):
+        return "jsonl"
+    return next((key for key, table in FORMATS.items() if name.endswith(table.suffix)), None)

@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from earmark.audio.player_time import PlayerTime
 from earmark.batch.runner import Workers
 from earmark.batch.work import Item, Outcome
 from earmark.formats.review import COLUMNS, FILE_NAME, REVIEW_VERSION
@@ -43,8 +44,7 @@ def write_report(
     recordings = [
         {
             "name": printable(item.name),
-            # For what the budget left out, as long as the page stays where it is written.
-            "link": quote(os.fsencode(os.path.relpath(item.path.resolve(), path.resolve().parent))),
+            "link": _link(item.path, path),
             "length": outcome.length_s,
             "start": outcome.start,
             "events": [
@@ -71,6 +71,13 @@ def write_report(
         "recordings": recordings,
     }
     write_atomically(path, lone_page(_SOURCE, msgspec.json.encode(card)))
+
+
+def _link(recording: Path, page: Path) -> str:
+    """For what the budget left out. Empty if a browser would play the file at other times."""
+    if PlayerTime.of(recording) != PlayerTime():
+        return ""
+    return quote(os.fsencode(os.path.relpath(recording.resolve(), page.resolve().parent)))
 
 
 def choose_excerpts(found: Found) -> list[list[tuple[float, float]]]:

@@ -14,9 +14,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
-from earmark.audio.seeking import LibsndfileSeekable, Seekable, open_seekable
+from earmark.audio.seeking import LibsndfileSeekable, Seekable, open_seekable, true_length
 from earmark.audio.source import BLOCK_VALUES
-from earmark.audio.start_time import start_time
+from earmark.audio.start_time import NO_HINTS, StartHints, start_time
 from earmark.errors import AudioError, DeliveryError
 from earmark.support.arrays import Floats
 from earmark.web.sound import playable, slowing
@@ -32,7 +32,7 @@ _INDEXED_AT_ONCE_S = 600
 
 @dataclass(frozen=True)
 class Recording:
-    """What the header of a recording says."""
+    """What is known of a recording without listening to it."""
 
     path: Path
     rate_hz: int
@@ -44,15 +44,9 @@ class Recording:
         return self.frames / self.rate_hz
 
 
-def describe(path: Path) -> Recording:
-    if not path.is_file():
-        raise AudioError(f"{path} is not a file", "Move it out of the folder.")
-    if file := open_seekable(path):
-        rate_hz, frames = file.rate_hz, file.frames
-    else:
-        with closing(open_recording(path)) as source:
-            rate_hz, frames = source.rate_hz, sum(len(block.frames) for block in source.blocks())
-    start = start_time(path)
+def describe(path: Path, hints: StartHints = NO_HINTS) -> Recording:
+    frames, rate_hz = true_length(path)
+    start = start_time(path, hints)
     return Recording(path, rate_hz, frames, start.isoformat() if start else None)
 
 

@@ -32,7 +32,7 @@ def test_any_name_stays_one_cell_of_text(kind, name, label):
 def test_the_other_formats_keep_their_shape(name, label):
     assert json.loads(table("jsonl", name, label))["event_label"] == label
     assert [len(line.split("\t")) for line in table("audacity", name, label).splitlines()] == [3]
-    assert [len(line.split("\t")) for line in table("raven", name, label).splitlines()] == [11, 11]
+    assert [len(line.split("\t")) for line in table("raven", name, label).splitlines()] == [12, 12]
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def events(
         )
         if format_name == "jsonl":
             _print(tables.json_lines(rows))
-        elif FORMATS[format_name].suffix_per_recording:
+        elif FORMATS[format_name].is_per_recording:
             _print(tables.label_lines(rows, format_name, since))
         else:
             _print(

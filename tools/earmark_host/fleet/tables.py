@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from earmark.events import Event
-from earmark.formats.tables import FORMATS, Recording, as_text, delimited
+from earmark.formats.tables import BYTE_ORDER_MARK, FORMATS, Recording, as_text, delimited
 from earmark_host.fleet.queries import Row
 from earmark_host.fleet.settings_text import describe_settings
 
@@ -59,8 +59,8 @@ def table_lines(rows: Iterable[Row], columns: tuple[str, ...], format_name: str)
             return as_text("".join(letter if letter.isprintable() else " " for letter in value))
         return str(value).lower() if isinstance(value, bool) else value
 
-    delimiter = "," if format_name == "csv" else "\t"
-    yield delimited([columns], delimiter)
+    delimiter = "\t" if format_name == "tsv" else ","
+    yield BYTE_ORDER_MARK * (format_name == "excel") + delimited([columns], delimiter)
     for row in rows:
         yield delimited([[cell(row.get(column)) for column in columns]], delimiter)
 

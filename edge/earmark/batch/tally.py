@@ -1,0 +1,47 @@
+"""The count that ends a run: what was read, what was left out, and why."""
+
+from dataclasses import dataclass, field
+
+from earmark.batch.work import Outcome
+from earmark.support.folders import Listing
+from earmark.support.names import counted, duration_text
+
+
+@dataclass
+class Tally:
+    listing: Listing
+    errors: list[str] = field(default_factory=list)
+    read: int = 0
+    length_s: float = 0.0
+    warned: int = 0
+    undated: int = 0
+    soundless: int = 0
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.error:
+            self.errors.append(outcome.error)
+        elif outcome.is_soundless:
+            self.soundless += 1
+        else:
+            self.read += 1
+            self.length_s += outcome.length_s
+            self.warned += bool(outcome.warnings)
+            self.undated += not outcome.start
+
+    def summary(self) -> str:
+        text = f"Read {counted(self.read, 'recording')}, {duration_text(self.length_s)} in all"
+        text += f", {self.warned:,} with warnings." if self.warned else "."
+        if self.errors:
+            total = counted(self.read + len(self.errors), "recording")
+            text += f" {len(self.errors):,} of {total} could not be read."
+        soundless = [f"{counted(self.soundless, 'video')} with no sound"] * bool(self.soundless)
+        if left_out := soundless + self.listing.left_out():
+            text += f" Left out: {'; '.join(left_out)}."
+        return text
+
+
+def undated_warning(undated: int, total: int) -> str:
+    return (
+        f"Warning: The start of {undated:,} of {counted(total, 'recording')} is unknown. "
+        "If their names give it, say how with --name-format."
+    )
