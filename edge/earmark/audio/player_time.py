@@ -41,6 +41,11 @@ class PlayerTime:
         return _moved(event, self.played_s, self.true_s, 1 / self.expansion)
 
 
+def true_events(path: Path, played: list[Event]) -> list[Event]:
+    time = PlayerTime.of(path)
+    return played if time == PlayerTime() else list(map(time.to_true, played))
+
+
 def _moved(event: Event, old_s: tuple[float, ...], new_s: tuple[float, ...], slope: float) -> Event:
     """`slope` holds beyond the last moment."""
     times_s = np.array([event.onset_s, event.offset_s])

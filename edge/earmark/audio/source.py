@@ -1,7 +1,9 @@
 """What every source of audio looks like to the pipeline."""
 
 import logging
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,11 +50,29 @@ class Source(Protocol):
 
 def warn(message: str) -> None:
     """Of a fault in the audio. `detect` shows these beside their recording."""
-    logging.getLogger("earmark.audio").warning("%s", message)
+    logging.getLogger("earmark.audio").warning("Warning: %s", message)
 
 
 def warn_unclosed(name: str) -> None:
     warn(f"{name} was not closed properly. Reading all the audio that is there.")
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Keeps this thread's warnings about audio, for whoever is at the terminal."""
+    held, thread = [], threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            held.append(record.getMessage())
+        return record.thread != thread
+
+    logger = logging.getLogger("earmark.audio")
+    logger.addFilter(keep)
+    try:
+        yield held
+    finally:
+        logger.removeFilter(keep)
 
 
 def no_audio(name: str) -> AudioError:

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -23,7 +24,8 @@ def has_unread_audio(raw: RawFile, format_name: str, frames_read: int) -> bool:
     """`format_name` is libsndfile's, which shares the file's position."""
     position = raw.file.tell()
     if format_name == "MP3":
-        return unread_bytes(raw) > _MP3_SLACK_BYTES
+        size = unread_bytes(raw)
+        return size > _MP3_SLACK_BYTES and _is_mp3(raw.read(position, min(size, _READ_AHEAD_BYTES)))
     if format_name not in _NEW_STREAM:
         return False
     start = max(raw.after_id3(0) + _FIRST_PAGES_BYTES, position - _READ_AHEAD_BYTES)
@@ -46,6 +48,13 @@ def mp3_states_its_length(raw: RawFile) -> bool | None:
     if not (match := _MP3_TAG.match(raw.read(start, 64))):
         return None
     return abs(raw.before_end_tags() - start - int.from_bytes(match[1])) < _MP3_SLACK_BYTES
+
+
+def _is_mp3(data: bytes) -> bool:
+    """As against lyrics or a picture: a tag leads it, or frames of one kind recur throughout."""
+    kinds = Counter((x[0], x[1] & 0x0C) for x in re.findall(rb"(?s)\xff([\xe2-\xfd].)", data))
+    has_frames = max(kinds.values(), default=0) > len(data) / _MP3_SLACK_BYTES
+    return has_frames or b"ID3" in data[:_MP3_SLACK_BYTES]
 
 
 def is_joined_flac(raw: RawFile) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from earmark.batch.work import Item
 from earmark.errors import AudioError
-from earmark.support.folders import AUDIO_SUFFIXES, Listing, list_folder
+from earmark.support.folders import AUDIO_SUFFIXES, Listing, left_out_text, list_folder
 
 
 def find_items(paths: Sequence[Path], clips: Path | None = None) -> tuple[list[Item], Listing]:
@@ -21,10 +21,11 @@ def find_items(paths: Sequence[Path], clips: Path | None = None) -> tuple[list[I
             listing.repeated += named.setdefault(os.path.realpath(each), item) is not item
     items = list(named.values())
     if not items:
-        causes = listing.errors or [f"{', '.join(map(str, paths))} holds no audio files."]
-        left_out = f" Left out: {'; '.join(listing.left_out())}." * (not listing.errors)
-        fix = "Give WAV, FLAC, Ogg, MP3, AIFF, M4A or video files."
-        raise AudioError(" ".join(causes) + left_out * bool(listing.left_out()), fix)
+        listing.raise_errors()
+        cause = (
+            f"{', '.join(map(str, paths))} holds no audio files.{left_out_text(listing.left_out())}"
+        )
+        raise AudioError(cause, "Give WAV, FLAC, Ogg, MP3, AIFF, M4A or video files.")
     if len({item.name for item in items}) < len(items):
         items = [Item(item.path, str(item.path), item.is_in_folder) for item in items]
     return items, listing

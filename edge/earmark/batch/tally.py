@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from earmark.batch.work import Outcome
-from earmark.support.folders import Listing
+from earmark.support.folders import Listing, left_out_text
 from earmark.support.names import counted, duration_text
 
 
@@ -35,9 +35,7 @@ class Tally:
             total = counted(self.read + len(self.errors), "recording")
             text += f" {len(self.errors):,} of {total} could not be read."
         soundless = [f"{counted(self.soundless, 'video')} with no sound"] * bool(self.soundless)
-        if left_out := soundless + self.listing.left_out():
-            text += f" Left out: {'; '.join(left_out)}."
-        return text
+        return text + left_out_text(soundless + self.listing.left_out())
 
 
 def undated_warning(undated: int, total: int) -> str:

@@ -1,10 +1,8 @@
 """What is done to one recording. It runs in any process, so it is given all that it needs."""
 
 import hashlib
-import logging
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -14,7 +12,7 @@ from msgspec import Struct
 
 from earmark.audio.ffmpeg import NoSoundTrackError
 from earmark.audio.inputs import open_recording
-from earmark.audio.source import Block, Source
+from earmark.audio.source import Block, Source, held_warnings
 from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import NO_HINTS, StartHints, start_time
 from earmark.config.schema import RuleConfig
@@ -134,21 +132,3 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
     notes = list(dict.fromkeys(map(printable, warnings)))
     length_s, start_text = source.frames / source.rate_hz, start.isoformat() if start else None
     return Outcome(events, length_s, start_text, notes, rate_hz=source.rate_hz)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Keeps this thread's warnings about audio, for whoever is at the terminal."""
-    held, thread = [], threading.get_ident()
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            held.append(record.getMessage())
-        return record.thread != thread
-
-    logger = logging.getLogger("earmark.audio")
-    logger.addFilter(keep)
-    try:
-        yield held
-    finally:
-        logger.removeFilter(keep)

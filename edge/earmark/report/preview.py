@@ -9,8 +9,8 @@ import numpy as np
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.source import held_warnings
 from earmark.audio.spans import stream_spans
-from earmark.batch.work import held_warnings
 from earmark.errors import AudioError
 from earmark.support.arrays import Floats
 from earmark.web.sound import playable, slowing

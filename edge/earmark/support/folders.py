@@ -29,6 +29,7 @@ _SYSTEM_NAMES = frozenset({
     "lost+found", "@eadir", "@tmp", "#recycle", "#snapshot", "@sharesnap", "@recycle",
     "@recently-snapshot", "@transcode", "@__thumb", "~snapshot",
 })  # fmt: skip
+_FIX = "Check the path and its permissions."
 
 
 @dataclass
@@ -43,6 +44,10 @@ class Listing:
     clips: int = 0
     others: int = 0
 
+    def raise_errors(self) -> None:
+        if self.errors:
+            raise DataError(" ".join(self.errors).removesuffix(_FIX).strip(), _FIX)
+
     def left_out(self) -> list[str]:
         """A phrase for each reason."""
         suffixes, closed = ", ".join(sorted(self.closed)), self.closed.total()
@@ -55,6 +60,11 @@ class Listing:
             (self.others, "other file", "", ""),
         )
         return [counted(count, one, many) + why for count, one, many, why in reasons if count]
+
+
+def left_out_text(phrases: Collection[str]) -> str:
+    """A sentence to add to another, or nothing."""
+    return f" Left out: {'; '.join(phrases)}." if phrases else ""
 
 
 def list_folder(folder: Path, suffixes: Collection[str], into: Listing | None = None) -> Listing:
@@ -83,7 +93,7 @@ def list_folder(folder: Path, suffixes: Collection[str], into: Listing | None = 
         except OSError as error:
             if not _is_link_to_a_file(path):
                 cause = f"Cannot read {path}: {error.strerror}"
-                listing.errors.append(printable(f"{cause}. Check the path and its permissions."))
+                listing.errors.append(printable(f"{cause}. {_FIX}"))
             elif suffix in suffixes:
                 found.append(path)  # its reader reports it
             else:
@@ -115,8 +125,7 @@ def _is_link_to_a_file(path: Path) -> bool:
 def list_whole_folder(folder: Path, suffixes: Collection[str]) -> Listing:
     """For work whose result would be wrong without one of the folders."""
     listing = list_folder(folder, suffixes)
-    if listing.errors:
-        raise DataError(" ".join(listing.errors), "Or move it out of the folder.")
+    listing.raise_errors()
     return listing
 
 

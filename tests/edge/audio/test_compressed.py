@@ -62,6 +62,12 @@ def test_a_sound_file_needs_no_pyav_and_no_warning(tmp_path, caplog, no_pyav, na
     assert not caplog.text
 
 
+def test_a_picture_after_an_mp3_is_not_taken_for_more_audio(tmp_path, no_pyav):
+    content = encoded(tmp_path / "a.mp3") + np.random.default_rng(0).bytes(90_000)
+    (tmp_path / "a.mp3").write_bytes(content)
+    assert len(read_all(open_recording(tmp_path / "a.mp3"), RATE_HZ)) == len(BEEP)
+
+
 @pytest.mark.parametrize("stated_s", [0, 0.5, 4, 5.7, 12])
 @pytest.mark.parametrize("padding", [0, 50_000])
 def test_a_flac_is_read_to_its_real_end(tmp_path, caplog, stated_s, padding):
