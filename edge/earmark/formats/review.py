@@ -12,10 +12,11 @@ from msgspec import Struct
 
 from earmark.errors import DataError
 from earmark.events import Event
+from earmark.formats.cells import Row, check_cells, column_name
 from earmark.formats.labels import event_of, recording_name
-from earmark.formats.rows import Row, read_rows
+from earmark.formats.rows import read_rows
 from earmark.formats.tables import as_text, delimited
-from earmark.formats.text import column_name, read_text
+from earmark.formats.text import read_text
 
 REVIEW_VERSION = 1
 FILE_NAME = "review.tsv"
@@ -41,14 +42,16 @@ class Reviewed(Struct, frozen=True):
 def is_review_table(path: Path) -> bool:
     """False also for what is no text. Whatever then reads it as a table says why."""
     try:
-        return _DETECTED[0] in column_name(read_text(path)[:_SNIFFED_CHARACTERS])
+        return _DETECTED[0] in column_name(
+            read_text(path, keeps_stray_bytes=True)[:_SNIFFED_CHARACTERS]
+        )
     except DataError:
         return False
 
 
 def check_rewritable(path: Path) -> None:
     """That nothing would be lost if the table were written again."""
-    rows = read_rows(path)
+    rows = read_rows(path).rows
     if rows and not is_review_table(path):
         raise DataError(f"{path} is not a review table, and would be overwritten", "Rename it.")
     known = {*COLUMNS, "label"}
@@ -60,7 +63,8 @@ def check_rewritable(path: Path) -> None:
 def read_review(path: Path) -> dict[str, list[Reviewed]]:
     """By the recording's name."""
     reviewed: dict[str, list[Reviewed]] = {}
-    for line, row in read_rows(path):
+    check_cells(path, rows := read_rows(path).rows, _DETECTED)
+    for line, row in rows:
         own = reviewed.setdefault(recording_name(row), [])
         if each := _reviewed(row, f"Line {line} of {path}"):
             own.append(each)

@@ -1,145 +1,171 @@
 """Recognises a label table's kind, and gives its rows with their cells under common names."""
 
-import csv
 import io
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.errors import DataError
-from earmark.formats.text import column_name, name_cells, read_text, split_rows
+from earmark.formats.cells import (
+    MAX_COLUMNS,
+    Row,
+    Rows,
+    check_cells,
+    column_name,
+    name_cells,
+    parse_seconds,
+    split_line,
+    split_rows,
+)
+from earmark.formats.columns import UNNAMED, choose_columns, names_a_recording, names_times
+from earmark.formats.text import TITLE_LINES, read_text
 
-Row = dict[str, str]
-Rows = list[tuple[int, Row]]  # with their line numbers
-
-# For each field, the names that tools give its column, the likeliest first.
-_NAMES = {
-    "onset": "onset begin_time_(s) event_onset onset_s onset_(s) start start_s start_(s) "
-    "start_time start_time_(s) starttime begin begin_time",
-    "offset": "offset end_time_(s) event_offset offset_s offset_(s) end end_s end_(s) end_time "
-    "endtime stop",
-    "duration": "duration duration_s duration_(s) delta_time_(s)",
-    "label": "event_label label annotation species common_name class sound_event sound_type "
-    "call_type tag tags name",
-    "filename": "filename begin_path begin_file file_name file audiofilename audio_file path "
-    "notated_path recording",
-    "score": "score confidence",
-}
-UNNAMED = "unlabelled"  # Audacity and Raven let a mark go without a name
-_RAVEN_OWN = ("selection", "view", "channel", "end_file", "end_path", "begin_date", "notes")
 _DELIMITERS = "\t;,|"
-_TITLE_LINES = 10
-_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)", re.I)
+_SAMPLED_LINES = 200
+_KINDS = "Give Audacity labels, a Raven table, or the columns filename, onset, offset, event_label."
+# BirdNET's Audacity labels read `Strix aluco, Tawny Owl`, and have a score after them.
+_SPECIES = re.compile(r"[A-Z][a-z]+(?: [a-z-]+){0,2}, (.+)")
 
 
 class NotLabelsError(DataError):
     """The text is no label table at all, as against a table with a fault."""
 
 
-def parse_seconds(cell: str) -> float | None:
-    """From `61.5`, `61,5` or `1:01.5`."""
-    if not (match := _TIME.fullmatch(cell)):
-        return None
-    hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups())
-    return 3600 * hours + 60 * minutes + seconds
+class HeaderError(NotLabelsError):
+    """It may be a label table, whose header is not understood."""
 
 
-def read_rows(path: Path, label_column: str | None = None) -> Rows:
-    lines = io.StringIO(read_text(path)).readlines()
-    filled = [line for line in lines if line.strip(" \t\n;,") and not line.startswith("# ")]
+@dataclass(frozen=True)
+class Table:
+    """With `is_as_played`, its times are those of a program that plays a file as it is stored."""
+
+    rows: Rows
+    is_as_played: bool = False
+
+
+def read_rows(path: Path, label_column: str | None = None) -> Table:
+    lines = io.StringIO(read_text(path, keeps_stray_bytes=True)).readlines()
+    filled = [line for line in lines if _is_filled(line)]
+    if filled and filled[0].lstrip().startswith("{"):
+        return _with_fields(path, _json_rows(path, lines), label_column)
+    for skipped, line in enumerate(lines[:TITLE_LINES]):
+        for delimiter in _DELIMITERS + " " * line.startswith('"'):
+            header = list(map(column_name, split_line(line, delimiter)))
+            if names_times(header):
+                cells = split_rows(lines, skipped + 1, delimiter, len(header))
+                return _with_fields(path, name_cells(path, header, cells), label_column)
     if not filled:
-        return []
-    if filled[0].lstrip().startswith("{"):
-        return _renamed(path, list(_json_rows(path, lines)), label_column)
-    try:
-        for skipped, line in enumerate(lines[:_TITLE_LINES]):
-            for delimiter in _DELIMITERS:
-                header = list(map(column_name, _cells(line, delimiter)))
-                if _find(header, "onset") and (
-                    _find(header, "offset") or _find(header, "duration")
-                ):
-                    rows = name_cells(path, header, split_rows(lines, skipped + 1, delimiter))
-                    return _renamed(path, rows, label_column)
-        for line in filled[:_TITLE_LINES] + filled[-1:]:
-            for delimiter in _DELIMITERS + " ":
-                if (at := _onset_column(_cells(line, delimiter))) is not None:
-                    return list(_bare_rows(lines, delimiter, at))
-    except csv.Error as error:
-        raise DataError(f"{path} is not a table: {error}", "Check its quotes.") from error
-    raise NotLabelsError(
-        f"{path} is not a label table that Earmark knows",
-        "Give Audacity labels, a Raven table, or the columns filename, onset, offset, event_label.",
+        return Table([])
+    delimiter, at = _bare_layout(path, filled)
+    check_cells(path, rows := list(_bare_rows(lines, delimiter, at)), ("filename", "label"))
+    return Table(rows, is_as_played=not at)
+
+
+def _is_filled(line: str) -> bool:
+    """Audacity gives a label's frequencies a row of their own, which begins with a backslash."""
+    is_remark = line.lower().startswith(("\\\t", "\\,", "\\;", "\\ ", '"\\"', "# ", "sep="))
+    return bool(line.strip(" \t\n;,")) and not is_remark
+
+
+def _json_rows(path: Path, lines: list[str]) -> Rows:
+    rows: Rows = []
+    for number, line in enumerate(lines, start=1):
+        try:
+            if line.strip():
+                items = json.loads(line).items()
+                rows.append(
+                    (number, {column_name(k): "" if x is None else str(x) for k, x in items})
+                )
+        except (ValueError, AttributeError, RecursionError):
+            kind, cause = DataError if rows else NotLabelsError, f"Line {number} of {path}"
+            raise kind(f"{cause} is not a JSON object", "Give one event on each line.") from None
+    return rows
+
+
+def _with_fields(path: Path, rows: Rows, label_column: str | None) -> Table:
+    if not rows:
+        return Table([])
+    header = list(dict.fromkeys(name for _, row in rows for name in row))
+    if len(header) > MAX_COLUMNS or not names_times(header):
+        raise _no_times(path)
+    columns = choose_columns(path, header, rows, label_column)
+    check_cells(path, rows, columns.used)
+    rows = [(line, row | columns.fields(row)) for line, row in rows]
+    onsets = [(line, row["onset"]) for line, row in rows if row["onset"]]
+    if onsets and all(parse_seconds(onset) is None for _, onset in onsets):
+        cause = f"Line {onsets[0][0]} of {path} has the onset {onsets[0][1][:40]!r}"
+        raise HeaderError(cause, "Give seconds from the recording's start, such as 12.5.")
+    is_birdnets = {"common_name", "confidence"} <= set(header)
+    return Table(rows, is_as_played="selection" in header or is_birdnets)
+
+
+def _no_times(path: Path) -> HeaderError:
+    return HeaderError(
+        f"The header of {path} is not understood: it has no columns of start and end times",
+        "Give them in seconds, named onset and offset, start and end, or start and duration.",
     )
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line.strip("\n")], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+def _bare_layout(path: Path, filled: list[str]) -> tuple[str, int]:
+    """The delimiter and the onset's column. DCASE may put a file, and then a scene, before it."""
+    sample = filled[:_SAMPLED_LINES] + filled[_SAMPLED_LINES:][-_SAMPLED_LINES:]
+    for delimiter in _DELIMITERS + " ":
+        rows = [split_line(line, delimiter) for line in sample]
+        for at in range(3):
+            timed = [cells for cells in rows if _times_in(cells, at) == 2]
+            alone = [cells for cells in rows if not any(cells[1:]) and names_a_recording(cells[0])]
+            if timed and 2 * (len(timed) + len(alone)) >= len(rows):
+                if any(all([*x, "", ""][at : at + 2]) and not _times_in(x, at) for x in rows[:1]):
+                    raise _no_times(path)
+                if _has_labels(timed, at, delimiter):
+                    return delimiter, at
+    if all(names_a_recording(line.strip()) for line in sample) and path.suffix == ".tsv":
+        return "\t", 1
+    if len(sample) > 1 and len(split_line(sample[0], ",")) + sample[0].count("\t") > 2:
+        raise _no_times(path)
+    raise NotLabelsError(f"{path} is not a label table that Earmark knows", _KINDS)
 
 
-def _find(header: list[str], field: str) -> str | None:
-    return next((name for name in _NAMES[field].split() if name in header), None)
+def _times_in(cells: list[str], at: int) -> int:
+    return sum(parse_seconds(cell) is not None for cell in cells[at : at + 2])
 
 
-def _json_rows(path: Path, lines: list[str]) -> Iterator[tuple[int, Row]]:
-    for number, line in enumerate(lines, start=1):
-        if not line.strip():
-            continue
-        try:
-            items = json.loads(line).items()
-        except (ValueError, AttributeError, RecursionError):
-            cause = f"Line {number} of {path} is not a JSON object"
-            raise DataError(cause, "Give one event on each line.") from None
-        yield number, {column_name(k): "" if value is None else str(value) for k, value in items}
-
-
-def _renamed(path: Path, rows: Rows, label_column: str | None) -> Rows:
-    if not rows:
-        return []
-    header = list(dict.fromkeys(name for _, row in rows for name in row))
-    sources = {field: _find(header, field) for field in _NAMES}
-    if label_column:
-        sources["label"] = column_name(label_column)
-    elif not sources["label"] and "selection" in header:
-        # Raven's users name their own column, and its measurements are all numbers.
-        free = [n for n in header if n not in (*_RAVEN_OWN, *_NAMES["filename"].split())]
-        texts = [n for n in free if any(r[n] and parse_seconds(r[n]) is None for _, r in rows)]
-        sources["label"] = texts[0] if len(texts) == 1 else None
-    if sources["label"] not in header:
-        raise DataError(
-            f"It is not clear which column of {path} holds the label",
-            f"Name it `label`, or give --label-column with one of: {', '.join(header)}.",
-        )
-    return [
-        (line, row | {field: row.get(name or "", "") for field, name in sources.items()})
-        for line, row in rows
-    ]
-
-
-def _onset_column(cells: list[str]) -> int | None:
-    """DCASE's tables may put a file, and then a scene, before the two times."""
-    is_time = [parse_seconds(cell) is not None for cell in cells]
-    return next((at for at in range(3) if is_time[at : at + 2] == [True, True]), None)
+def _has_labels(timed: list[list[str]], at: int, delimiter: str) -> bool:
+    """As against a log or a list of places, which has more numbers or no words after the two."""
+    if at and all(names_a_recording(cells[0]) for cells in timed):
+        return True
+    has_words = any(x and parse_seconds(x) is None for cells in timed for x in cells[at + 2 :][:1])
+    is_narrow = all(not any(cells[at + 3 :]) for cells in timed)
+    is_in_order = sum(
+        float(parse_seconds(x[at]) or 0) <= (parse_seconds(x[at + 1]) or 0) for x in timed
+    )
+    is_plausible = delimiter == "\t" or 2 * is_in_order >= len(timed)
+    return is_plausible and (has_words or (is_narrow and (not at or delimiter == "\t")))
 
 
 def _bare_rows(lines: list[str], delimiter: str, at: int) -> Iterator[tuple[int, Row]]:
     for number, line in enumerate(lines, start=1):
-        # Audacity gives a label's frequencies a row of their own, and knows no quotes.
-        if line.lower().startswith(("\\", '"\\"', "# ", "sep=")):
-            continue
+        # Audacity knows no quotes.
         is_plain = delimiter == "\t" and not line.rstrip("\t\n").endswith('"')
-        cells = [c.strip() for c in line.split("\t")] if is_plain else _cells(line, delimiter)
-        if any(cells):
-            onset, offset, label = [*cells[at:], "", "", ""][:3]
-            label = " ".join(cells[at + 2 :]).strip() if delimiter == " " else label
-            name = cells[0] if at else ""
+        cells = [c.strip() for c in line.split("\t")] if is_plain else split_line(line, delimiter)
+        if any(cells) and _is_filled(line):
+            onset, offset, label, score = [*cells[at:], "", "", "", ""][:4]
+            if delimiter == " ":
+                label, score = " ".join(cells[at + 2 :]).strip(), ""
+            elif at or not 0 <= (parse_seconds(score) or -1) <= 1:
+                score = ""
+            elif species := _SPECIES.fullmatch(label):
+                label = species[1]
+            name, label = cells[0] if at else "", label or UNNAMED * bool(onset)
             yield (
                 number,
                 {
                     "filename": name,
                     "onset": onset,
                     "offset": offset,
-                    "label": label or UNNAMED * bool(onset),
+                    "label": label,
+                    "score": score,
                 },
             )

@@ -1,15 +1,15 @@
 """Reads text files and tables as editors and spreadsheets really save them."""
 
 import codecs
-import csv
 import io
 from collections.abc import Sequence
 from pathlib import Path
 
 from earmark.errors import DataError
+from earmark.formats.cells import Rows, check_cells, column_name, name_cells, split_line, split_rows
 
 MAX_TEXT_BYTES = 64 * 2**20
-_TITLE_LINES = 10
+TITLE_LINES = 10
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,8 +18,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """The file's text with Unix line ends, from UTF-8 or any encoding that a BOM marks."""
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES, keeps_stray_bytes: bool = False) -> str:
+    """The file's text with Unix line ends, from UTF-8 or any encoding that a BOM marks.
+
+    With `keeps_stray_bytes`, those of another code page become lone surrogates.
+    """
     try:
         with path.open("rb") as file:
             raw = b""
@@ -33,7 +36,7 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, "surrogateescape" if keeps_stray_bytes else "strict")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise DataError(
@@ -42,47 +45,19 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(path: Path, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """Each row's line number and its trimmed cells by lower-case column name.
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Rows:
+    """Each row's line number and its trimmed cells by `column_name`.
 
     The header is the first line to name the required columns, and it decides the delimiter.
     """
-    lines = io.StringIO(read_text(path)).readlines()
-    for skipped in range(min(_TITLE_LINES, len(lines))):
+    lines = io.StringIO(read_text(path, keeps_stray_bytes=True)).readlines()
+    for skipped, line in enumerate(lines[:TITLE_LINES]):
         for delimiter in ",\t;|":
-            try:
-                first = split_rows(lines[: skipped + 1], skipped, delimiter)
-                header = [column_name(cell) for _, cells in first for cell in cells]
-                if set(required) <= set(header):
-                    return name_cells(path, header, split_rows(lines, skipped + 1, delimiter))
-            except csv.Error as error:
-                raise DataError(f"{path} is not a table: {error}", "Check its quotes.") from error
+            header = list(map(column_name, split_line(line, delimiter)))
+            if set(required) <= set(header):
+                rows = name_cells(
+                    path, header, split_rows(lines, skipped + 1, delimiter, len(header))
+                )
+                check_cells(path, rows, [*required, *optional])
+                return rows
     raise DataError(f"{path} has no header", f"Name the columns {', '.join(required)} in row 1.")
-
-
-def column_name(cell: str) -> str:
-    return "_".join(cell.lower().split())
-
-
-def split_rows(lines: list[str], skipped: int, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The cells of each row after the first `skipped` lines, with its line number."""
-    reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=True)
-    return [(skipped + reader.line_num, cells) for cells in reader]
-
-
-def name_cells(
-    path: Path, header: list[str], rows: list[tuple[int, list[str]]]
-) -> list[tuple[int, dict[str, str]]]:
-    if repeated := [name for name in header if name and header.count(name) > 1]:
-        raise DataError(f"{path} has two columns named {repeated[0]!r}", "Remove one.")
-    named = []
-    for line, raw_cells in rows:
-        cells = [cell.strip() for cell in raw_cells]
-        if any(cells[len(header) :]):
-            raise DataError(
-                f"Line {line} of {path} has more cells than the header",
-                "Put quotes around a cell that holds the delimiter.",
-            )
-        if any(cells):
-            named.append((line, dict(zip(header, cells + [""] * len(header), strict=False))))
-    return named

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from earmark.errors import DataError
 from earmark.formats.gather import MANIFEST
+from earmark.formats.labels import tidy_label
 from earmark.formats.text import read_table
 from earmark_export.data.entries import ClipEntry
 
 _FLAGS = {"": True, "yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+_OPTIONAL = ("group", "split", "source_label", "weight", "validate", "licence", "credit")
 _SPLITS = {"": True, "train": True, "test": False}
 
 
@@ -31,7 +33,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 def _read(manifest: Path, folder: Path, prefix: str) -> Manifest:
     entries, test_paths = [], set()
-    for line, row in read_table(manifest, required=("path", "label")):
+    for line, row in read_table(manifest, ("path", "label"), _OPTIONAL):
         where, name = f"Line {line} of {manifest}", row["path"].replace("\\", "/")
         if not name.startswith(prefix):
             continue
@@ -44,7 +46,7 @@ def _read(manifest: Path, folder: Path, prefix: str) -> Manifest:
         entries.append(
             ClipEntry(
                 path,
-                row["label"],
+                tidy_label(row["label"]),
                 group=row.get("group") or row["path"],
                 source_label=row.get("source_label", ""),
                 weight=_weight(row.get("weight", ""), where),
