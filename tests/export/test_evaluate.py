@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 import sed_eval
 
+from earmark.demo.sounds import to_wav
+from earmark.errors import DataError
 from earmark.events import Event
 from earmark_export.commands.evaluate import evaluate
 from earmark_export.scoring.counts import Counts
 from earmark_export.scoring.matching import count_boundaries, count_events
+from earmark_export.scoring.pairing import pair_tables
 from earmark_export.scoring.summary import Tolerances, summarize
-from helpers import assert_refused, earmark, invoke
+from helpers import assert_refused, assert_scene_events, earmark, invoke
+from recorders import guano
 
 LABELS = ["a", "b", "c"]
 
@@ -91,3 +95,56 @@ def test_tables_of_different_recordings_are_refused(tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.tsv").write_text(f"{name}.wav\t1\t2\towl\n")
     assert_refused(earmark("evaluate", tmp_path / "a.tsv", tmp_path / "b.tsv"), 1, "in common")
+
+
+def event_f1(folder, tables, estimate):
+    """Of the folder `ref`, with an owl at each of these onsets."""
+    for name, rows in {
+        **{f"ref/{x}": own for x, own in tables.items()},
+        "found.tsv": estimate,
+    }.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        lines = (f"{file}\t" * bool(file) + f"{at}\t{at + 1}\towl\n" for file, at in rows)
+        (folder / name).write_text("".join(lines))
+    printed = invoke(evaluate, folder / "ref", folder / "found.tsv", "--format=json")
+    return json.loads(printed)["event_based"]["overall"]["f1"]
+
+
+SITES = {"north/labels.tsv": [("0500.wav", 1)], "south/0500_labels.txt": [("", 5)]}
+
+
+@pytest.mark.parametrize(
+    ("tables", "estimate", "f1"),
+    [
+        (SITES, [("north/0500.wav", 1), ("south/0500.wav", 5)], 1),
+        (SITES, [("north/0500.wav", 5), ("south/0500.wav", 1)], 0),
+        (SITES, [("/media/card/north/0500.flac", 1), ("east/0500.wav", 5)], 0.5),
+        (
+            {"a.Table.2.selections.txt": [("", 1)], "b.mine.txt": [("", 5)]},
+            [("x/a.wav", 1), ("b.wav", 5)],
+            1,
+        ),
+    ],
+)
+def test_recordings_are_paired_by_their_folders(tmp_path, tables, estimate, f1):
+    assert event_f1(tmp_path, tables, estimate) == f1
+
+
+def test_a_name_that_fits_two_sites_is_refused(tmp_path):
+    with pytest.raises(DataError, match="could mean"):
+        event_f1(tmp_path, SITES, [("0500.wav", 1)])
+
+
+def test_two_tables_of_a_recording_are_merged_aloud_and_count_an_event_once(tmp_path, caplog):
+    tables = {"a.txt": [("", 1), ("", 3)], "all.tsv": [("a.wav", 1), ("a.wav", 5)]}
+    assert event_f1(tmp_path, tables, [("a.wav", 1), ("a.wav", 3), ("a.wav", 5)]) == 1
+    assert "label the same recordings" in caplog.text
+
+
+def test_ravens_table_of_a_slowed_file_agrees_with_the_plain_one(tmp_path, scene):
+    (tmp_path / "a.wav").write_bytes(to_wav(scene, 4_000) + guano(TE=4))
+    for name in ("found.tsv", "found.selections.txt"):
+        earmark("detect", tmp_path / "a.wav", "-o", tmp_path / name)
+    paired = pair_tables(tmp_path / "found.selections.txt", tmp_path / "found.tsv")
+    assert_scene_events(paired.reference[0])
+    assert paired.lengths_s == [19]

@@ -1,97 +1,171 @@
-"""Reads all the label tables of a folder, and says which recording each event belongs to."""
+"""Reads a folder's label tables and pairs them with recordings, for every command alike."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from earmark.errors import DataError
 from earmark.events import Event
-from earmark.formats.labels import NameIndex, read_labels
+from earmark.formats.labels import LabelTable, read_label_table
+from earmark.formats.names import MOVED, Matches, Mention, NameIndex, mention_of
 from earmark.formats.review import is_review_table
-from earmark.formats.rows import NotLabelsError
+from earmark.formats.rows import HeaderError, NotLabelsError
+from earmark.support.names import counted
 
 _log = logging.getLogger(__name__)
 
 MANIFEST = "clips.csv"
-_MAX_WARNINGS = 5
+_MAX_NOTES = 5
+
+# Gives a recording's events their true times, from those at which Audacity or Raven plays them.
+Retimer = Callable[[str, list[Event]], list[Event]]
 
 
 @dataclass
-class Gathered:
-    """By the recording's path within the folder."""
+class Tables:
+    """The tables of one folder that could be read, and what each says of each recording."""
 
-    events: dict[str, list[Event]] = field(default_factory=dict)
-    in_test_split: set[str] = field(default_factory=set)
-    covered_folders: set[PurePosixPath] = field(default_factory=set)  # by a table of many
+    folder: Path
+    read: dict[Path, LabelTable] = field(default_factory=dict)
+    mentions: list[Mention] = field(default_factory=list)
+    faults: dict[Path, DataError] = field(default_factory=dict)
+    passed_over: int = 0  # as no label tables
+
+    def left_out(self) -> list[str]:
+        phrase = counted(self.passed_over, "text file that is", "text files that are")
+        return [f"{phrase} no label table"] * bool(self.passed_over)
+
+    def raise_faults(self) -> None:
+        """For work that would be wrong without one of them."""
+        if errors := list(self.faults.values()):
+            raise DataError(" ".join([*map(str, errors[:-1]), errors[-1].cause]), errors[-1].fix)
 
 
-def gather_labels(
-    folder: Path, tables: Sequence[Path], index: NameIndex, label_column: str | None, strict: bool
-) -> Gathered:
-    """Unless `strict`, a file that is no label table is passed over."""
-    gathered, by_table = Gathered(), dict[Path, dict[str, list[Event]]]()
-    for table in tables:
-        place = place_of(table, folder)
-        own, column = index.find_for_table(place.as_posix()), label_column_of(table, label_column)
+def read_tables(
+    folder: Path, paths: Sequence[Path], label_column: str | None, strict: bool
+) -> Tables:
+    """Unless `strict`, a file that is no label table is passed over with a note."""
+    tables, notes = Tables(folder), dict[str, int]()
+    for path in paths:
         try:
-            everything = read_labels(table, column)
-        except NotLabelsError:
-            if strict:
+            # `--label-column` is for the user's own tables, which a review table may lie among.
+            column = None if label_column and is_review_table(path) else label_column
+            table = tables.read[path] = read_label_table(path, column)
+        except DataError as error:
+            if strict or (not isinstance(error, NotLabelsError) and is_review_table(path)):
                 raise
-            _log.info("%s is not a label table, so it is ignored", table)
-            continue
-        for_training = read_labels(table, column, skip_test=True)
-        listed = by_table[table] = {own: []} if own and not everything else {}
-        for name, events in everything.items():
-            found = index.find((place.parent / name).as_posix()) if name else own
-            found = found or (own if len(everything) == 1 else None)
-            if found is None:
-                raise DataError(
-                    f"{table} labels {name or 'a recording of its own name'}, "
-                    f"which is not in {folder}",
-                    "Add the recording, or correct the name.",
-                )
-            if own is None and len(everything) > 1:
-                gathered.covered_folders.add(PurePosixPath(found).parent)
-            if name not in for_training:
-                gathered.in_test_split.add(found)
-            listed.setdefault(found, []).extend(for_training.get(name, events))
-    for name, used in tables_in_force(by_table).items():
-        gathered.events[name] = [event for table in used for event in by_table[table][name]]
-    return gathered
-
-
-def place_of(table: Path, folder: Path) -> Path:
-    """Its path within the folder. One that lies elsewhere counts as being at the top."""
-    return table.relative_to(folder) if table.is_relative_to(folder) else Path(table.name)
-
-
-def label_column_of(table: Path, label_column: str | None) -> str | None:
-    """`--label-column` is for the user's own tables, which a review table may lie among."""
-    return None if label_column and is_review_table(table) else label_column
-
-
-def tables_in_force(listed: Mapping[Path, Collection[str]]) -> dict[str, list[Path]]:
-    """From each table's recordings, each recording's tables. A review takes the others' place."""
-    by_name: dict[str, list[Path]] = {}
-    for table, names in listed.items():
-        for name in names:
-            by_name.setdefault(name, []).append(table)
-    shared = {table for tables in by_name.values() if len(tables) > 1 for table in tables}
-    reviews, notes = set(filter(is_review_table, shared)), dict[str, int]()
-    for name, tables in by_name.items():
-        own = [table for table in tables if table in reviews]
-        if len(own) > 1:
-            cause = f"{own[0]} and {own[1]} are both reviews of {name}"
-            raise DataError(cause, "Move the older one out of the folder.")
-        for other in (table for table in tables if table != (own or tables)[0]):
-            if own:
-                notes[f"{own[0]} is used in place of {other}, which it corrects."] = logging.INFO
+            if not isinstance(error, NotLabelsError):
+                tables.faults[path] = error
+                continue
+            tables.passed_over += 1
+            if isinstance(error, HeaderError):
+                notes[f"Passed over, as no label table: {error}"] = logging.WARNING
             else:
-                note = f"{tables[0]} and {other} label the same recordings, and both are used."
-                notes[f"Warning: {note}"] = logging.WARNING
-        by_name[name] = own or tables
-    for note, level in list(notes.items())[:_MAX_WARNINGS]:
-        _log.log(level, "%s", note)
-    return by_name
+                notes[f"{path} is not a label table, so it is passed over."] = logging.INFO
+            continue
+        names = list(table.labels) or [""]
+        tables.mentions += [mention_of(path, folder, name, len(names) == 1) for name in names]
+    log_notes(notes)
+    return tables
+
+
+def log_notes(levels: Mapping[str, int]) -> None:
+    """The gravest few, since a card can give thousands."""
+    notes = sorted(levels, key=lambda note: -levels[note])
+    for note in notes[:_MAX_NOTES]:
+        _log.log(levels[note], "%s", note)
+    if rest := notes[_MAX_NOTES:]:
+        _log.log(levels[rest[0]], "There are %s of that kind.", counted(len(rest), "more note"))
+        for note in rest:
+            _log.debug("%s", note)
+
+
+def pair_with_recordings(tables: Tables, names: Collection[str]) -> Matches:
+    """`names` are all the recordings, so one that was moved or renamed can be told."""
+    if not names:
+        return Matches()
+    index = NameIndex(names)
+    matches = index.match(tables.mentions)
+    taken, notes = set(matches.keys.values()), {}
+    lost = [x for x in tables.mentions if x not in matches.keys and x not in matches.doubts]
+    widened = {_widened(tables, each): each for each in lost}
+    for wide, name in index.match(list(widened), least=MOVED).keys.items():
+        if name not in taken:
+            matches.keys[widened[wide]] = name
+            notes[f"Warning: In {wide.table}, {wide.shown} is taken to be {name}."] = (
+                logging.WARNING
+            )
+    log_notes(notes)
+    return matches
+
+
+def _widened(tables: Tables, mention: Mention) -> Mention:
+    """It may lie beside its table, or be the recording that its table is named for."""
+    names = [PurePosixPath(mention.written).name] * mention.is_foreign
+    names += [""] * (len(tables.read[mention.table].labels) == 1 and "/" not in mention.written)
+    others = [mention_of(mention.table, tables.folder, name, False).paths for name in names]
+    return replace(mention, paths=tuple(dict.fromkeys(chain(mention.paths, *others))))
+
+
+def events_by_recording(
+    tables: Tables, keys: Mapping[Mention, str], retime: Retimer, skip_test: bool = False
+) -> dict[str, list[Event]]:
+    """A review takes the place of a recording's other tables. Those are otherwise all used."""
+    by_key: dict[str, list[Mention]] = {}
+    for mention, key in keys.items():
+        by_key.setdefault(key, []).append(mention)
+    notes, events = dict[str, int](), dict[str, list[Event]]()
+    for key, mentions in by_key.items():
+        used, own = _tables_in_force(tables, key, mentions, notes), events.setdefault(key, [])
+        for mention in (each for each in mentions if each.table in used):
+            table = tables.read[mention.table]
+            listed = (table.training if skip_test else table.labels).get(mention.written, [])
+            listed = retime(key, listed) if listed and table.is_as_played else listed
+            # One program's result in two formats counts once.
+            known = {_essence(event) for event in own}
+            own += [event for event in listed if _essence(event) not in known]
+    log_notes(notes)
+    return events
+
+
+def _essence(event: Event) -> tuple[str, float, float]:
+    return event.label.casefold(), round(event.onset_s, 3), round(event.offset_s, 3)
+
+
+def _tables_in_force(
+    tables: Tables, key: str, mentions: list[Mention], notes: dict[str, int]
+) -> list[Path]:
+    paths = list(dict.fromkeys(mention.table for mention in mentions))
+    reviews = [path for path in paths if tables.read[path].is_review]
+    if len(reviews) > 1:
+        cause = f"{reviews[0]} and {reviews[1]} are both reviews of {key}"
+        raise DataError(cause, "Move the older one out of the folder.")
+    for other in (path for path in paths if path != (reviews or paths)[0]):
+        if reviews:
+            notes[f"{reviews[0]} is used in place of {other}, which it corrects."] = logging.INFO
+        else:
+            note = f"Warning: {paths[0]} and {other} label the same recordings, and both are used."
+            notes[note] = logging.WARNING
+    return reviews or paths
+
+
+def warn_of_unpaired(tables: Tables, matches: Matches) -> None:
+    notes = {
+        f"Warning: {doubt} It is left out.": logging.WARNING for doubt in matches.doubts.values()
+    }
+    missing: dict[Path, list[Mention]] = {}
+    for each in tables.mentions:
+        if (
+            each not in matches.keys
+            and each not in matches.doubts
+            and tables.read[each.table].labels
+        ):
+            missing.setdefault(each.table, []).append(each)
+    for table, (first, *rest) in missing.items():
+        what = (first.written or "a recording of its own name") + f" and {len(rest):,} more" * bool(
+            rest
+        )
+        notes[f"Warning: {table} labels {what}, not found in {tables.folder}."] = logging.WARNING
+    log_notes(notes)

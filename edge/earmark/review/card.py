@@ -11,16 +11,23 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from earmark.audio.player_time import true_events
 from earmark.errors import DataError, SettingError
 from earmark.events import Event
-from earmark.formats.gather import MANIFEST, gather_labels, place_of
+from earmark.formats.gather import (
+    MANIFEST,
+    events_by_recording,
+    pair_with_recordings,
+    read_tables,
+    warn_of_unpaired,
+)
 from earmark.formats.labels import (
     MAX_LABEL_LENGTH,
     MAX_TIME_S,
     TABLE_SUFFIXES,
-    NameIndex,
     tidy_label,
 )
+from earmark.formats.names import NameIndex, mention_of
 from earmark.formats.review import (
     FILE_NAME,
     HEADER,
@@ -32,7 +39,7 @@ from earmark.formats.review import (
     review_line,
 )
 from earmark.support.files import write_atomically
-from earmark.support.folders import list_whole_folder
+from earmark.support.folders import list_folder
 from earmark.web.server import ConflictError
 
 _log = logging.getLogger(__name__)
@@ -76,13 +83,20 @@ class Card:
     ) -> None:
         self._folder, self._names, self._index = folder, set(names), NameIndex(names)
         self.path, self._lock = review_table_for(folder, table), threading.Lock()
-        others = [table] if table else list_whole_folder(folder, TABLE_SUFFIXES).paths
+        others = [table] if table else list_folder(folder, TABLE_SUFFIXES).paths
         others = [x for x in others if x != self.path and (table or x.name != MANIFEST)]
         self._earlier_reviews = [] if table else list(filter(is_review_table, others))
         others = [each for each in others if each not in self._earlier_reviews]
-        self._detected = gather_labels(
-            folder, others, self._index, label_column, bool(table)
-        ).events
+        tables = read_tables(folder, others, label_column, strict=bool(table))
+        tables.raise_faults()
+        warn_of_unpaired(tables, matches := pair_with_recordings(tables, names))
+        if table and any(each.labels for each in tables.read.values()) and not matches.keys:
+            raise DataError(
+                f"{table} labels no recording in {folder}", "Give the card's own table."
+            )
+        self._detected = events_by_recording(
+            tables, matches.keys, lambda name, events: true_events(folder / name, events)
+        )
         self._load()
         if table and table != self.path and self.path.exists():
             _log.info("Going on with %s. To start afresh from %s, move it away.", self.path, table)
@@ -92,23 +106,16 @@ class Card:
             check_rewritable(self.path)
         events = {name: list(map(Reviewed, own)) for name, own in self._detected.items()}
         for path in (*self._earlier_reviews, *[self.path] * bool(stamp)):
-            within = place_of(path, self._folder).parent
+            listed = read_review(path)
+            mentions = [mention_of(path, self._folder, name, False) for name in listed]
+            keys = self._index.match(mentions).keys
             # A recording that has gone keeps its rows, in case it comes back.
-            for name, own in read_review(path).items():
-                events[self._find((within / name).as_posix())] = own
+            events |= {keys.get(each, each.shown): listed[each.written] for each in mentions}
         self._events = {name: list[Reviewed | None](own) for name, own in events.items()}
         # Kept, since writing every row again would make each edit of a long recording slow.
         self._rows = {name: [_row(name, each) for each in own] for name, own in events.items()}
         self._lines = {name: _joined(name, rows) for name, rows in self._rows.items()}
         self._stamp, self._revision = stamp, uuid.uuid4().hex
-
-    def _find(self, name: str) -> str:
-        """Another site's recording of the same name must not take the rows of one that has gone."""
-        found = name if name in self._names else self._index.find(name)
-        is_elsewhere = found and "/" in name and "/" in found
-        if is_elsewhere and Path(name).parent.name.lower() != Path(found or "").parent.name.lower():
-            return name
-        return found or name
 
     def read(self) -> tuple[str, dict[str, list[Reviewed | None]]]:
         """The revision, and each recording's events. Another program's changes are taken in."""

@@ -91,5 +91,7 @@ def test_time_active_is_shown_by_day_and_a_day_can_be_chosen(card, page):
 def test_what_it_refuses(card, tmp_path_factory):
     assert_refused(earmark("review", card, "--web=0.0.0.0:0"), 2, "needs a token")
     assert_refused(earmark("review", tmp_path_factory.mktemp("empty")), 1, "no recordings")
-    (card / SECOND).unlink()
-    assert_refused(earmark("review", card), 1, SECOND, "which is not in")
+    (card / "other.tsv").write_text("lost.wav\t1\t2\towl\n")
+    assert_refused(
+        earmark("review", card, card / "other.tsv"), 1, "lost.wav", "labels no recording"
+    )

@@ -1,0 +1,87 @@
+"""The reference or the estimate: a table or a folder of them, with any audio that lies there."""
+
+import contextlib
+import os
+from collections import defaultdict
+from itertools import groupby
+from pathlib import Path
+
+from earmark.audio.player_time import true_events
+from earmark.errors import DataError
+from earmark.events import Event
+from earmark.formats.gather import events_by_recording, pair_with_recordings, read_tables
+from earmark.formats.labels import TABLE_SUFFIXES
+from earmark.formats.names import SAME_PLACE, Mention, NameIndex
+from earmark.support.folders import AUDIO_SUFFIXES, Listing, left_out_text, list_whole_folder
+from earmark.support.names import counted
+
+
+class Side:
+    """`recordings` has a mention for each, by a key that is its path as far as that is known."""
+
+    def __init__(self, path: Path, label_column: str | None) -> None:
+        self.path, self._is_folder = path, path.is_dir()
+        folder, self._listing = path if self._is_folder else path.parent, Listing([path])
+        if self._is_folder:
+            self._listing = list_whole_folder(path, TABLE_SUFFIXES | AUDIO_SUFFIXES)
+        paths = self._listing.paths
+        recordings = [x for x in paths if self._is_folder and x.suffix.lower() in AUDIO_SUFFIXES]
+        tables = sorted(set(paths) - set(recordings))
+        self._tables = read_tables(folder, tables, label_column, strict=not self._is_folder)
+        self._tables.raise_faults()
+        if not self._tables.read:
+            raise DataError(f"{path} holds no label tables", "Give a table, or a folder of them.")
+        audio = {each.relative_to(folder).as_posix(): each for each in recordings}
+        matches = pair_with_recordings(self._tables, audio)
+        for doubt in matches.doubts.values():
+            raise doubt
+        self._keys = matches.keys
+        self.recordings = {key: Mention(x.table, key, (key,)) for x, key in self._keys.items()}
+        self.audio = {key: audio[key] for key in self.recordings}
+        self._add_those_without_audio()
+        self._find_audio(folder)
+
+    def _add_those_without_audio(self) -> None:
+        """Tables that name a recording come first, so that its key has its suffix."""
+        index, rest = NameIndex(), [x for x in self._tables.mentions if x not in self._keys]
+        for _, group in groupby(sorted(rest, key=lambda x: not x.written), lambda x: x.table):
+            known = index.match(mentions := list(group), least=SAME_PLACE).keys
+            for mention in mentions:
+                key = self._keys[mention] = known.get(mention, mention.shown)
+                if key not in self.recordings:
+                    self.recordings[key] = mention
+                    index.add(key, mention.paths)
+
+    def _find_audio(self, folder: Path) -> None:
+        """Where a table says that it is, for the recordings that the listing did not hold."""
+        by_folder: dict[Path, dict[Mention, str]] = defaultdict(dict)
+        for key, mention in self.recordings.items():
+            for path in (folder / each for each in mention.paths if key not in self.audio):
+                by_folder[path.parent][Mention(mention.table, "", (path.name,))] = key
+        for place, keys in by_folder.items():
+            with contextlib.suppress(OSError, ValueError), os.scandir(place) as entries:
+                names = [x.name for x in entries if Path(x.name).suffix.lower() in AUDIO_SUFFIXES]
+                for mention, name in NameIndex(names).match(list(keys)).keys.items():
+                    if (place / name).is_file():
+                        self.audio.setdefault(keys[mention], place / name)
+
+    @property
+    def is_nameless(self) -> bool:
+        """One table that does not say which recording it is of, as Audacity's."""
+        return not self._is_folder and not any(each.written for each in self._keys)
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(table.labels for table in self._tables.read.values())
+
+    def events(self) -> dict[str, list[Event]]:
+        def retime(key: str, events: list[Event]) -> list[Event]:
+            return true_events(self.audio[key], events) if key in self.audio else events
+
+        return events_by_recording(self._tables, self._keys, retime)
+
+    def summary(self) -> str:
+        tables, recordings = counted(len(self._tables.read), "table"), len(self.recordings)
+        left_out = self._tables.left_out() + self._listing.left_out()
+        text = f"Read {tables} of {counted(recordings, 'recording')} from {self.path}."
+        return text + left_out_text(left_out)
