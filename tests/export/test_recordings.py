@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 import soundfile
 
+from earmark.demo.sounds import to_wav
 from earmark.errors import DataError
-from earmark_export.data.catalogue import find_clips
+from earmark_export.data.catalogue import find_clips, read_data
 from earmark_export.data.entries import class_names
 from earmark_export.data.library import load_clips
 from earmark_export.data.remix import Playlist, Remix
 from earmark_export.data.split import hold_out
 from helpers import chirps
+from recorders import guano
 
 RATE_HZ = 8_000
 
@@ -53,13 +55,91 @@ def test_one_long_recording_is_split_by_time(tmp_path):
 
 @pytest.mark.parametrize(
     ("table", "words"),
-    [("0.wav,500,501,owl\n", "label at 500"), ("0.wav,1,2,a\nlost.wav,1,2,a\n", "lost.wav")],
+    [
+        ("0.wav,500,501,owl\n", "label at 500"),
+        ("lost.wav,1,2,a\n", "lost.wav"),
+        ("0.wav,2,1,a", "Line 1"),
+    ],
 )
-def test_a_table_that_does_not_fit_is_refused(tmp_path, table, words):
+def test_the_only_table_does_not_fit(tmp_path, caplog, table, words):
     record(tmp_path, 1)
     (tmp_path / "events.csv").write_text(table)
-    with pytest.raises(DataError, match=words):
+    with pytest.raises(DataError) as refusal:
         find_clips(tmp_path)
+    assert words in f"{refusal.value} {caplog.text}"
+
+
+def test_every_bad_file_is_listed_and_the_rest_are_learned(tmp_path, caplog):
+    caplog.set_level("INFO")
+    rows = record(tmp_path, 6)
+    (tmp_path / "all.csv").write_text(
+        "\n".join([*rows[:-2], "lost.wav,1,2,owl", "3.wav,99,99,owl"])
+    )
+    (tmp_path / "0.WAV").write_bytes(b"")
+    soundfile.write(tmp_path / "1.WAV", np.zeros(8 * RATE_HZ), RATE_HZ)
+    (tmp_path / "5.txt").write_text("2\t1\towl\n")
+    (tmp_path / "Summary.txt").write_text("DATE,TIME,LAT\n2024-Jun-01,21:00:00,10.0\n")
+    assert {entry.path.name for entry in read_data(tmp_path)} == {"2.WAV", "4.WAV"}
+    for words in (
+        "lost.wav",
+        "0.WAV is empty",
+        "1.WAV is silent",
+        "label at 99",
+        "5.txt ends before",
+    ):
+        assert caplog.text.count(words) == 1
+    assert caplog.messages[-1] == (
+        "Read 2 recordings, 16.0 s in all. Left out: 4 bad files; "
+        "1 text file that is no label table; 1 recording with no label table."
+    )
+
+
+def test_two_sites_keep_their_own_labels(tmp_path, caplog):
+    for site in ("north", "south"):
+        (tmp_path / site).mkdir()
+        record(tmp_path / site, 1)
+    (tmp_path / "north/labels.tsv").write_text("0.wav\t1\t2\towl\n")
+    (tmp_path / "east.tsv").write_text("east/0.wav\t1\t2\tfox\n")
+    (tmp_path / "0.txt").write_text("1\t2\tdeer\n")
+    (entry,) = find_clips(tmp_path)
+    assert (entry.path.parent.name, entry.classes) == ("north", ("owl",))
+    assert "labels east/0.wav, not found" in caplog.text
+    assert "could mean" in caplog.text
+
+
+def test_marks_made_in_a_player_get_their_true_times(tmp_path):
+    samples, _ = chirps(0, RATE_HZ, 1_500, "bat", 8)
+    for name, table in (("a", "2\t4\tbat"), ("b", "start,end,label\n0.2,0.4,bat")):
+        (tmp_path / f"{name}.wav").write_bytes(to_wav(samples, RATE_HZ) + guano(TE=10))
+        (tmp_path / f"{name}.txt").write_text(table)
+    spans_s = [(e.onset_s, e.offset_s) for entry in find_clips(tmp_path) for e in entry.events]
+    assert spans_s == [pytest.approx((0.2, 0.4))] * 2
+
+
+def test_birdnets_names_for_nothing_are_no_classes_unless_asked_for(tmp_path):
+    for name in ("owl", "Noise", "-owl", "Background", "silence"):
+        (tmp_path / name).mkdir()
+        record(tmp_path / name, 1, length_s=8)
+    labels = {entry.path.parent.name: entry.label for entry in read_data(tmp_path)}
+    assert labels == {
+        "owl": "owl",
+        "Noise": "other",
+        "-owl": "other",
+        "Background": "none",
+        "silence": "none",
+    }
+    assert class_names(read_data(tmp_path, ("owl", "Noise"))) == ("owl", "Noise")
+
+
+def test_a_channel_is_chosen_where_two_cancel(tmp_path, caplog):
+    samples, _ = chirps(0, RATE_HZ, 1_500, "owl", 8)
+    (tmp_path / "owl").mkdir()
+    soundfile.write(tmp_path / "owl/a.wav", np.stack([samples, -samples], 1), RATE_HZ, "FLOAT")
+    with pytest.raises(DataError, match="No recording of owl"):
+        read_data(tmp_path)
+    assert "Choose one with --channel" in caplog.text
+    (clip,) = load_clips(read_data(tmp_path, channel=2), RATE_HZ)
+    assert np.corrcoef(clip.samples, samples)[0, 1] < -0.999
 
 
 @pytest.mark.parametrize("kind", [Playlist, Remix])

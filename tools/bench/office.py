@@ -22,8 +22,8 @@ from earmark.events import Event, EventUpdate
 from earmark.features.erb import erb_spectrogram
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
-from earmark_export.commands.options import read_data
 from earmark_export.data.acoustics import gain, rms
+from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import BACKGROUND, ClipEntry, class_names
 from earmark_export.data.library import Clip, Library, load_clips
 from earmark_export.data.mixer import Mixer

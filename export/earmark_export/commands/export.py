@@ -5,10 +5,12 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
+from earmark.cli.options import channel_option
 from earmark.inference.store import Model, load_model, shipped_names, write_model
 from earmark.support.extras import needs_extra
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.commands import options
+from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import has_recordings
 from earmark_export.tensorflow_import import import_tensorflow
 
@@ -23,6 +25,7 @@ from earmark_export.tensorflow_import import import_tensorflow
     help="The training folder, to tune thresholds and compare on its held-out recordings.",
 )
 @options.label_column_option
+@channel_option
 @options.setting("--validation-scenes", click.IntRange(1, 5_000), "Scenes to mix from --data.")
 @click.option(
     "--target",
@@ -37,6 +40,7 @@ def export(
     description: str,
     data: Path | None,
     label_column: str | None,
+    channel: int | None,
     validation_scenes: int,
     target: str,
 ) -> None:
@@ -51,7 +55,7 @@ def export(
         write_model(model, output)
     else:
         model = _quantize(
-            checkpoint_name, output, description, data, label_column, validation_scenes
+            checkpoint_name, output, description, data, label_column, channel, validation_scenes
         )
     if target == "edgetpu":
         with needs_extra("train", "The Edge TPU check"):
@@ -60,12 +64,18 @@ def export(
 
 
 def _quantize(
-    name: str, output: Path, description: str, data: Path | None, column: str | None, count: int
+    name: str,
+    output: Path,
+    description: str,
+    data: Path | None,
+    column: str | None,
+    channel: int | None,
+    count: int,
 ) -> Model:
     checkpoint = load_checkpoint(name)
     spec = replace(checkpoint.spec, classes=checkpoint.spec.heads[-1], kept_counts=())
     entries = (
-        options.read_data(data, () if spec.is_tcn else spec.classes, None, column) if data else []
+        read_data(data, () if spec.is_tcn else spec.classes, None, column, channel) if data else []
     )
     import_tensorflow("train", "Export", "onnx")
     from earmark_export.int8.exporting import TUNING_FRAMES, export_model

@@ -10,6 +10,7 @@ from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.inference.store import write_model
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for, front_end_hearing
+from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import class_names
 from earmark_export.plca.job import (
     INSIDE_EM,
@@ -42,6 +43,7 @@ def learn(
     classes: tuple[str, ...],
     backgrounds: Path | None,
     label_column: str | None,
+    channel: int | None,
     output: Path,
     description: str,
     sample_rate: int | None,
@@ -55,7 +57,7 @@ def learn(
 
     DATA holds a folder of clips for each class, or recordings with label tables.
     """
-    entries = options.read_data(data, classes, backgrounds, label_column)
+    entries = read_data(data, classes, backgrounds, label_column, channel)
     if len(class_names(entries)) > MAX_CLASSES:
         cause = f"{data} has over {MAX_CLASSES} classes"
         raise DataError(cause, "Choose some with --classes, or use `earmark train`.")

@@ -9,9 +9,8 @@ from typing import Any
 
 import click
 
-from earmark.cli.options import Command, split_names, together
+from earmark.cli.options import Command, channel_option, split_names, together
 from earmark.errors import DeliveryError
-from earmark_export.data.catalogue import find_backgrounds, find_clips, only_classes
 from earmark_export.data.entries import RECORDING, ClipEntry
 from earmark_export.data.split import ADVISED_GROUPS, data_warnings
 from earmark_export.training.settings import Settings
@@ -59,6 +58,7 @@ data_options = together(
     click.option("--classes", metavar="A,B", callback=split_names, help="Learn only these labels."),
     click.option("--backgrounds", type=Path, help="A folder of audio with none of the classes."),
     label_column_option,
+    channel_option,
 )
 band_options = together(
     click.option("--sample-rate", type=click.IntRange(8_000, 384_000), help="In hertz."),
@@ -66,17 +66,6 @@ band_options = together(
         "--band", metavar="LOW-HIGH", callback=_split_band, help="What it hears, in hertz."
     ),
 )
-
-
-def read_data(
-    data: Path, classes: tuple[str, ...], backgrounds: Path | None, label_column: str | None
-) -> list[ClipEntry]:
-    entries = find_clips(data, label_column)
-    extra = find_backgrounds(backgrounds) if backgrounds else []
-    # Backgrounds kept inside DATA would otherwise also be a class.
-    taken = {entry.path.resolve() for entry in extra}
-    entries = [e for e in entries if not taken or e.events or e.path.resolve() not in taken]
-    return only_classes(entries, classes, data) + extra
 
 
 def warn_about(

@@ -15,6 +15,7 @@ from earmark.support.files import write_atomically
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.commands import options
 from earmark_export.data.band import front_end_for
+from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import MUSIC, OTHER, ClipEntry, class_names, has_recordings
 from earmark_export.data.split import groups_by_class
 from earmark_export.networks.spec import TCN_SIZES, Arch
@@ -75,8 +76,8 @@ def train(output: Path, description: str, **given: Any) -> None:
     float checkpoint are written beside MODEL.
     """
     settings = _settings(given)
-    entries = options.read_data(
-        *(given[k] for k in ("data", "classes", "backgrounds", "label_column"))
+    entries = read_data(
+        *(given[k] for k in ("data", "classes", "backgrounds", "label_column", "channel"))
     )
     _check_data(entries, given["arch"])
     if given["arch"] == _SEFIRE:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.source import held_warnings
 from earmark.audio.spans import cut_spans
 from earmark.errors import SettingError
 from earmark.features.log_mel import FrontEnd, mel_weights
@@ -50,6 +51,7 @@ def with_filters_of(base: FrontEnd, front_end: FrontEnd) -> FrontEnd:
     return front_end
 
 
+@held_warnings()  # screening has given them
 def front_end_hearing(entries: list[ClipEntry]) -> FrontEnd:
     """The usual one, unless some class lies mostly above it."""
     quantiles_hz = {label: _quantiles_hz(entries, label) for label in class_names(entries)}
@@ -81,7 +83,7 @@ def _spectrum(entry: ClipEntry, label: str) -> Iterator[np.ndarray]:
     source = open_recording(entry.path)
     size = source.rate_hz // 125
     for _, audio in cut_spans(source, [entry.span_s or (0, 10)]):
-        samples = to_mono(audio, source.name)
+        samples = to_mono(audio, source.name, entry.channel)
         frames = np.pad(samples, (0, -len(samples) % size)).reshape(-1, size)
         power = np.abs(np.fft.rfft(frames * np.hanning(size)))[:, : len(_GRID_HZ)] ** 2
         if entry.events:

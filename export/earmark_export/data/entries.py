@@ -26,11 +26,20 @@ class ClipEntry:
     credit: str = ""
     span_s: tuple[float, float] | None = None
     events: tuple[Event, ...] = ()  # from the span's start
+    channel: int | None = None  # else the average of all
 
     @property
     def classes(self) -> tuple[str, ...]:
         labels = dict.fromkeys([self.label, *(event.label for event in self.events)])
         return tuple(label for label in labels if label not in (OTHER, BACKGROUND, RECORDING))
+
+
+def kind_of_nothing(name: str) -> str | None:
+    """`OTHER` or `BACKGROUND` for the names that are no class, BirdNET's among them."""
+    name = name.casefold()
+    if name in (BACKGROUND, "background", "silence", "nocall"):
+        return BACKGROUND
+    return OTHER if name in (OTHER, "noise") or name.startswith("-") else None
 
 
 def class_names(entries: Iterable[ClipEntry]) -> tuple[str, ...]:

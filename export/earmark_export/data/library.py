@@ -10,6 +10,7 @@ import soxr
 
 from earmark.audio.convert import read_all, to_mono
 from earmark.audio.inputs import open_recording
+from earmark.audio.source import held_warnings
 from earmark.audio.spans import cut_spans
 from earmark.errors import DataError
 from earmark.support.arrays import Floats
@@ -29,6 +30,7 @@ class Clip:
     peak: float = 1.0  # as recorded
 
 
+@held_warnings()  # screening has given them
 def load_clips(entries: Iterable[ClipEntry], rate_hz: int, low_hz: float = 0) -> list[Clip]:
     """Sound far below a raised `low_hz` is removed, or it would set the levels and the onsets."""
     clips = []
@@ -53,13 +55,13 @@ def load_clips(entries: Iterable[ClipEntry], rate_hz: int, low_hz: float = 0) ->
 def _read(entries: Iterable[ClipEntry], rate_hz: int) -> Iterator[tuple[ClipEntry, Floats]]:
     for path, together in groupby(entries, lambda entry: entry.path):
         pieces = list(together)
-        source = open_recording(path)
+        source, channel = open_recording(path), pieces[0].channel
         if spans_s := [entry.span_s for entry in pieces if entry.span_s]:
             for index, frames in cut_spans(source, spans_s):
-                samples = to_mono(frames, source.name)
+                samples = to_mono(frames, source.name, channel)
                 yield pieces[index], soxr.resample(samples, source.rate_hz, rate_hz, "MQ")
         else:
-            samples = read_all(source, rate_hz)
+            samples = read_all(source, rate_hz, channel)
             yield from ((entry, samples.copy()) for entry in pieces)
 
 

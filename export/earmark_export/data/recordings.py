@@ -2,17 +2,31 @@
 
 import logging
 import math
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
+from earmark.audio.player_time import true_events
 from earmark.audio.seeking import true_length
-from earmark.errors import DataError
+from earmark.audio.source import held_warnings
+from earmark.errors import AudioError, DataError
 from earmark.events import Event
-from earmark.formats.gather import MANIFEST, gather_labels
-from earmark.formats.labels import TABLE_SUFFIXES, NameIndex
-from earmark.support.folders import find_audio, list_whole_folder
-from earmark_export.data.entries import BACKGROUND, OTHER, RECORDING, ClipEntry
+from earmark.formats.columns import names_a_recording
+from earmark.formats.gather import (
+    MANIFEST,
+    Tables,
+    events_by_recording,
+    pair_with_recordings,
+    read_tables,
+    warn_of_unpaired,
+)
+from earmark.formats.labels import TABLE_SUFFIXES
+from earmark.formats.names import Matches, Name, NameIndex, mention_of
+from earmark.support.folders import Listing
+from earmark.support.names import counted
+from earmark_export.data.entries import RECORDING, ClipEntry, kind_of_nothing
 from earmark_export.data.manifest import Manifest
+from earmark_export.data.screening import Omissions
 
 _log = logging.getLogger(__name__)
 
@@ -23,53 +37,122 @@ _OVERHANG_S = 0.5
 
 
 def find_recordings(
-    folder: Path, manifest: Manifest, table: Path | None, label_column: str | None
+    folder: Path,
+    listing: Listing,
+    manifest: Manifest,
+    table: Path | None,
+    label_column: str | None,
+    omissions: Omissions,
 ) -> list[ClipEntry]:
     """Nothing if the folder has no label table."""
-    paths = {path.relative_to(folder).as_posix(): path for path in find_audio(folder)}
-    tables = [table] if table else list_whole_folder(folder, TABLE_SUFFIXES).paths
-    tables = [path for path in tables if path.name != MANIFEST]
-    gathered = gather_labels(folder, tables, NameIndex(paths), label_column, bool(table))
-    labels = {k: events for k, events in gathered.events.items() if k not in gathered.in_test_split}
-    if not any(labels.values()):
+    is_table = {path: path.suffix.lower() in TABLE_SUFFIXES for path in listing.paths}
+    paths = {x.relative_to(folder).as_posix(): x for x in listing.paths if not is_table[x]}
+    texts = [table] if table else [x for x in listing.paths if is_table[x]]
+    tables = read_tables(
+        folder, [x for x in texts if x.name != MANIFEST], label_column, bool(table)
+    )
+    matches = pair_with_recordings(tables, paths)
+    warn_of_unpaired(tables, matches)
+    omissions.phrases += tables.left_out()
+
+    def retime(name: str, events: list[Event]) -> list[Event]:
+        return true_events(paths[name], events)
+
+    labels = events_by_recording(tables, matches.keys, retime, skip_test=True)
+    in_test = {
+        name
+        for mention, name in matches.keys.items()
+        if mention.written in (own := tables.read[mention.table]).labels
+        and mention.written not in own.training
+    }
+    if not any(events for name, events in labels.items() if name not in in_test):
+        _check_no_table_was_meant(tables, matches, is_given=bool(table))
         return []
+    for fault in tables.faults.values():
+        omissions.add(fault)
     listed = {entry.path: entry for entry in manifest.training}
-    wholes, extras, left_out = [], [], 0
+    wholes, extras, is_covered, unlabelled = [], [], _coverage(tables, matches, paths), 0
     for name, path in paths.items():
-        if path in manifest.test_paths or name in gathered.in_test_split:
+        if path in manifest.test_paths or name in in_test:
             continue
-        entry = listed.get(path, ClipEntry(path, RECORDING, name))
-        if name not in labels and (kind := name.split("/")[0].lower()) in (OTHER, BACKGROUND):
+        entry, top = listed.get(path, ClipEntry(path, RECORDING, name)), name.split("/")[0]
+        if name not in labels and "/" in name and (kind := kind_of_nothing(top)):
             extras.append(replace(entry, label=kind))
-        elif name in labels or not gathered.covered_folders.isdisjoint(PurePosixPath(name).parents):
+        elif name in labels or is_covered(name):
             events = tuple(dict.fromkeys(labels.get(name) or ()))
             wholes.append(replace(entry, label=RECORDING, events=events))
         else:
-            left_out += 1
+            unlabelled += 1
     # In a corpus of many sets, one set's table must not stand for the whole.
     if not table and 2 * len(wholes) < len(manifest.training):
         return []
-    if left_out:
+    if unlabelled:
+        omissions.phrases.append(f"{counted(unlabelled, 'recording')} with no label table")
         _log.warning(
             "%d recordings have no label table and are left out. "
             "Give one an empty table if it holds none of the classes.",
-            left_out,
+            unlabelled,
         )
-    return _pieces(wholes) + extras
+    return _pieces(wholes, omissions) + extras
 
 
-def _pieces(wholes: list[ClipEntry]) -> list[ClipEntry]:
+def _check_no_table_was_meant(tables: Tables, matches: Matches, is_given: bool) -> None:
+    """Else the folders of a card would be learned as if they were classes."""
+    tables.raise_faults()
+    for doubt in matches.doubts.values():
+        raise doubt
+    lost = (x for x in tables.mentions if tables.read[x.table].labels and x not in matches.keys)
+    for each in (x for x in lost if is_given or names_a_recording(x.written)):
+        what = each.written or "a recording of its own name"
+        cause = f"{each.table} labels {what}, which is not in {tables.folder}"
+        raise DataError(cause, "Add the recording, or correct the name.")
+
+
+def _coverage(tables: Tables, matches: Matches, names: Collection[str]) -> Callable[[str], bool]:
+    """Whether a table of many speaks for a recording that it does not name, which is then quiet.
+
+    It does not where a table that could not be used may have named it.
+    """
+    covered = {
+        PurePosixPath(name).parent
+        for mention, name in matches.keys.items()
+        if len(tables.read[mention.table].labels) > 1
+    }
+    faulty = [mention_of(path, tables.folder, "", False) for path in tables.faults]
+    own = NameIndex(names).match(faulty).keys
+    doubted = {PurePosixPath(each.shown).parent for each in faulty if each not in own}
+    stems = {Name.of(x).stem for x in (*own.values(), *(each.shown for each in matches.doubts))}
+
+    def is_covered(name: str) -> bool:
+        folders = PurePosixPath(name).parents
+        is_doubted = not doubted.isdisjoint(folders) or Name.of(name).stem in stems
+        return not (covered.isdisjoint(folders) or is_doubted)
+
+    return is_covered
+
+
+def _pieces(wholes: list[ClipEntry], omissions: Omissions) -> list[ClipEntry]:
+    lengths_s = {}
+    for entry in wholes:
+        try:
+            lengths_s[entry.path] = _length_s(entry)
+        except (AudioError, DataError) as error:
+            omissions.add(error)
+    wholes = [entry for entry in wholes if entry.path in lengths_s]
+    if not any(entry.events for entry in wholes):
+        raise DataError("No labelled recording can be used", "Mend those that are listed above.")
     by_time = len({entry.group for entry in wholes if entry.events}) < 3
     if by_time:
         _log.warning("With under three labelled recordings, parts of them are held out instead.")
-    pieces = [piece for entry in wholes for piece in _cut(entry, by_time)]
+    pieces = [piece for entry in wholes for piece in _cut(entry, lengths_s[entry.path], by_time)]
     # A card full of recordings is mostly empty, and a sample of that teaches as much.
     empty = [index for index, piece in enumerate(pieces) if not piece.events]
     dropped = set(empty) - set(empty[:: max(1, math.ceil(len(empty) / _MAX_EMPTY_PIECES))])
     return [piece for index, piece in enumerate(pieces) if index not in dropped]
 
 
-def _cut(entry: ClipEntry, by_time: bool) -> list[ClipEntry]:
+@held_warnings()  # screening gives them
+def _length_s(entry: ClipEntry) -> float:
     frames, rate_hz = true_length(entry.path)
     total_s = frames / rate_hz
     if late := [event for event in entry.events if event.onset_s > total_s + _OVERHANG_S]:
@@ -77,6 +160,10 @@ def _cut(entry: ClipEntry, by_time: bool) -> list[ClipEntry]:
             f"{entry.path} lasts {total_s:.1f} s, but has a label at {late[0].onset_s:.1f} s",
             "Check that the table is this recording's, and that its times are in seconds.",
         )
+    return total_s
+
+
+def _cut(entry: ClipEntry, total_s: float, by_time: bool) -> list[ClipEntry]:
     count = max(1, round(total_s / (_SHORT_PIECE_S if by_time else _PIECE_S)))
     piece_s = total_s / count
     inside: list[list[Event]] = [[] for _ in range(count)]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from earmark.cli.options import Between
+from earmark.cli.options import Between, channel_option
 from earmark.errors import SettingError
 from earmark_export.commands.options import output_option
 from earmark_export.training.settings import Schedule
@@ -19,6 +19,7 @@ _WEIGHT_DECAY = 0.3
 @click.command("train-separator", context_settings={"show_default": True})
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @output_option(".npz", "The weights to write. Their card goes beside them.")
+@channel_option
 @click.option("--stage", type=click.Choice(["mrx", "activity", "mrx-c"]), default="mrx")
 @click.option("--start", type=Path, help="Weights to go on from. The later stages need them.")
 @click.option("--size", type=click.Choice(SIZES), default="compact", help="Without --start.")
@@ -39,6 +40,7 @@ _WEIGHT_DECAY = 0.3
 def train_separator(
     data: Path,
     output: Path,
+    channel: int | None,
     stage: str,
     start: Path | None,
     size: str,
@@ -65,7 +67,7 @@ def train_separator(
     from earmark_host.training.job import Job
     from earmark_host.training.soundtracks import open_soundtracks
 
-    sources = open_soundtracks(data, weights.card.spec.sample_rate_hz)
+    sources = open_soundtracks(data, weights.card.spec.sample_rate_hz, channel)
     schedule = Schedule(steps, batch, learning_rate, fall_share, _WEIGHT_DECAY, seed, resume)
     state_path = output.with_suffix(".resume")
     job = Job(weights, sources, schedule, state_path, loss, chunk, validation_tracks, on_gpu)

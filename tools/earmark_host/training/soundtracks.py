@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
+from earmark.audio.inputs import open_recording
 from earmark.errors import DataError
 from earmark.events import Event
 from earmark.formats.text import read_table
@@ -16,7 +16,7 @@ from earmark.inference.card import DataCredit
 from earmark.support.arrays import Floats
 from earmark.support.folders import find_audio
 from earmark_export.data.activity import active_spans
-from earmark_export.data.catalogue import find_clips
+from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import BACKGROUND, ClipEntry
 from earmark_export.data.examples import credit_clips
 from earmark_export.data.library import Library, load_clips
@@ -95,8 +95,8 @@ class Recipe:
 class StemFolders:
     """A folder for each soundtrack, with music.wav, speech.wav, sfx.wav and perhaps annots.csv."""
 
-    def __init__(self, folders: Sequence[Path], rate_hz: int) -> None:
-        self._folders, self._rate_hz = folders, rate_hz
+    def __init__(self, folders: Sequence[Path], rate_hz: int, channel: int | None = None) -> None:
+        self._folders, self._rate_hz, self._channel = folders, rate_hz, channel
         self.credits: tuple[DataCredit, ...] = ()
 
     def draw(self, seed: Sequence[int]) -> Soundtrack:
@@ -108,7 +108,9 @@ class StemFolders:
         paths = {path.stem.lower(): path for path in find_audio(folder)}
         if missing := [stem for stem in STEMS if stem not in paths]:
             raise DataError(f"{folder} has no {missing[0]}.wav", "Add it, or remove the folder.")
-        tracks = [read_all(FileSource(paths[stem]), self._rate_hz) for stem in STEMS]
+        tracks = [
+            read_all(open_recording(paths[stem]), self._rate_hz, self._channel) for stem in STEMS
+        ]
         length = max(map(len, tracks))
         stems = np.stack([np.pad(track, (0, length - len(track))) for track in tracks])
         if (folder / "annots.csv").exists():
@@ -132,12 +134,14 @@ def _read_annotations(path: Path) -> list[Event]:
     return events
 
 
-def open_soundtracks(data: Path, rate_hz: int) -> tuple[Soundtracks, Soundtracks]:
+def open_soundtracks(
+    data: Path, rate_hz: int, channel: int | None = None
+) -> tuple[Soundtracks, Soundtracks]:
     """For training and for validation. Divide and Remaster's test split, `tt`, is never read."""
     if not (data / "tr").is_dir():
-        training, validation = hold_out(find_clips(data))
+        training, validation = hold_out(read_data(data, channel=channel))
         return Recipe(training, rate_hz), Recipe(validation, rate_hz)
     splits = [sorted(p for p in (data / name).glob("[!.]*") if p.is_dir()) for name in ("tr", "cv")]
     if not all(splits):
         raise DataError(f"{data} lacks soundtracks in tr or cv", "Give each a folder of stems.")
-    return StemFolders(splits[0], rate_hz), StemFolders(splits[1], rate_hz)
+    return StemFolders(splits[0], rate_hz, channel), StemFolders(splits[1], rate_hz, channel)

@@ -1,0 +1,83 @@
+"""Reads the training audio once beforehand, to list every bad file and go on without them."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from earmark.audio.convert import to_mono
+from earmark.audio.inputs import open_recording
+from earmark.audio.signal_check import CheckedSource
+from earmark.audio.source import held_warnings
+from earmark.audio.spans import stream_spans
+from earmark.errors import AudioError, EarmarkError, SettingError
+from earmark.support.folders import left_out_text
+from earmark.support.names import counted, duration_text
+from earmark_export.data.entries import ClipEntry
+
+_log = logging.getLogger(__name__)
+
+_SHORTEST_S = 0.021  # so that it is 20 ms at any rate
+_WHOLE_S = (0.0, 1e9)
+
+
+@dataclass
+class Omissions:
+    """What was left out of the training data: bad files one by one, and the rest by their count."""
+
+    bad_files: int = 0
+    phrases: list[str] = field(default_factory=list)
+
+    def add(self, error: EarmarkError) -> None:
+        self.bad_files += 1
+        _log.warning("Warning: %s It is left out.", error)
+
+    def text(self) -> str:
+        bad = [counted(self.bad_files, "bad file")] * bool(self.bad_files)
+        return left_out_text(bad + self.phrases)
+
+
+def screened(entries: list[ClipEntry], omissions: Omissions) -> list[ClipEntry]:
+    """Those that can be learned from. It logs the count of all that was read and left out."""
+    kept, paths, length_s = list[ClipEntry](), set[Path](), 0.0
+    by_path = [(path, list(own)) for path, own in groupby(entries, lambda entry: entry.path)]
+    for path, own in tqdm(by_path, "Checking", leave=False, disable=None, delay=2):
+        try:
+            with held_warnings() as warnings:
+                usable = list(_usable(own))
+            if not usable:
+                why = next((x for x in warnings if "cancel" in x), "").removeprefix("Warning: ")
+                raise AudioError(f"{path} is silent or under 20 ms long", why or "Remove it.")
+        except (AudioError, SettingError) as error:
+            omissions.add(error)
+            continue
+        for warning in dict.fromkeys(warnings):
+            _log.warning("%s", warning)
+        if mute := sum(bool(x.events) for x in own) - sum(bool(x.events) for x, _ in usable):
+            _log.warning("Warning: %s is silent in %s.", path, counted(mute, "labelled part"))
+        kept += [entry for entry, _ in usable]
+        length_s += sum(own_s for _, own_s in usable)
+        paths.add(path)
+    read = f"Read {counted(len(paths), 'recording')}, {duration_text(length_s)} in all."
+    _log.info("%s%s", read, omissions.text())
+    return kept
+
+
+def _usable(entries: list[ClipEntry]) -> Iterator[tuple[ClipEntry, float]]:
+    """Of one file's entries, with their lengths in seconds."""
+    channel = entries[0].channel
+    source = CheckedSource(open_recording(entries[0].path), channel)
+    counts, lows, highs = ([start] * len(entries) for start in (0, np.inf, -np.inf))
+    for index, frames, _ in stream_spans(source, [x.span_s or _WHOLE_S for x in entries]):
+        if len(frames):
+            samples = to_mono(frames, source.name, channel)
+            counts[index] += len(samples)
+            lows[index] = min(lows[index], float(samples.min()))
+            highs[index] = max(highs[index], float(samples.max()))
+    for entry, count, low, high in zip(entries, counts, lows, highs, strict=True):
+        if count >= _SHORTEST_S * source.rate_hz and high > low:
+            yield entry, count / source.rate_hz
