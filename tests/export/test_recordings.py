@@ -94,6 +94,14 @@ def test_every_bad_file_is_listed_and_the_rest_are_learned(tmp_path, caplog):
     )
 
 
+def test_a_log_that_looks_like_a_faulty_table_does_not_stop_a_folder_of_clips(tmp_path, caplog):
+    (tmp_path / "owl").mkdir()
+    record(tmp_path / "owl", 1)
+    (tmp_path / "nights.csv").write_text("21:00:00,21:05:00,dry\n23:55:00,00:00:00,wet\n")
+    assert class_names(read_data(tmp_path)) == ("owl",)
+    assert "nights.csv ends before it begins" in caplog.text
+
+
 def test_two_sites_keep_their_own_labels(tmp_path, caplog):
     for site in ("north", "south"):
         (tmp_path / site).mkdir()

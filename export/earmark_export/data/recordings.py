@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -22,6 +23,7 @@ from earmark.formats.gather import (
 )
 from earmark.formats.labels import TABLE_SUFFIXES
 from earmark.formats.names import Matches, Name, NameIndex, mention_of
+from earmark.formats.text import read_text
 from earmark.support.folders import Listing
 from earmark.support.names import counted
 from earmark_export.data.entries import RECORDING, ClipEntry, kind_of_nothing
@@ -34,6 +36,7 @@ POINT_LABEL_S = 0.1
 _PIECE_S, _SHORT_PIECE_S = 30.0, 8.0
 _MAX_EMPTY_PIECES = 1_000
 _OVERHANG_S = 0.5
+_SEARCHED_CHARACTERS = 10_000
 
 
 def find_recordings(
@@ -65,11 +68,12 @@ def find_recordings(
         if mention.written in (own := tables.read[mention.table]).labels
         and mention.written not in own.training
     }
-    if not any(events for name, events in labels.items() if name not in in_test):
-        _check_no_table_was_meant(tables, matches, is_given=bool(table))
-        return []
+    if not (has_events := any(events for name, events in labels.items() if name not in in_test)):
+        _check_no_table_was_meant(tables, matches, paths, is_given=bool(table))
     for fault in tables.faults.values():
         omissions.add(fault)
+    if not has_events:
+        return []
     listed = {entry.path: entry for entry in manifest.training}
     wholes, extras, is_covered, unlabelled = [], [], _coverage(tables, matches, paths), 0
     for name, path in paths.items():
@@ -96,9 +100,14 @@ def find_recordings(
     return _pieces(wholes, omissions) + extras
 
 
-def _check_no_table_was_meant(tables: Tables, matches: Matches, is_given: bool) -> None:
+def _check_no_table_was_meant(
+    tables: Tables, matches: Matches, names: Collection[str], is_given: bool
+) -> None:
     """Else the folders of a card would be learned as if they were classes."""
-    tables.raise_faults()
+    for path, fault in tables.faults.items():
+        is_named_for_one = NameIndex(names).match([mention_of(path, tables.folder, "", False)]).keys
+        if is_named_for_one or _names_recordings(path):
+            raise fault
     for doubt in matches.doubts.values():
         raise doubt
     lost = (x for x in tables.mentions if tables.read[x.table].labels and x not in matches.keys)
@@ -106,6 +115,14 @@ def _check_no_table_was_meant(tables: Tables, matches: Matches, is_given: bool) 
         what = each.written or "a recording of its own name"
         cause = f"{each.table} labels {what}, which is not in {tables.folder}"
         raise DataError(cause, "Add the recording, or correct the name.")
+
+
+def _names_recordings(path: Path) -> bool:
+    try:
+        text = read_text(path, keeps_stray_bytes=True)[:_SEARCHED_CHARACTERS]
+    except DataError:
+        return False
+    return any(map(names_a_recording, re.findall(r"\.\w+", text)))
 
 
 def _coverage(tables: Tables, matches: Matches, names: Collection[str]) -> Callable[[str], bool]:
