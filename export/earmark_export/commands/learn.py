@@ -12,6 +12,7 @@ from earmark_export.commands import options
 from earmark_export.data.band import front_end_for, front_end_hearing
 from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import class_names
+from earmark_export.data.screening import DataTally
 from earmark_export.plca.job import (
     INSIDE_EM,
     MAX_CLASSES,
@@ -57,7 +58,7 @@ def learn(
 
     DATA holds a folder of clips for each class, or recordings with label tables.
     """
-    entries = read_data(data, classes, backgrounds, label_column, channel)
+    entries = read_data(data, classes, backgrounds, label_column, channel, tally := DataTally())
     if len(class_names(entries)) > MAX_CLASSES:
         cause = f"{data} has over {MAX_CLASSES} classes"
         raise DataError(cause, "Choose some with --classes, or use `earmark train`.")
@@ -77,3 +78,4 @@ def learn(
     f1 = model.card.scores["cross_validated_frame_f1"]
     click.echo(f"\nFrame F1 is {f1:.3f} on cross-validated scenes, which also set the thresholds.")
     click.echo(f"Wrote {output} ({len(model.content) / 1e6:.1f} MB) and {card_path(output)}")
+    tally.log()

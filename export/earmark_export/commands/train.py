@@ -17,6 +17,7 @@ from earmark_export.commands import options
 from earmark_export.data.band import front_end_for
 from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import MUSIC, OTHER, ClipEntry, class_names, has_recordings
+from earmark_export.data.screening import DataTally
 from earmark_export.data.split import groups_by_class
 from earmark_export.networks.spec import TCN_SIZES, Arch
 from earmark_export.tensorflow_import import import_tensorflow
@@ -76,13 +77,14 @@ def train(output: Path, description: str, **given: Any) -> None:
     float checkpoint are written beside MODEL.
     """
     settings = _settings(given)
-    entries = read_data(
-        *(given[k] for k in ("data", "classes", "backgrounds", "label_column", "channel"))
-    )
+    data, classes, backgrounds = given["data"], given["classes"], given["backgrounds"]
+    tally = DataTally()
+    entries = read_data(data, classes, backgrounds, given["label_column"], given["channel"], tally)
     _check_data(entries, given["arch"])
     if given["arch"] == _SEFIRE:
         options.warn_about(entries, needs_negatives=False)
         _train_sefire(entries, output, description, settings)
+        tally.log()
         return
     start = given["start"]
     if not start and settings.arch == "yoho" and not given["yamnet"]:
@@ -98,6 +100,7 @@ def train(output: Path, description: str, **given: Any) -> None:
     yamnet, keep = given["yamnet"], given["keep_classes"]
     design = design_network(entries, settings.arch, begun or start, yamnet, keep, front_end, preset)
     _train(entries, output, description, settings, design, notes)
+    tally.log()
 
 
 def _settings(given: dict[str, Any]) -> Settings:

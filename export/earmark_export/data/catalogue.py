@@ -23,7 +23,7 @@ from earmark_export.data.entries import (
 )
 from earmark_export.data.manifest import Manifest, read_manifest
 from earmark_export.data.recordings import find_recordings
-from earmark_export.data.screening import Omissions, screened
+from earmark_export.data.screening import DataTally, screened
 
 _log = logging.getLogger(__name__)
 
@@ -41,19 +41,22 @@ def read_data(
     backgrounds: Path | None = None,
     label_column: str | None = None,
     channel: int | None = None,
+    tally: DataTally | None = None,
 ) -> list[ClipEntry]:
     """The training audio that a command was asked for, without the files that cannot be used."""
-    omissions = Omissions()
-    entries = find_clips(data, label_column, classes, omissions)
-    extra = _find_backgrounds(backgrounds, omissions) if backgrounds else []
+    tally = tally or DataTally()
+    entries = find_clips(data, label_column, classes, tally)
+    extra = _find_backgrounds(backgrounds, tally) if backgrounds else []
     # Backgrounds kept inside DATA would otherwise also be a class.
     taken = {os.path.realpath(entry.path) for entry in extra}
     entries = [e for e in entries if not taken or e.events or os.path.realpath(e.path) not in taken]
     entries = [replace(e, channel=channel) for e in only_classes(entries, classes, data) + extra]
-    usable = screened(entries, omissions)
-    if lost := [x for x in class_names(entries) if x not in class_names(usable)]:
+    usable = screened(entries, tally)
+    tally.log()
+    known = class_names(usable)
+    if lost := [x for x in class_names(entries) if x not in known]:
         cause, fix = f"No recording of {', '.join(lost)} can be used", "Mend those listed above."
-        if classes or not class_names(usable):
+        if classes or not known:
             raise DataError(cause, fix)
         _log.warning("Warning: %s, so the model will not know it.", cause)
     return usable
@@ -63,7 +66,7 @@ def find_clips(
     data: Path,
     label_column: str | None = None,
     classes: Collection[str] = (),
-    omissions: Omissions | None = None,
+    tally: DataTally | None = None,
 ) -> list[ClipEntry]:
     """The test split is left out here, so that nothing can see it.
 
@@ -72,13 +75,13 @@ def find_clips(
     is_table = data.suffix.lower() in TABLE_SUFFIXES and data.is_file()
     if not (is_table or data.is_dir()):
         raise DataError(f"{data} is not a folder or a label table", _LAYOUT)
-    folder, omissions = data.parent if is_table else data, omissions or Omissions()
+    folder, tally = data.parent if is_table else data, tally or DataTally()
     manifest, table = read_manifest(folder), data if is_table else None
     listing = list_whole_folder(folder, AUDIO_SUFFIXES | TABLE_SUFFIXES)
-    omissions.phrases += listing.left_out()
-    entries = find_recordings(folder, listing, manifest, table, label_column, omissions)
+    tally.phrases += listing.left_out()
+    entries = find_recordings(folder, listing, manifest, table, label_column, tally)
     if entries or not manifest.training:
-        entries = entries or _by_folder(folder, listing, manifest, omissions)
+        entries = entries or _by_folder(folder, listing, manifest, tally)
         entries = _without_names_for_nothing(entries, classes)
     entries = _one_spelling_each(entries or manifest.training)
     if not class_names(entries):
@@ -87,12 +90,12 @@ def find_clips(
 
 
 def _by_folder(
-    folder: Path, listing: Listing, manifest: Manifest, omissions: Omissions
+    folder: Path, listing: Listing, manifest: Manifest, tally: DataTally
 ) -> list[ClipEntry]:
     paths = (x for x in listing.paths if x.suffix.lower() in AUDIO_SUFFIXES)
     relative = [path.relative_to(folder) for path in paths if path not in manifest.test_paths]
     if loose := sum(len(path.parts) == 1 for path in relative):
-        omissions.phrases.append(f"{counted(loose, 'recording')} in no class's folder")
+        tally.phrases.append(f"{counted(loose, 'recording')} in no class's folder")
     return [ClipEntry(folder / x, x.parts[0], group=str(x)) for x in relative if len(x.parts) > 1]
 
 
@@ -114,11 +117,11 @@ def _without_names_for_nothing(
     ]
 
 
-def _find_backgrounds(folder: Path, omissions: Omissions) -> list[ClipEntry]:
+def _find_backgrounds(folder: Path, tally: DataTally) -> list[ClipEntry]:
     listing = list_whole_folder(folder, AUDIO_SUFFIXES) if folder.is_dir() else Listing()
     if not listing.paths:
         raise DataError(f"{folder} holds no audio files", "Give a folder of backgrounds.")
-    omissions.phrases += [f"among the backgrounds, {phrase}" for phrase in listing.left_out()]
+    tally.phrases += [f"among the backgrounds, {phrase}" for phrase in listing.left_out()]
     skipped = read_manifest(folder).test_paths
     return [ClipEntry(x, BACKGROUND, group=str(x)) for x in listing.paths if x not in skipped]
 

@@ -28,7 +28,7 @@ from earmark.support.folders import Listing
 from earmark.support.names import counted
 from earmark_export.data.entries import RECORDING, ClipEntry, kind_of_nothing
 from earmark_export.data.manifest import Manifest
-from earmark_export.data.screening import Omissions
+from earmark_export.data.screening import DataTally
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def find_recordings(
     manifest: Manifest,
     table: Path | None,
     label_column: str | None,
-    omissions: Omissions,
+    tally: DataTally,
 ) -> list[ClipEntry]:
     """Nothing if the folder has no label table."""
     is_table = {path: path.suffix.lower() in TABLE_SUFFIXES for path in listing.paths}
@@ -56,7 +56,7 @@ def find_recordings(
     )
     matches = pair_with_recordings(tables, paths)
     warn_of_unpaired(tables, matches)
-    omissions.phrases += tables.left_out()
+    tally.phrases += tables.left_out()
 
     def retime(name: str, events: list[Event]) -> list[Event]:
         return true_events(paths[name], events)
@@ -71,7 +71,7 @@ def find_recordings(
     if not (has_events := any(events for name, events in labels.items() if name not in in_test)):
         _check_no_table_was_meant(tables, matches, paths, is_given=bool(table))
     for fault in tables.faults.values():
-        omissions.add(fault)
+        tally.add(fault)
     if not has_events:
         return []
     listed = {entry.path: entry for entry in manifest.training}
@@ -91,13 +91,13 @@ def find_recordings(
     if not table and 2 * len(wholes) < len(manifest.training):
         return []
     if unlabelled:
-        omissions.phrases.append(f"{counted(unlabelled, 'recording')} with no label table")
+        tally.phrases.append(f"{counted(unlabelled, 'recording')} with no label table")
         _log.warning(
             "%d recordings have no label table and are left out. "
             "Give one an empty table if it holds none of the classes.",
             unlabelled,
         )
-    return _pieces(wholes, omissions) + extras
+    return _pieces(wholes, tally) + extras
 
 
 def _check_no_table_was_meant(
@@ -148,13 +148,13 @@ def _coverage(tables: Tables, matches: Matches, names: Collection[str]) -> Calla
     return is_covered
 
 
-def _pieces(wholes: list[ClipEntry], omissions: Omissions) -> list[ClipEntry]:
+def _pieces(wholes: list[ClipEntry], tally: DataTally) -> list[ClipEntry]:
     lengths_s = {}
     for entry in wholes:
         try:
             lengths_s[entry.path] = _length_s(entry)
         except (AudioError, DataError) as error:
-            omissions.add(error)
+            tally.add(error)
     wholes = [entry for entry in wholes if entry.path in lengths_s]
     if not any(entry.events for entry in wholes):
         raise DataError("No labelled recording can be used", "Mend those that are listed above.")

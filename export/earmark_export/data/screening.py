@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -26,9 +25,11 @@ _WHOLE_S = (0.0, 1e9)
 
 
 @dataclass
-class Omissions:
-    """What was left out of the training data: bad files one by one, and the rest by their count."""
+class DataTally:
+    """What was read of the training data, and what was left out. A bad file is logged at once."""
 
+    read: int = 0
+    length_s: float = 0.0
     bad_files: int = 0
     phrases: list[str] = field(default_factory=list)
 
@@ -36,14 +37,15 @@ class Omissions:
         self.bad_files += 1
         _log.warning("Warning: %s It is left out.", error)
 
-    def text(self) -> str:
+    def log(self) -> None:
         bad = [counted(self.bad_files, "bad file")] * bool(self.bad_files)
-        return left_out_text(bad + self.phrases)
+        read = f"Read {counted(self.read, 'recording')}, {duration_text(self.length_s)} in all."
+        _log.info("%s%s", read, left_out_text(bad + self.phrases))
 
 
-def screened(entries: list[ClipEntry], omissions: Omissions) -> list[ClipEntry]:
-    """Those that can be learned from. It logs the count of all that was read and left out."""
-    kept, paths, length_s = list[ClipEntry](), set[Path](), 0.0
+def screened(entries: list[ClipEntry], tally: DataTally) -> list[ClipEntry]:
+    """Those that can be learned from."""
+    kept: list[ClipEntry] = []
     by_path = [(path, list(own)) for path, own in groupby(entries, lambda entry: entry.path)]
     for path, own in tqdm(by_path, "Checking", leave=False, disable=None, delay=2):
         try:
@@ -53,17 +55,15 @@ def screened(entries: list[ClipEntry], omissions: Omissions) -> list[ClipEntry]:
                 why = next((x for x in warnings if "cancel" in x), "").removeprefix("Warning: ")
                 raise AudioError(f"{path} is silent or under 20 ms long", why or "Remove it.")
         except (AudioError, SettingError) as error:
-            omissions.add(error)
+            tally.add(error)
             continue
         for warning in dict.fromkeys(warnings):
             _log.warning("%s", warning)
         if mute := sum(bool(x.events) for x in own) - sum(bool(x.events) for x, _ in usable):
             _log.warning("Warning: %s is silent in %s.", path, counted(mute, "labelled part"))
         kept += [entry for entry, _ in usable]
-        length_s += sum(own_s for _, own_s in usable)
-        paths.add(path)
-    read = f"Read {counted(len(paths), 'recording')}, {duration_text(length_s)} in all."
-    _log.info("%s%s", read, omissions.text())
+        tally.length_s += sum(own_s for _, own_s in usable)
+    tally.read = len({entry.path for entry in kept})
     return kept
 
 
