@@ -42,11 +42,15 @@ class MissingExtraError(AudioError):
     """PyAV is not installed. It costs one recording, and not the whole run."""
 
 
+def is_mp4(raw: RawFile) -> bool:
+    return raw.read(4, 4) == b"ftyp"
+
+
 def joined_mp4_starts(path: Path) -> list[int]:
     """Where each MP4 begins, of several that were joined end to end. FFmpeg reads only one."""
     starts, position = [0], 0
     with closing(RawFile(path)) as raw:
-        for _ in range(_MAX_BOXES if raw.read(4, 4) == b"ftyp" else 0):
+        for _ in range(_MAX_BOXES if is_mp4(raw) else 0):
             if len(header := raw.read(position, 16)) < 16:
                 break
             size, kind, long_size = struct.unpack(">I4sQ", header)

@@ -8,7 +8,7 @@ from earmark.audio.chunked.source import ChunkedSource
 from earmark.audio.chunked.triggered import has_triggered_name, may_be_triggered
 from earmark.audio.ffmpeg import DecoderError
 from earmark.audio.file import FileSource, UnknownFormatError
-from earmark.audio.media import MediaSource, MissingExtraError
+from earmark.audio.media import MediaSource, MissingExtraError, is_mp4
 from earmark.audio.metadata import Metadata
 from earmark.audio.raw_file import RawFile
 from earmark.audio.source import warn, warn_unclosed
@@ -31,14 +31,14 @@ def open_as_stored(path: Path) -> tuple[OpenFile, int]:
     source: OpenFile
     with ExitStack() as stack:
         stack.callback((raw := RawFile(path)).close)
-        layout, is_mp4 = read_layout(raw), raw.read(4, 4) == b"ftyp"
+        layout, needs_ffmpeg = read_layout(raw), is_mp4(raw)
         metadata = Metadata.read(raw, layout)
         if layout and layout.coding:
             is_triggered = may_be_triggered(path.stem, metadata.text)
             source = ChunkedSource(raw, layout, layout.coding, is_triggered)
             stack.pop_all()
             return source, metadata.expansion(source.rate_hz)
-    source = MediaSource(path) if is_mp4 else _open_compressed(path)
+    source = MediaSource(path) if needs_ffmpeg else _open_compressed(path)
     if layout and (layout.is_understated or layout.is_mixed or layout.recordings > 1):
         source.close()
         cause = f"{path} holds more audio than its header states, in a rare encoding"

@@ -9,7 +9,7 @@ from functools import reduce
 from pathlib import Path
 
 from earmark.audio.chunked.layout import read_layout
-from earmark.audio.media import open_media
+from earmark.audio.media import is_mp4, open_media
 from earmark.audio.metadata import Metadata, iso_moments
 from earmark.audio.name_time import formatted_start, usual_start
 from earmark.audio.raw_file import RawFile
@@ -41,7 +41,7 @@ def start_time(path: Path, hints: StartHints = NO_HINTS) -> datetime | None:
         if path.is_file():
             with closing(RawFile(path)) as raw:
                 metadata = Metadata.read(raw, read_layout(raw))
-                is_video = raw.read(4, 4) == b"ftyp" or raw.read(0, 4) == _MATROSKA
+                is_video = is_mp4(raw) or raw.read(0, 4) == _MATROSKA
     asked = formatted_start(path, hints.name_format) if hints.name_format else None
     # From the most to the least trusted.
     starts = [asked, *metadata.recorded_starts(), usual_start(path), *metadata.created_starts()]

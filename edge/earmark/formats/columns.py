@@ -60,7 +60,7 @@ class Columns:
 
     def fields(self, row: Row) -> Row:
         times = {
-            field: _in_seconds(row.get(name or "", "") if name else "", name)
+            field: _in_seconds(row.get(name, "") if name else "", name)
             for field, name in (
                 ("onset", self.onset),
                 ("offset", self.offset),

@@ -67,8 +67,8 @@ class Mention:
 def mention_of(table: Path, folder: Path, written: str, is_alone: bool) -> Mention:
     """`is_alone` if the table names no other. One outside `folder` counts as being at its top."""
     place = table.relative_to(folder) if table.is_relative_to(folder) else Path(table.name)
-    own = [(place.parent / stem).as_posix() for stem in _stems_of(place.name)]
     if not written:
+        own = ((place.parent / stem).as_posix() for stem in _stems_of(place.name))
         return Mention(table, "", tuple(own))
     if not re.match(r"/|[A-Za-z]:/", written):
         beside = posixpath.normpath((place.parent / written).as_posix())
@@ -78,7 +78,8 @@ def mention_of(table: Path, folder: Path, written: str, is_alone: bool) -> Menti
     for root in (folder.absolute(), folder.resolve()):
         if Path(written).is_relative_to(root):
             return Mention(table, written, (Path(written).relative_to(root).as_posix(),))
-    is_its_own = is_alone and any(Name.of(x).stem == Name.of(written).stem for x in own)
+    stem = Name.of(written).stem
+    is_its_own = is_alone and any(Name.of(x).stem == stem for x in _stems_of(place.name))
     beside = (place.parent / posixpath.basename(written)).as_posix()
     return Mention(table, written, (written, *[beside] * is_its_own), is_foreign=True)
 
@@ -203,5 +204,4 @@ def _are_apart(one: Mention, name: Name, other: Mention, its: Name) -> bool:
     """Whether two mentions, by the paths that matched, must be of different recordings."""
     if one.table == other.table:
         return Name.of(one.shown) != Name.of(other.shown)
-    pairs = zip(reversed(name.places), reversed(its.places), strict=False)
-    return any(a != b for a, b in pairs)
+    return _likeness(name, its)[0] == MOVED

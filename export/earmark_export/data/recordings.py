@@ -104,8 +104,9 @@ def _check_no_table_was_meant(
     tables: Tables, matches: Matches, names: Collection[str], is_given: bool
 ) -> None:
     """Else the folders of a card would be learned as if they were classes."""
+    index = NameIndex(names if tables.faults else ())
     for path, fault in tables.faults.items():
-        is_named_for_one = NameIndex(names).match([mention_of(path, tables.folder, "", False)]).keys
+        is_named_for_one = index.match([mention_of(path, tables.folder, "", False)]).keys
         if is_named_for_one or _names_recordings(path):
             raise fault
     for doubt in matches.doubts.values():

@@ -46,9 +46,12 @@ class Syntax:
             kind, position + header_bytes, max(0, size - header_bytes * self.size_counts_header)
         )
 
+    def padded_stop(self, chunk: Chunk) -> int:
+        return chunk.stop + -chunk.size % self.alignment
+
     def chunk_after(self, raw: RawFile, before: Chunk) -> Chunk | None:
         """Some writers leave out the padding between chunks."""
-        padded = before.stop + -before.size % self.alignment
+        padded = self.padded_stop(before)
         is_unpadded = padded > before.stop and _NAME.fullmatch(raw.read(before.stop, 4))
         return self.chunk_at(raw, before.stop if is_unpadded else padded)
 

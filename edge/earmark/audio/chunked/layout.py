@@ -99,8 +99,7 @@ def _chunks_after(raw: RawFile, syntax: Syntax, audio: Chunk, end: int) -> tuple
     chunks, believed = [audio], 1
     while len(chunks) < MAX_CHUNKS:
         last = chunks[-1]
-        padded = last.stop + -last.size % syntax.alignment
-        for position in (last.stop, padded):
+        for position in (last.stop, syntax.padded_stop(last)):
             position = raw.after_id3(position)
             if position >= end or syntax_at(raw, position):
                 return chunks[1:], position
@@ -113,7 +112,7 @@ def _chunks_after(raw: RawFile, syntax: Syntax, audio: Chunk, end: int) -> tuple
     if raw.before_padding(chunks[-1].stop, end) == chunks[-1].stop:
         believed = len(chunks)
     last = chunks[believed - 1]
-    return chunks[1:believed], last.stop + (-last.size % syntax.alignment if believed > 1 else 0)
+    return chunks[1:believed], syntax.padded_stop(last) if believed > 1 else last.stop
 
 
 def _last_tags(raw: RawFile, syntax: Syntax, start: int, end: int) -> tuple[list[Chunk], int]:
