@@ -10,16 +10,28 @@ import numpy as np
 from earmark.support.arrays import Floats
 
 CODECS = {".m4a": "aac", ".mp3": "libmp3lame", ".opus": "libopus"}
+CODECS |= {".aac": "aac", ".mka": "aac", ".webm": "libopus", ".wma": "wmav2"}
 _VIDEO_RATE_HZ = 5
+# Else an AAC decoder makes up some noise, which differs from one reading to the next.
+_CODEC_OPTIONS = {"aac_pns": "0"}
 
 
 def write_encoded(
-    path: Path, samples: Floats, rate_hz: int, repeats: int = 1, lost: Container[int] = ()
+    path: Path,
+    samples: Floats,
+    rate_hz: int,
+    repeats: int = 1,
+    lost: Container[int] = (),
+    codec: str | None = None,
+    **options: str,
 ) -> None:
-    """Repeating the packets makes hours in seconds. Those numbered in `lost` leave a gap."""
-    with av.open(path, "w") as file:
-        stream: Any = file.add_stream(CODECS[path.suffix], rate_hz, layout="mono")
-        stream.bit_rate = 64_000
+    """Repeating the packets makes hours in seconds. Those numbered in `lost` leave a gap.
+
+    `options` are for FFmpeg's muxer.
+    """
+    with av.open(path, "w", options=options) as file:
+        stream: Any = file.add_stream(codec or CODECS[path.suffix], rate_hz, layout="mono")
+        stream.options, stream.bit_rate = dict(_CODEC_OPTIONS), 64_000
         frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
         frame.sample_rate, frame.pts = rate_hz, 0
         packets = [*stream.encode(frame), *stream.encode(None)]
@@ -28,7 +40,7 @@ def write_encoded(
             packet = av.Packet(bytes(encoded))
             packet.stream, packet.time_base = stream, encoded.time_base
             packet.pts = packet.dts = first_ticks + number * packet_ticks
-            packet.duration = packet_ticks
+            packet.duration, packet.is_keyframe = packet_ticks, True
             if number not in lost:
                 file.mux(packet)
 
@@ -40,9 +52,11 @@ def write_video(
     codec: str = "aac",
     stamp_s: Callable[[float], float] = float,
     tags: Mapping[str, str] | None = None,
+    **options: str,
 ) -> None:
     """A camera's file, with a picture from time 0. `stamp_s` gives each moment's time stamp."""
-    with av.open(path, "w", options={"movflags": "use_metadata_tags"} if tags else {}) as file:
+    options |= {"movflags": "use_metadata_tags"} if tags else {}
+    with av.open(path, "w", options=options) as file:
         file.metadata.update(tags or {})
         video: Any = file.add_stream(
             "libvpx" if path.suffix == ".webm" else "mpeg4", _VIDEO_RATE_HZ
@@ -50,7 +64,7 @@ def write_video(
         video.width = video.height = 16
         packets = []
         if samples is not None:
-            audio: Any = file.add_stream(codec, rate_hz, layout="mono")
+            audio: Any = file.add_stream(codec, rate_hz, dict(_CODEC_OPTIONS), layout="mono")
             frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
             frame.sample_rate, frame.pts = rate_hz, 0
             packets = [*audio.encode(frame), *audio.encode(None)]

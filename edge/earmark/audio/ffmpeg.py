@@ -1,7 +1,7 @@
 """Decoding through PyAV, for streams and for the files that libsndfile cannot read."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
@@ -50,7 +50,9 @@ class Decoder:
         av = import_av(purpose)
         self._av, self._name, self._fix = av, name, fix
         self.latest_s: float | None = None  # the time stamp of the piece that `decode_as` gave
+        self.latest_offset: int | None = None  # and its packet's place in the file, in bytes
         self.damaged_packets = 0
+        self._resampled_form: tuple[object, ...] = ()
         # Before 19, PyAV fails on a title that is not UTF-8. From 19 it has no such argument.
         if int(av.__version__.partition(".")[0]) < 19:
             options["metadata_errors"] = "ignore"
@@ -68,6 +70,7 @@ class Decoder:
             self._coding = (self._codec.name, self._codec.extradata)
             self.rate_hz: int = self._codec.sample_rate
             self.channels: int = self._codec.channels
+            self._layout = self._codec.layout
             check_format(name, self.rate_hz, self.channels)
         except AudioError:
             self.container.close()
@@ -104,26 +107,48 @@ class Decoder:
     def stated_length_s(self) -> float:
         return float((self.container.duration or 0) / self._av.time_base)
 
+    @property
+    def settling_frames(self) -> int:
+        """A codec's output depends on the packets before, so decoding starts this much earlier."""
+        return 16_384 if "opus" in self._codec.name else 4_096
+
     def seek(self, stamp_s: float) -> None:
         """Decoding goes on with the packet that holds this time."""
         stream = self.container.streams[self._stream_index]
         with self._errors():
-            self.container.seek(int(stamp_s / stream.time_base), stream=stream)
+            self.container.seek(round(stamp_s / stream.time_base), stream=stream)
 
     def decode_as(self, rate_hz: int, channels: int) -> Iterator[Floats]:
         """For a file: in this format, whichever its own changes to."""
-        layout = self._codec.layout if channels == self.channels else f"{channels}c"
-        resampler, known = None, None
         with self._errors():
             for packet in self.container.demux():
                 for frame in self._frames_of(packet):
-                    form = (frame.format.name, frame.layout.name, frame.sample_rate)
-                    if resampler is None or form != known:
-                        resampler, known = self._av.AudioResampler("flt", layout, rate_hz), form
-                    ticks, frame.pts = frame.pts, None
+                    ticks, self.latest_offset = frame.pts, packet.pos
                     self.latest_s = None if ticks is None else float(ticks * packet.time_base)
-                    for piece in resampler.resample(frame):
-                        yield np.asarray(piece.to_ndarray(), np.float32).reshape(-1, channels)
+                    yield from self._converted(frame, rate_hz, channels)
+
+    def decode_packets(self, packets: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, Floats]]:
+        """For a caller that finds them itself. Each comes after the number of its first frame."""
+        with self._errors():
+            self._codec.flush_buffers()
+            for position, content in packets:
+                packet = self._av.Packet(content)
+                packet.stream = self.container.streams[self._stream_index]
+                for frame in self._frames_of(packet):
+                    for piece in self._converted(frame, self.rate_hz, self.channels):
+                        yield position, piece
+                        position += len(piece)
+
+    def _converted(self, frame: Any, rate_hz: int, channels: int) -> Iterator[Floats]:
+        """The resampler outlives a seek, since making one costs time and memory."""
+        form = (frame.format.name, frame.layout.name, frame.sample_rate, rate_hz, channels)
+        if form != self._resampled_form:
+            layout = self._layout if channels == self.channels else f"{channels}c"
+            self._resampler = self._av.AudioResampler("flt", layout, rate_hz)
+            self._resampled_form = form
+        frame.pts = None
+        for piece in self._resampler.resample(frame):
+            yield np.asarray(piece.to_ndarray(), np.float32).reshape(-1, channels)
 
     def decode(
         self, should_stop: Callable[[], bool] = bool, flush: bool = True
