@@ -27,8 +27,8 @@ class UnknownFormatError(AudioError):
     """libsndfile cannot open it."""
 
 
-class _Unseeking(soundfile.SoundFile):  # type: ignore[misc]
-    """soundfile seeks after every read, which fails in a FLAC whose length was never written."""
+class Unseeking(soundfile.SoundFile):  # type: ignore[misc]
+    """soundfile seeks after every read. That fails in an unclosed FLAC, and can mute an MP3."""
 
     def seekable(self) -> bool:
         return False
@@ -42,7 +42,7 @@ class FileSource:
     def __init__(self, path: Path) -> None:
         self.name, self._raw = str(path), RawFile(path)
         try:
-            self._file = _Unseeking(os.dup(self._raw.file.fileno()))
+            self._file = Unseeking(os.dup(self._raw.file.fileno()))
         except (soundfile.LibsndfileError, TypeError) as error:
             self._raw.close()
             if not self._raw.size:
@@ -50,6 +50,7 @@ class FileSource:
             fix = "Copy it again, or convert it to WAV or FLAC."
             raise UnknownFormatError(f"{path} is not audio that Earmark reads", fix) from error
         self.rate_hz: int = self._file.samplerate
+        self.format_name: str = self._file.format
         # libsndfile gives the largest number for a length that it does not know.
         self.stated_frames: int = self._file.frames if self._file.frames < 2**62 else 0
         self._frames_read, self._has_failed = 0, False

@@ -1,13 +1,17 @@
 """Camera and phone files, and whatever else libsndfile cannot read, on their own time line."""
 
-import struct
 from collections.abc import Iterator
 from contextlib import closing
+from io import BufferedReader
+from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from earmark.audio.ffmpeg import Decoder, DecoderError
+from earmark.audio.mp4.boxes import boxes, is_mp4
+from earmark.audio.mp4.head import Head
 from earmark.audio.raw_file import RawFile
 from earmark.audio.source import BLOCK_VALUES, Block, no_audio, warn
 from earmark.errors import AudioError, EarmarkError
@@ -21,14 +25,23 @@ _FORMATS = (
 _GUESSED_LENGTH = ("mp3", "aac", "ac3", "eac3", "amr", "ogg", "flac", "wav", "mpeg", "mpegts")
 LEAST_GAP_S = 0.1  # less is the jitter of a camera's time stamps
 _LEAST_NOTED_S = 1.0
-_MAX_GAPS_S = 86_400
+MAX_GAPS_S = 86_400
 _MAX_BOXES = 1_000
 
 
 def open_media(path: Path, start: int = 0, stop: int = 0) -> Decoder:
     """Of the bytes from `start` to `stop`, if either is given."""
+    part = f"subfile,,start,{start},end,{stop},,:" * bool(start or stop)
+    return _open(f"{part}file:{path}", path)
+
+
+def open_mp4_head(raw: RawFile) -> Decoder:
+    """Of its first seconds. It may raise `UnusualMp4Error`."""
+    return _open(BufferedReader(Head(raw)), raw.path)
+
+
+def _open(target: str | BinaryIO, path: Path) -> Decoder:
     fix = "Copy it again. An MP4 or M4A that was never closed has no index, and cannot be read."
-    target = f"subfile,,start,{start},end,{stop},,:" * bool(start or stop) + f"file:{path}"
     options = {"format_whitelist": _FORMATS, "protocol_whitelist": "file,subfile"}
     try:
         return Decoder(target, str(path), f"Reading {path}", fix, container_options=options)
@@ -42,24 +55,11 @@ class MissingExtraError(AudioError):
     """PyAV is not installed. It costs one recording, and not the whole run."""
 
 
-def is_mp4(raw: RawFile) -> bool:
-    return raw.read(4, 4) == b"ftyp"
-
-
 def joined_mp4_starts(path: Path) -> list[int]:
     """Where each MP4 begins, of several that were joined end to end. FFmpeg reads only one."""
-    starts, position = [0], 0
     with closing(RawFile(path)) as raw:
-        for _ in range(_MAX_BOXES if is_mp4(raw) else 0):
-            if len(header := raw.read(position, 16)) < 16:
-                break
-            size, kind, long_size = struct.unpack(">I4sQ", header)
-            if kind == b"ftyp" and position:
-                starts.append(position)
-            if (size := long_size if size == 1 else size) < 8:
-                break
-            position += size
-    return starts
+        first = islice(boxes(raw, 0, raw.size), _MAX_BOXES * is_mp4(raw))
+        return [box.start for box in first if box.kind == b"ftyp"] or [0]
 
 
 class MediaSource:
@@ -75,8 +75,13 @@ class MediaSource:
         self._position, self._gaps_s = 0, 0.0
 
     @property
-    def is_one_mp4(self) -> bool:
-        return len(self._starts) == 1 and "mp4" in self._decoder.container.format.name
+    def is_one_recording(self) -> bool:
+        return len(self._starts) == 1
+
+    @property
+    def stamp_s(self) -> float | None:
+        """The file's own time stamp of the latest block."""
+        return self._decoder.latest_s
 
     def blocks(self) -> Iterator[Block]:
         if (tracks := len(self._decoder.container.streams.audio)) > 1:
@@ -104,7 +109,7 @@ class MediaSource:
                     before_s, stamp_s = stamp_s, decoder.latest_s
                     gap_s = stamp_s + shift_s - self._position / self.rate_hz
                     has_restarted = before_s is not None and stamp_s < before_s - _LEAST_NOTED_S
-                    if has_restarted or self._gaps_s + gap_s > _MAX_GAPS_S:
+                    if has_restarted or self._gaps_s + gap_s > MAX_GAPS_S:
                         at_s = self._position / self.rate_hz
                         warn(f"The time stamps of {self.name} start anew after {at_s:.1f} s.")
                         shift_s, gap_s = shift_s - gap_s, 0

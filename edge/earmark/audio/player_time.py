@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from earmark.audio.chunked.source import ChunkedSource
+from earmark.audio.mp4.boxes import is_mp4
 from earmark.audio.opening import open_as_stored
+from earmark.audio.raw_file import RawFile
 from earmark.errors import AudioError
 from earmark.events import Event
 
@@ -24,6 +26,9 @@ class PlayerTime:
     def of(cls, path: Path) -> "PlayerTime":
         """The plain one for a file that cannot be read."""
         try:
+            with closing(RawFile(path)) as raw:
+                if is_mp4(raw):  # a long one is costly to open
+                    return cls()
             source, expansion = open_as_stored(path)
         except AudioError:
             return cls()

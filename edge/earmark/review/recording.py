@@ -4,8 +4,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from earmark.audio.convert import to_mono
 from earmark.audio.inputs import open_recording
-from earmark.audio.seeking import LibsndfileSeekable, Seekable, open_seekable, true_length
+from earmark.audio.seeking.libsndfile import LibsndfileSeekable
+from earmark.audio.seeking.opening import measure
+from earmark.audio.seeking.seekable import Seekable
 from earmark.audio.source import BLOCK_VALUES
 from earmark.audio.start_time import NO_HINTS, StartHints, start_time
 from earmark.errors import AudioError, DeliveryError
@@ -38,6 +41,7 @@ class Recording:
     rate_hz: int
     frames: int
     start: str | None  # ISO 8601
+    open: Callable[[], Seekable]
 
     @property
     def length_s(self) -> float:
@@ -45,37 +49,43 @@ class Recording:
 
 
 def describe(path: Path, hints: StartHints = NO_HINTS) -> Recording:
-    frames, rate_hz = true_length(path)
+    frames, rate_hz, opener = measure(path)
     start = start_time(path, hints)
-    return Recording(path, rate_hz, frames, start.isoformat() if start else None)
+    opener = opener or partial(_decoded, path)
+    return Recording(path, rate_hz, frames, start.isoformat() if start else None, opener)
 
 
 class _MonoFile:
     """An open recording, which the requests take turns to read."""
 
-    def __init__(self, path: Path, channel: int | None) -> None:
-        self._file, self._lock = open_seekable(path) or _decoded(path), threading.Lock()
-        self._path, self._channel = path, channel
+    def __init__(self, recording: Recording, channel: int | None) -> None:
+        self._path, self._channel, self._lock = recording.path, channel, threading.Lock()
+        with self._errors():
+            self._file = recording.open()
         self.channels, self.has_failed = self._file.channels, False
-        if path.suffix.lower() == ".mp3":
-            threading.Thread(target=self._index, name="mp3-index", daemon=True).start()
+        if self._path.suffix.lower() == ".mp3":
+            hop = _INDEXED_AT_ONCE_S * recording.rate_hz
+            threading.Thread(target=self._index, args=[hop], name="mp3-index", daemon=True).start()
 
-    def _index(self) -> None:
-        """An MP3 has no index, so a first jump reads all that lies before. That is done ahead."""
-        hop = _INDEXED_AT_ONCE_S * self._file.rate_hz
+    def _index(self, hop_frames: int) -> None:
+        """If an MP3's bit rate varies, a first jump reads all that lies before. Do it ahead."""
         with suppress(AudioError):
-            for first in range(hop, self._file.frames, hop):
+            for first in range(hop_frames, self._file.frames, hop_frames):
                 time.sleep(0.002)  # for a request to take its turn
                 self.read(first, 1)
 
-    def read(self, first: int, count: int) -> Floats:
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
         try:
-            with self._lock:
-                frames = self._file.read(first, count)
+            yield
         except (OSError, soundfile.LibsndfileError, AudioError) as error:
             self.has_failed = True
             cause = f"This part of {self._path} cannot be read"
             raise AudioError(cause, "Check that the file is still there, and whole.") from error
+
+    def read(self, first: int, count: int) -> Floats:
+        with self._errors(), self._lock:
+            frames = self._file.read(first, count)
         return to_mono(frames, str(self._path), self._channel)
 
     def pieces(self, first: int, count: int, is_wanted: Callable[[], bool]) -> Iterator[Floats]:
@@ -103,7 +113,7 @@ class Reader:
         is_wanted: Callable[[], bool] | None,
     ) -> tuple[Floats, bool]:
         """(columns, rows), and whether they are only a sketch. With `is_wanted` they never are."""
-        (first, count), file = _frames(recording, span_s), self._opened(recording.path)
+        (first, count), file = _frames(recording, span_s), self._opened(recording)
         analyser = Analyser(recording.rate_hz, high_hz, ROWS, count)
         if is_wanted or count * file.channels <= _WHOLE_VALUES:
             pieces = file.pieces(first, count, is_wanted or (lambda: True))
@@ -112,16 +122,16 @@ class Reader:
 
     def sound(self, recording: Recording, span_s: tuple[float, float], high_hz: float) -> bytes:
         stop_s = min(span_s[1], span_s[0] + MAX_PLAYED_S / slowing(high_hz))
-        file = self._opened(recording.path)
+        file = self._opened(recording)
         pieces = file.pieces(*_frames(recording, (span_s[0], stop_s)), lambda: True)
         return playable(np.concatenate(list(pieces)), recording.rate_hz, high_hz, "WAV")
 
-    def _opened(self, path: Path) -> _MonoFile:
+    def _opened(self, recording: Recording) -> _MonoFile:
         with self._opening:
-            file = self._files.pop(path, None)
+            file = self._files.pop(recording.path, None)
             if not file or file.has_failed:  # its card may have been put back since
-                file = _MonoFile(path, self._channel)
-            self._files[path] = file
+                file = _MonoFile(recording, self._channel)
+            self._files[recording.path] = file
             if len(self._files) > _KEPT_OPEN:
                 del self._files[next(iter(self._files))]
             return file

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from earmark.audio.player_time import true_events
-from earmark.audio.seeking import true_length
+from earmark.audio.seeking.opening import true_length
 from earmark.audio.source import held_warnings
 from earmark.errors import AudioError, DataError
 from earmark.events import Event

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.audio.seeking import true_length
+from earmark.audio.seeking.opening import true_length
 from earmark.errors import AudioError, DataError
 from earmark.events import Event
 from earmark.formats.labels import with_one_spelling

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from earmark.audio.coding import wav_chunk
 from earmark.audio.inputs import open_recording
-from earmark.audio.seeking import open_seekable
+from earmark.audio.seeking.opening import measure
 from earmark.demo.sounds import to_wav
 from earmark.errors import AudioError
 from recorders import guano, moth_comment, skipped_blocks, with_chunks
@@ -41,7 +41,7 @@ def heard(path, content=None):
         path.write_bytes(content)
     with closing(open_recording(path)) as source:
         whole = np.concatenate([block.frames for block in source.blocks()])
-    file = open_seekable(path)
+    file = measure(path).open()
     assert file.frames == len(whole)
     np.testing.assert_allclose(
         file.read(len(whole) // 3, 999), whole[len(whole) // 3 :][:999], atol=0.02
@@ -148,7 +148,7 @@ def test_a_length_that_wrapped_at_4_gb(tmp_path):
         file.write(content)
         file.seek(2**32 + 44)
         file.write(content[44:])
-    file = open_seekable(tmp_path / "a.wav")
+    file = measure(tmp_path / "a.wav").open()
     assert file.frames == 2**31 + RATE_HZ
     np.testing.assert_allclose(file.read(2**31, RATE_HZ)[:, 0], MONO, atol=1e-4)
 
@@ -186,9 +186,7 @@ def test_a_skip_of_years_is_refused(tmp_path):
 )
 def test_time_expansion_is_undone(tmp_path, stated_hz, tag, true_hz):
     (tmp_path / "a").write_bytes(to_wav(MONO, stated_hz) + tag)
-    assert (
-        open_recording(tmp_path / "a").rate_hz == open_seekable(tmp_path / "a").rate_hz == true_hz
-    )
+    assert open_recording(tmp_path / "a").rate_hz == measure(tmp_path / "a").rate_hz == true_hz
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import soundfile
 from earmark.audio.convert import read_all
 from earmark.audio.ffmpeg import NoSoundTrackError
 from earmark.audio.inputs import open_recording
-from earmark.audio.seeking import true_length
+from earmark.audio.seeking.opening import true_length
 from earmark.audio.signal_check import CheckedSource
 from earmark.errors import AudioError
 from rig.encoded import write_video

@@ -1,21 +1,63 @@
-from contextlib import closing
+from contextlib import closing, suppress
 
+import av
 import numpy as np
 import pytest
 import soundfile
 
 from earmark.audio.inputs import open_recording
-from earmark.audio.seeking import open_seekable
+from earmark.audio.media import open_mp4_head
+from earmark.audio.mp4 import fragments, tables
+from earmark.audio.raw_file import RawFile
+from earmark.audio.seeking.mp3 import open_constant_mp3
+from earmark.audio.seeking.mp4 import measure_mp4
+from earmark.audio.seeking.opening import measure
+from earmark.audio.start_time import start_time
 from earmark.demo.sounds import to_wav
-from rig.encoded import CODECS, write_encoded
+from earmark.errors import AudioError
+from rig.encoded import CODECS, write_encoded, write_video
 
 RATE_HZ = 48_000
-TIMES_S = np.arange(6 * RATE_HZ) / RATE_HZ
+TIMES_S = np.arange(9 * RATE_HZ + 77) / RATE_HZ
 SWEEP = (0.5 * np.sin(2 * np.pi * (300 + 200 * TIMES_S) * TIMES_S)).astype("f")
+STAMPS = {
+    "even": float,
+    "late": lambda s: s + 3,
+    "gaps": lambda s: s + 4 * (s > 2) + 0.06 * (s > 3) + 0.06 * (s > 4) + 0.5 * (s > 8.9),
+    "jitter": lambda s: 1.03 * s + 0.005 * np.sin(90 * s) ** 2,
+    "fast": lambda s: 0.97 * s,
+}
+LAYOUTS = {
+    "plain": {},
+    "index first": {"movflags": "faststart"},
+    "no edit list": {"use_editlist": "0"},
+    "fragments": {"movflags": "empty_moov+default_base_moof", "frag_duration": "300000"},
+    "table and fragments": {"frag_duration": "2000000"},
+    "short table and fragments": {"frag_duration": "300000"},
+}
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(tables, "_PIECE_PACKETS", 23)
+    monkeypatch.setattr(fragments, "_PIECE_PACKETS", 23)
+
+
+def check_parts(path, file):
+    """Any part is what reading from the start gives."""
+    rng = np.random.default_rng(0)
+    with closing(open_recording(path)) as source:
+        whole = np.concatenate([block.frames for block in source.blocks()])
+    assert (file.frames, file.channels) == whole.shape
+    for first in [0, 1, *rng.integers(len(whole), size=20).tolist(), len(whole) - 5, 0]:
+        part = np.concatenate([file.read(first, 3), file.read(min(first + 3, len(whole)), 3_000)])
+        # A shift of one sample would be 0.02 or more.
+        np.testing.assert_allclose(part, whole[first : first + 3_003], atol=0.01)
+    np.testing.assert_allclose(file.read(0, len(whole) + 9), whole, atol=0.01)
 
 
 def written(path):
-    if path.suffix in CODECS:
+    if path.suffix in CODECS and path.stem != "variable":
         write_encoded(path, SWEEP, RATE_HZ)
     elif path.stem == "unclosed":
         path.write_bytes(to_wav(SWEEP[:0]) + to_wav(SWEEP)[44:] + b"\1")
@@ -25,25 +67,115 @@ def written(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.wav", "unclosed.wav", "a.flac", "a.ogg", "a.opus", "a.mp3", "a.m4a"]
+    "name",
+    ["a.wav", "unclosed.wav", "a.flac", "a.ogg", "variable.mp3", *(f"a{x}" for x in CODECS)],
 )
-def test_any_part_is_what_reading_from_the_start_gives(tmp_path, name):
-    path, rng = written(tmp_path / name), np.random.default_rng(0)
-    with closing(open_recording(path)) as source:
-        whole = np.concatenate([block.frames for block in source.blocks()])
-    file = open_seekable(path)
-    assert (file.frames, file.channels) == whole.shape
-    for first in [0, 1, *rng.integers(len(whole), size=20).tolist(), len(whole) - 5, 0]:
-        part = np.concatenate([file.read(first, 3), file.read(min(first + 3, len(whole)), 3_000)])
-        # A shift of one sample would be 0.02 or more.
-        np.testing.assert_allclose(part, whole[first : first + 3_003], atol=0.01)
+def test_each_format(tmp_path, name):
+    path = written(tmp_path / name)
+    check_parts(path, measure(path).open())
 
 
-def test_an_m4a_with_a_gap_must_be_read_from_its_start(tmp_path):
-    write_encoded(tmp_path / "a.m4a", SWEEP, RATE_HZ, lost=range(50, 60))
-    assert open_seekable(tmp_path / "a.m4a") is None
+def test_a_flac_without_a_length(tmp_path):
+    content = (path := written(tmp_path / "a.flac")).read_bytes()
+    path.write_bytes(content[:22] + bytes(4) + content[26:])
+    check_parts(path, measure(path).open())
+
+
+@pytest.mark.parametrize("stamps", STAMPS)
+@pytest.mark.parametrize(
+    ("name", "codec"), [("a.mkv", "aac"), ("a.ts", "mp2"), ("a.mov", "pcm_s16le")]
+)
+def test_a_video_is_sought_by_its_time_stamps(tmp_path, name, codec, stamps):
+    write_video(path := tmp_path / name, SWEEP, RATE_HZ, codec, STAMPS[stamps])
+    check_parts(path, measure(path).open())
+
+
+@pytest.mark.parametrize("name", ["a.m4a", "a.mka", "a.flac", "a.mp3"])
+def test_joined_files_must_be_read_from_their_start(tmp_path, name):
+    path = written(tmp_path / name)
+    path.write_bytes(2 * path.read_bytes())
+    assert measure(path).open is None
+    assert measure(path).frames == pytest.approx(2 * len(SWEEP), abs=RATE_HZ / 10)
+
+
+@pytest.mark.parametrize("stamps", STAMPS)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_an_mp4_is_read_by_its_index(tmp_path, small_pieces, layout, stamps):
+    write_video(
+        path := tmp_path / "a.mp4", SWEEP, RATE_HZ, "aac", STAMPS[stamps], **LAYOUTS[layout]
+    )
+    check_parts(path, measure_mp4(path).open())
+
+
+@pytest.mark.parametrize("codec", ["aac", "alac", "ac3", "libopus", "flac"])
+def test_the_codecs_of_an_mp4(tmp_path, small_pieces, codec):
+    write_encoded(path := tmp_path / "a.mp4", SWEEP, RATE_HZ, lost=range(70, 80), codec=codec)
+    check_parts(path, measure_mp4(path).open())
+
+
+@pytest.mark.parametrize("layout", ["index first", "fragments"])
+def test_an_mp4_that_was_cut_off_ends_with_its_last_whole_packet(tmp_path, layout):
+    write_encoded(path := tmp_path / "a.m4a", SWEEP, RATE_HZ, **LAYOUTS[layout])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    check_parts(path, measure_mp4(path).open())
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_ffmpeg_is_never_shown_a_whole_mp4(tmp_path, monkeypatch, layout):
+    write_encoded(path := tmp_path / "a.m4a", SWEEP, RATE_HZ, repeats=20, **LAYOUTS[layout])
+    with open_mp4_head(RawFile(path)).container as head:
+        assert 8 <= sum(1 for _ in head.demux()) < 300
+    targets, real_open = [], av.open
+    monkeypatch.setattr(av, "open", lambda x, **rest: targets.append(x) or real_open(x, **rest))
+    start_time(path)
+    assert np.abs(measure(path).open().read(175 * RATE_HZ, 999)).max() > 0.4
+    assert targets
+    assert not any(isinstance(each, str) for each in targets)
+
+
+@pytest.mark.parametrize("layout", ["index first", "fragments"])
+def test_a_damaged_index_is_read_or_refused(tmp_path, layout):
+    write_video(path := tmp_path / "a.mp4", SWEEP[: 2 * RATE_HZ], RATE_HZ, **LAYOUTS[layout])
+    content, rng, outcomes = path.read_bytes(), np.random.default_rng(0), set()
+    for _ in range(150):
+        damaged = bytearray(content)
+        for place in rng.integers(content.index(b"mdat"), size=3):
+            damaged[place] = rng.choice([0, 1, 127, 255])
+        path.write_bytes(damaged)
+        outcomes.add(bool(found := measure_mp4(path)))
+        with suppress(AudioError):
+            assert not found or len(found.open().read(found.frames - 1, 9)) == 1
+    assert outcomes == {False, True}
+
+
+@pytest.mark.parametrize("rate_hz", [48_000, 44_100, 22_050])
+@pytest.mark.parametrize("has_tag", ["0", "1"])
+@pytest.mark.parametrize("tail", [b"", b"TAG" + 125 * b"x"], ids=["", "ID3"])
+def test_an_mp3_of_constant_bit_rate_needs_no_index(tmp_path, rate_hz, has_tag, tail):
+    write_encoded(path := tmp_path / "a.mp3", SWEEP, rate_hz, write_xing=has_tag)
+    path.write_bytes(path.read_bytes() + tail)
+    assert open_constant_mp3(path)
+    check_parts(path, measure(path).open())
+
+
+def test_an_untagged_mp3_of_variable_bit_rate(tmp_path):
+    content = (path := written(tmp_path / "variable.mp3")).read_bytes()
+    path.write_bytes(content[content.index(content[:2], 100) :])
+    assert not open_constant_mp3(path)
+    check_parts(path, measure(path).open())
+
+
+def test_an_mp3_whose_tag_trims_it_to_nothing_is_refused(tmp_path):
+    content = bytearray((path := written(tmp_path / "a.mp3")).read_bytes()[:500])
+    tag = content.index(b"Info")
+    content[tag + 8 : tag + 16] = (1).to_bytes(4) + (500).to_bytes(4)  # packets and bytes
+    content[tag + 141 : tag + 144] = (576 << 12 | 576).to_bytes(3)  # its delay and padding
+    path.write_bytes(content)
+    with pytest.raises(AudioError, match="no audio"):
+        measure(path)
 
 
 def test_a_name_that_is_not_utf8(tmp_path):
-    path = written(tmp_path / "a.wav").rename(tmp_path / "caf\udce9.wav")
-    assert open_seekable(path).frames == len(SWEEP)
+    for name in ("a.flac", "a.m4a", "a.mp3", "a.mka"):
+        path = written(tmp_path / name).rename(tmp_path / f"caf\udce9{name}")
+        assert measure(path).open().frames == pytest.approx(len(SWEEP), abs=2_048)

@@ -1,0 +1,32 @@
+"""Files in which libsndfile seeks."""
+
+from pathlib import Path
+
+from earmark.audio.file import Unseeking
+from earmark.support.arrays import Floats
+
+_VORBIS_PAGE_FRAMES = 256 * 1_024  # the most that the usual encoder puts in one
+# At a low bit rate, a packet's audio begins further back than libsndfile goes, and is then silent.
+_MP3_SETTLING_FRAMES = 16_384
+
+
+class LibsndfileSeekable:
+    def __init__(self, path: Path) -> None:
+        file = self._file = Unseeking(bytes(path))  # a name need not be UTF-8
+        self.channels, self.frames = file.channels, file.frames
+
+    def read(self, first: int, count: int) -> Floats:
+        if first != self._file.tell():
+            self._seek(first)
+        frames: Floats = self._file.read(count, "float32", always_2d=True)
+        return frames
+
+    def _seek(self, first: int) -> None:
+        start = first
+        if self._file.subtype == "VORBIS":
+            # libsndfile 1.2 lands wrongly after a short step ahead, or in the last page.
+            self._file.seek(0)
+            start = min(first, self.frames - _VORBIS_PAGE_FRAMES)
+        elif self._file.format == "MP3":
+            start -= _MP3_SETTLING_FRAMES
+        self._file.read(first - self._file.seek(max(0, start)), "float32")

@@ -1,0 +1,82 @@
+"""What every such recording looks like."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from earmark.audio.ffmpeg import Decoder
+from earmark.support.arrays import Floats
+
+_COMPARED_PACKETS = 8
+
+Placed = Iterator[
+    tuple[int, Floats]
+]  # pieces of audio in order, each after its first frame's number
+
+
+class Seekable(Protocol):
+    """For one thread at a time. Its file closes with its last reference."""
+
+    channels: int
+    frames: int
+
+    def read(self, first: int, count: int) -> Floats:
+        """(frames, channels), and fewer at the end."""
+
+
+class Measured(NamedTuple):
+    """A recording's length, and what was learned on the way. It keeps no file open."""
+
+    frames: int
+    rate_hz: int
+    open: Callable[[], Seekable] | None  # None if it can only be read from its start
+
+
+class DecodedSeekable:
+    """`decode_from` may begin before the frame that it is given. What it leaves out is silence."""
+
+    def __init__(self, decoder: Decoder, frames: int, decode_from: Callable[[int], Placed]) -> None:
+        self.rate_hz, self.channels, self.frames = decoder.rate_hz, decoder.channels, frames
+        self._decode_from, self._position = decode_from, -1
+        self._coming: Placed = iter(())
+        self._held: tuple[int, Floats] | None = None
+
+    def read(self, first: int, count: int) -> Floats:
+        if first != self._position:
+            self._coming, self._held = self._decode_from(first), None
+        stop, self._position = max(first, min(first + count, self.frames)), -1
+        frames = np.zeros((stop - first, self.channels), np.float32)
+        while held := self._held or next(self._coming, None):
+            start, piece = held
+            part = piece[max(0, first - start) : max(0, stop - start)]
+            frames[max(0, start - first) :][: len(part)] = part
+            self._held = held if start + len(piece) >= stop else None
+            if self._held:
+                break
+        self._position = stop
+        return frames
+
+
+class Beginning(NamedTuple):
+    """What FFmpeg makes of a file's first packets. It trims the encoder's delay from them."""
+
+    first_s: float  # the time stamp of the first frame that it keeps, from where a player starts
+    first_frames: int  # that it keeps of that packet
+    second_s: float
+    second_offset: int  # the next packet's place in the file, in bytes
+    packet_frames: int
+
+    @classmethod
+    def of(cls, decoder: Decoder) -> "Beginning | None":
+        """None unless the packets are of one length."""
+        pieces = islice(decoder.decode_as(decoder.rate_hz, decoder.channels), _COMPARED_PACKETS)
+        seen = [(len(piece), decoder.latest_s, decoder.latest_offset) for piece in pieces]
+        if len(seen) < _COMPARED_PACKETS or len({frames for frames, _, _ in seen[1:-1]}) > 1:
+            return None
+        (first_frames, first_s, _), (packet_frames, second_s, offset) = seen[:2]
+        if first_s is None or second_s is None or offset is None or decoder.damaged_packets:
+            return None
+        start_s = decoder.start_s
+        return cls(first_s - start_s, first_frames, second_s - start_s, offset, packet_frames)

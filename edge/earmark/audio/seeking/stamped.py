@@ -1,0 +1,100 @@
+"""Whatever else FFmpeg reads. One pass notes which time stamp lies where, and it seeks by those."""
+
+import math
+from array import array
+from bisect import bisect_right
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from earmark.audio.ffmpeg import Decoder
+from earmark.audio.media import MediaSource, open_media
+from earmark.audio.seeking.seekable import (
+    DecodedSeekable,
+    Measured,
+    Placed,
+    Seekable,
+)
+from earmark.errors import AudioError
+
+_MARK_EVERY_S = 2.0
+# A seek may land late, so each further try begins this much earlier.
+_LEADS_S = (0.0, 2.0, 30.0)
+
+
+class _Marks:
+    """Time stamps and their frames: one every few seconds, and one after each gap."""
+
+    def __init__(self) -> None:
+        self.stamps_s, self.positions = array("d"), array("q")
+
+
+def measure_by_stamps(source: MediaSource, path: Path) -> Measured:
+    """It reads all of `source`. If the time stamps ever go back, they are of no use."""
+    marks, position, due, latest_s, are_usable = _Marks(), 0, 0, -math.inf, True
+    for block in source.blocks():
+        stamp_s = source.stamp_s
+        if block.is_gap:
+            due = 0
+        elif stamp_s is not None and stamp_s != latest_s:
+            if position >= due:
+                marks.stamps_s.append(stamp_s)
+                marks.positions.append(position)
+                due = position + round(_MARK_EVERY_S * source.rate_hz)
+            are_usable, latest_s = are_usable and stamp_s > latest_s, stamp_s
+        position += len(block.frames)
+    are_usable = are_usable and source.is_one_recording and _can_seek(path, marks)
+    opener = partial(_open, path, marks, position) if are_usable else None
+    return Measured(position, source.rate_hz, opener)
+
+
+def _can_seek(path: Path, marks: _Marks) -> bool:
+    if not marks.positions:
+        return False
+    with closing(_Seeker(path, marks)) as seeker:
+        tried = {marks.positions[len(marks.positions) * third // 3 - 1] for third in (3, 2, 1)}
+        try:
+            return all(next(seeker.decode_from(frame), None) for frame in sorted(tried)[::-1])
+        except AudioError:
+            return False
+
+
+def _open(path: Path, marks: _Marks, frames: int) -> Seekable:
+    seeker = _Seeker(path, marks)
+    return DecodedSeekable(seeker.decoder, frames, seeker.decode_from)
+
+
+class _Seeker:
+    def __init__(self, path: Path, marks: _Marks) -> None:
+        self._path, self._marks, self.decoder = path, marks, open_media(path)
+
+    def decode_from(self, frame: int) -> Placed:
+        frame -= self.decoder.settling_frames
+        mark = max(0, bisect_right(self._marks.positions, frame) - 1)
+        for lead_s in _LEADS_S if mark else ():
+            self.decoder.seek(self._marks.stamps_s[mark] - lead_s)
+            if first := next(pieces := self._from_mark(self.decoder, mark), None):
+                yield first
+                yield from pieces
+                return
+        if mark and self._marks.stamps_s[mark] - self._marks.stamps_s[0] > 2 * _LEADS_S[-1]:
+            raise AudioError(f"Cannot seek in {self._path}", "Convert it with ffmpeg.")
+        # Only a fresh decoder trims the beginning as it did the first time.
+        with (decoder := open_media(self._path)).container:
+            yield from self._from_mark(decoder, mark)
+
+    def _from_mark(self, decoder: Decoder, mark: int) -> Placed:
+        """Nothing if decoding passes its time stamp by."""
+        stamps_s, position = self._marks.stamps_s, None
+        for piece in decoder.decode_as(decoder.rate_hz, decoder.channels):
+            if mark < len(stamps_s) and decoder.latest_s is not None:
+                if decoder.latest_s == stamps_s[mark]:
+                    position, mark = self._marks.positions[mark], mark + 1
+                elif decoder.latest_s > stamps_s[mark] and position is None:
+                    return
+            if position is not None:
+                yield position, piece
+                position += len(piece)
+
+    def close(self) -> None:
+        self.decoder.container.close()
