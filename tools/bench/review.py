@@ -1,6 +1,7 @@
 """`earmark review` on one long recording, in Chromium. A ten-hour WAV needs 3.5 GB of room."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -18,7 +19,7 @@ from rig.encoded import CODECS, write_encoded
 
 RATE_HZ, EVENTS = 48_000, 20_000
 _SPANS_S = (7_200, 1_200, 120, 40, 8, 1, 0.1)
-_PLACES_EACH = 3
+_PLACES_EACH, _LONGEST_START_S = 3, 600
 # Each gives the milliseconds until it has happened.
 _PICTURE = """([start, span, whole]) => new Promise((done) => {
     const began = performance.now(), earlier = new Set(source.drawn);
@@ -45,7 +46,7 @@ _EDIT = """() => new Promise((done) => {
 
 def _write(path: Path, audio: np.ndarray, hours: float) -> None:
     repeats = round(hours * 3_600 * RATE_HZ / len(audio))
-    if path.suffix in CODECS:
+    if path.suffix in CODECS and ".vbr" not in path.suffixes:
         write_encoded(path, audio, RATE_HZ, repeats)
     else:
         with soundfile.SoundFile(path, "w", RATE_HZ, 1) as file:
@@ -59,7 +60,7 @@ def _write(path: Path, audio: np.ndarray, hours: float) -> None:
 
 @click.command()
 @click.argument("scenes", type=Path)
-@click.option("--suffix", default="wav", show_default=True, help="The recording's format.")
+@click.option("--suffix", default="wav", show_default=True, help="The format, or vbr.mp3.")
 @click.option("--hours", default=10.0, show_default=True)
 @click.option("--whole", is_flag=True, help="Also wait for a picture of every sample: minutes.")
 def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
@@ -68,10 +69,12 @@ def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
         _write(Path(name) / f"long.{suffix}", audio, hours)
         with Program("review", name, "--web=0") as server:
+            began_s, url = time.monotonic(), server.first_line(_LONGEST_START_S)
+            start_up_s = time.monotonic() - began_s
             tab = launch_chromium(playwright).new_page(viewport={"width": 1_366, "height": 768})
-            opened_s = first_view_s(tab, server.first_line(), ["#rows .chosen"])
-            tab.evaluate(_PICTURE, [5, 8, True])
-            first_mb, pictures_ms, sounds_ms = memory_mb(server.process.pid, peak=True), [], []
+            opened_s = first_view_s(tab, url, ["#rows .chosen"])
+            pictures_ms, sounds_ms = [tab.evaluate(_PICTURE, [5, 8, True])], []
+            first_mb = memory_mb(server.process.pid, peak=True)
             for span_s in [length_s, *(x for x in _SPANS_S if x < length_s)] * _PLACES_EACH:
                 start_s = rng.uniform(0, max(0, length_s - span_s))
                 pictures_ms.append(tab.evaluate(_PICTURE, [start_s, span_s, False]))
@@ -81,6 +84,7 @@ def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
             peak_mb = memory_mb(server.process.pid, peak=True)
     print_figures(
         [
+            ("start-up, s", start_up_s, 1, None),
             (f"first view of {EVENTS:,} events, s", opened_s, 2, None),
             ("slowest spectrogram, s", max(pictures_ms) / 1_000, 2, half_s),
             ("slowest start of playback, s", max(sounds_ms) / 1_000, 2, half_s),

@@ -47,8 +47,8 @@ class Program:
     def printed(self) -> list[dict[str, Any]]:
         return [json.loads(line) for line in b"".join(self._out).split(b"\n")[:-1]]
 
-    def first_line(self) -> str:
-        wait_for(lambda: b"\n" in b"".join(self._out), "its first line")
+    def first_line(self, timeout_s: float = 40) -> str:
+        wait_for(lambda: b"\n" in b"".join(self._out), "its first line", timeout_s)
         return b"".join(self._out).decode().partition("\n")[0]
 
     def wait_for_log(self, text: str, count: int = 1, timeout_s: float = 60) -> None:
