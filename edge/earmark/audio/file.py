@@ -21,6 +21,8 @@ from earmark.errors import AudioError
 from earmark.support.arrays import Floats
 
 _SLACK_S = 0.15  # decoders differ by this much in what they trim from the ends
+# A seek into a FLAC's last block can make libFLAC read the whole file. This is two of the longest.
+FLAC_END_FRAMES = 2 * 65_535
 
 
 class UnknownFormatError(AudioError):
@@ -62,7 +64,7 @@ class FileSource:
 
     def blocks(self) -> Iterator[Block]:
         yield from map(Block, self._decoded())
-        kind, slack = self._file.format, _SLACK_S * self._file.samplerate
+        kind, slack = self.format_name, _SLACK_S * self._file.samplerate
         is_guess = kind == "MP3" and mp3_states_its_length(self._raw) is None
         is_short = self._frames_read < self.stated_frames - slack and not is_guess
         if self._has_failed:
@@ -80,16 +82,18 @@ class FileSource:
 
     def has_true_length(self) -> bool:
         """Without decoding it all. The source cannot be read afterwards."""
-        if self._file.format == "MP3" and (is_true := mp3_states_its_length(self._raw)) is not None:
+        if self.format_name == "MP3" and (is_true := mp3_states_its_length(self._raw)) is not None:
             return is_true
-        if self._file.format == "FLAC" and is_joined_flac(self._raw):
+        if self.format_name == "FLAC" and is_joined_flac(self._raw):
             return False
+        first = max(0, self.stated_frames - (FLAC_END_FRAMES if self.format_name == "FLAC" else 1))
         try:
-            self._frames_read = self._file.seek(max(0, self.stated_frames - 1))
+            self._frames_read = self._file.seek(first)
         except soundfile.LibsndfileError:
             return False
-        is_there = sum(map(len, self._decoded())) == 1 and not self._has_failed
-        return is_there and not has_unread_audio(self._raw, self._file.format, self.stated_frames)
+        is_there = first + sum(map(len, self._decoded())) == self.stated_frames > 0
+        is_there = is_there and not self._has_failed
+        return is_there and not has_unread_audio(self._raw, self.format_name, self.stated_frames)
 
     def _decoded(self) -> Iterator[Floats]:
         channels = self._file.channels

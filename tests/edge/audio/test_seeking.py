@@ -75,6 +75,13 @@ def test_each_format(tmp_path, name):
     check_parts(path, measure(path).open())
 
 
+def test_no_seek_lands_in_the_last_block_of_a_flac(tmp_path, monkeypatch):
+    path, places, seek = written(tmp_path / "a.flac"), [], soundfile.SoundFile.seek
+    monkeypatch.setattr(soundfile.SoundFile, "seek", lambda *x: places.append(x[1]) or seek(*x))
+    np.testing.assert_allclose(measure(path).open().read(len(SWEEP) - 1, 1), SWEEP[-1], atol=1e-4)
+    assert 0 < max(places) < len(SWEEP) - 65_535
+
+
 def test_a_flac_without_a_length(tmp_path):
     content = (path := written(tmp_path / "a.flac")).read_bytes()
     path.write_bytes(content[:22] + bytes(4) + content[26:])

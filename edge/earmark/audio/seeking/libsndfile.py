@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from earmark.audio.file import Unseeking
+from earmark.audio.file import FLAC_END_FRAMES, Unseeking
 from earmark.support.arrays import Floats
 
 _VORBIS_PAGE_FRAMES = 256 * 1_024  # the most that the usual encoder puts in one
@@ -27,6 +27,8 @@ class LibsndfileSeekable:
             # libsndfile 1.2 lands wrongly after a short step ahead, or in the last page.
             self._file.seek(0)
             start = min(first, self.frames - _VORBIS_PAGE_FRAMES)
+        elif self._file.format == "FLAC":
+            start = min(first, self.frames - FLAC_END_FRAMES)
         elif self._file.format == "MP3":
             start -= _MP3_SETTLING_FRAMES
         self._file.read(first - self._file.seek(max(0, start)), "float32")
