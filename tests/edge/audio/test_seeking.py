@@ -27,6 +27,7 @@ STAMPS = {
     "jitter": lambda s: 1.03 * s + 0.005 * np.sin(90 * s) ** 2,
     "fast": lambda s: 0.97 * s,
 }
+NO_TAGS = {"write_xing": "0", "id3v2_version": "0"}
 LAYOUTS = {
     "plain": {},
     "index first": {"movflags": "faststart"},
@@ -163,6 +164,11 @@ def test_an_mp3_of_constant_bit_rate_needs_no_index(tmp_path, rate_hz, has_tag, 
     path.write_bytes(path.read_bytes() + tail)
     assert open_constant_mp3(path)
     check_parts(path, measure(path).open())
+
+
+def test_an_mp3_that_was_split_begins_with_its_first_packet(tmp_path):
+    write_encoded(path := tmp_path / "a.mp3", SWEEP, RATE_HZ, lost=range(9), **NO_TAGS)
+    check_parts(path, open_constant_mp3(path))
 
 
 def test_an_untagged_mp3_of_variable_bit_rate(tmp_path):

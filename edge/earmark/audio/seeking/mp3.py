@@ -68,6 +68,7 @@ class _Packets:
         zero, packet_frames = self._beginning.first_frames, self._beginning.packet_frames
         settling = 3 + _RESERVOIR_BYTES // max(1, int(self._mean_bytes) - _HEADER_BYTES)
         first = (frame - zero) // packet_frames - min(settling, _MOST_SETTLING_PACKETS)
-        for number in range(first, self.count):
+        earliest = -(self._beginning.second_offset + _SLACK_BYTES) // self._mean_bytes + 1
+        for number in range(max(first, earliest), self.count):
             if packet := self._packet(number):
                 yield zero + number * packet_frames, packet

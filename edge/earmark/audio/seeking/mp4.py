@@ -20,6 +20,7 @@ from earmark.audio.seeking.seekable import (
     Measured,
     Placed,
     Seekable,
+    has_changed,
 )
 from earmark.errors import AudioError
 
@@ -110,12 +111,11 @@ def _open(path: Path, index: _Index) -> Seekable:
                 delay = max(0, index.first_frame - position)  # the encoder's
                 yield position + delay, piece[delay:]
         except UnusualMp4Error:
-            raise changed from None
+            raise has_changed(path) from None
 
-    raw, changed = RawFile(path), AudioError(f"{path} has changed", "Start again.")
     try:
-        decoder = open_mp4_head(raw)
+        decoder = open_mp4_head(raw := RawFile(path))
     except UnusualMp4Error:
-        raise changed from None
+        raise has_changed(path) from None
     Beginning.of(decoder)  # a codec may trim its first output
     return DecodedSeekable(decoder, index.frames, decode_from)

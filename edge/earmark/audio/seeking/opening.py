@@ -13,7 +13,7 @@ from earmark.audio.raw_file import RawFile
 from earmark.audio.seeking.libsndfile import LibsndfileSeekable
 from earmark.audio.seeking.mp3 import open_constant_mp3
 from earmark.audio.seeking.mp4 import measure_mp4
-from earmark.audio.seeking.seekable import Measured, Seekable
+from earmark.audio.seeking.seekable import Measured, Seekable, has_changed
 from earmark.audio.seeking.stamped import measure_by_stamps
 from earmark.audio.source import held_warnings, no_audio
 from earmark.audio.unread import mp3_states_its_length
@@ -47,7 +47,7 @@ def _open_chunked(path: Path) -> Seekable:
     source, _ = open_as_stored(path)
     if not isinstance(source, ChunkedSource):
         source.close()
-        raise AudioError(f"{path} has changed", "Start again.")
+        raise has_changed(path)
     return source
 
 

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from earmark.audio.ffmpeg import Decoder
+from earmark.errors import AudioError
 from earmark.support.arrays import Floats
 
 _COMPARED_PACKETS = 8
 
-Placed = Iterator[
-    tuple[int, Floats]
-]  # pieces of audio in order, each after its first frame's number
+# Pieces of audio in order, each after its first frame's number.
+Placed = Iterator[tuple[int, Floats]]
+
+
+def has_changed(path: Path) -> AudioError:
+    return AudioError(f"{path} has changed since it was measured", "Run the command again.")
 
 
 class Seekable(Protocol):

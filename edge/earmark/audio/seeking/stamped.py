@@ -9,12 +9,7 @@ from pathlib import Path
 
 from earmark.audio.ffmpeg import Decoder
 from earmark.audio.media import MediaSource, open_media
-from earmark.audio.seeking.seekable import (
-    DecodedSeekable,
-    Measured,
-    Placed,
-    Seekable,
-)
+from earmark.audio.seeking.seekable import DecodedSeekable, Measured, Placed, Seekable
 from earmark.errors import AudioError
 
 _MARK_EVERY_S = 2.0
