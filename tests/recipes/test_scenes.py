@@ -10,7 +10,6 @@ from recipes.general import near_misses, sirens, tones
 from recipes.general.choosing import harder_copies
 from recipes.general.masking import gain_to_stand_out
 from recipes.general.mixer import GLASS, GeneralMixer
-from recipes.general.pairs import make_pairs
 from recipes.general.scenes import MASKED_KINDS, GeneralSynthesizer
 from recipes.general.spec import SPEC
 from recipes.general.tones import RATE_HZ
@@ -94,11 +93,3 @@ def test_each_class_gets_its_turn_at_the_hardest_scenes():
     false_scores = np.array([[0.9, 0.0], [0.8, 0.0], [0.7, 0.1], [0.1, 0.2], [0.0, 0.0]])
     assert hardest(false_scores, 3) == [0, 3, 1]
     assert hardest(false_scores, 5) == [0, 3, 1, 2, 4]
-
-
-def test_a_twin_differs_only_in_how_far_its_sound_stands_out():
-    noises = dict.fromkeys(("none", "other", "speech", "music"), HISS)
-    pairs = make_pairs(library_of(dict.fromkeys(SPEC.classes, TONE) | noises), 12).astype("f")
-    gains_db = 10 * np.log10(np.exp(pairs).mean(axis=2)[:, 1] / np.exp(pairs).mean(axis=2)[:, 0])
-    raised_db = gains_db.max(axis=1) - np.median(gains_db, axis=1)
-    assert 6 < np.median(raised_db) < 13

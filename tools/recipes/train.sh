@@ -61,9 +61,8 @@ for model in "$@"; do
             "$work/bands" --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
         stage train_head "$work/head.npz" "$work/fourth.npz" "$work/scenes" "$work/mined" \
             "$work/wide" "$work/bands"
-        stage pairs "$work/pairs.npy" "$work/clips"
-        stage train_second "$work/stage2.npz" "$mn04" "$work/pairs.npy" "$work/scenes" "$work/mined" \
-            "$work/wide" "$work/bands"
+        stage train_second "$work/stage2.npz" "$mn04" "$work/scenes" "$work/mined" "$work/wide" \
+            "$work/bands"
         python -m recipes.general.finish "$work/head.npz" "$work/stage2.npz" "$work/clips" "$corpus" \
             "$wild" "$work/$model.tflite"
         ;;

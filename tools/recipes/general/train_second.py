@@ -2,7 +2,7 @@
 
 It is of use only while it errs on other sounds than the first stage does, so it sees no labels:
 they would teach it the same short cuts. It learns to say what mn04 says of the very same window,
-from fewer bands and through int8's rounding. Of some masked windows, mn04 hears a clearer twin.
+from fewer bands and through int8's rounding.
 """
 
 import logging
@@ -38,8 +38,7 @@ from recipes.general.stored import open_scenes, varied
 from recipes.general.teachers import SECOND_TAGS
 from recipes.general.transplant import start_second_stage
 
-_PAIRED_SHARE = 0.375
-_PLAIN_SHARE = 0.5  # of the rest
+_PLAIN_SHARE = 0.5
 _LEAST_FRAMES = 64  # of a window that begins before its scene, as a file's first ones do
 _EMBEDDING_WEIGHT, _AUDIOSET_WEIGHT = 10.0, 0.5
 _LEVELLING_WINDOWS, _VALIDATION_WINDOWS = 100, 600
@@ -55,30 +54,22 @@ def _windows(rng: np.random.Generator, scenes: Sequence[Floats] | Floats) -> Flo
     return windows.astype(np.float32)
 
 
-def _taught(teacher: mn04.Mn04, windows: Floats, clear: Floats) -> list[Floats]:
-    """With mn04's logits and its embedding, of the `clear` ones."""
-    judged = zip(*map(teacher.judge_window, clear), strict=True)
+def _taught(teacher: mn04.Mn04, windows: Floats) -> list[Floats]:
+    """With mn04's logits and its embedding."""
+    judged = zip(*map(teacher.judge_window, windows), strict=True)
     return [windows[..., None], *map(np.array, judged)]
 
 
 def _batches(
-    files: Sequence[np.ndarray],
-    pairs: np.ndarray,
-    teacher: mn04.Mn04,
-    schedule: Schedule,
-    first: int,
+    files: Sequence[np.ndarray], teacher: mn04.Mn04, schedule: Schedule, first: int
 ) -> Iterator[list[Floats]]:
     def batch(step: int) -> list[Floats]:
         rng = np.random.default_rng((schedule.seed, step))
-        paired = round(_PAIRED_SHARE * schedule.batch)
-        chosen = (files[x] for x in rng.integers(len(files), size=schedule.batch - paired))
+        chosen = (files[number] for number in rng.integers(len(files), size=schedule.batch))
         windows = _windows(rng, [file["features"][rng.integers(len(file))] for file in chosen])
         plain = round(_PLAIN_SHARE * len(windows))
         windows[plain:] = varied(rng, windows[plain:])
-        twins, order = pairs[rng.integers(len(pairs), size=paired)], rng.permutation(schedule.batch)
-        # One seed for both, so that they are cut at the same places.
-        masked, lifted = (_windows(np.random.default_rng(step), twins[:, x]) for x in (0, 1))
-        return _taught(teacher, *(np.concatenate([windows, x])[order] for x in (masked, lifted)))
+        return _taught(teacher, rng.permutation(windows))
 
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(batch, first)
@@ -90,10 +81,9 @@ def _batches(
 @click.command()
 @click.argument("out", type=Path)
 @click.argument("mn04_path", type=click.Path(exists=True, path_type=Path))
-@click.argument("pairs", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 @click.option("--steps", default=2_500, show_default=True)
-def main(out: Path, mn04_path: Path, pairs: Path, scenes: tuple[Path, ...], steps: int) -> None:
+def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Write the weights to OUT. An interrupted run goes on from OUT's .resume file."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     tf.config.threading.set_intra_op_parallelism_threads(1)
@@ -127,8 +117,7 @@ def main(out: Path, mn04_path: Path, pairs: Path, scenes: tuple[Path, ...], step
         return sum(part_loss(*half) for half in halves) / 2
 
     held = np.load(scenes[0] / HELD_OUT, mmap_mode="r")["features"][:_VALIDATION_WINDOWS]
-    plain = _windows(rng, held)
-    windows, logits, _ = _taught(teacher, plain, plain)
+    windows, logits, _ = _taught(teacher, _windows(rng, held))
     by_class = logits[:, SECOND_TAGS].max(axis=-1)
 
     def validate() -> dict[str, float]:
@@ -136,7 +125,7 @@ def main(out: Path, mn04_path: Path, pairs: Path, scenes: tuple[Path, ...], step
         return {"distance from mn04's logits": float(np.sqrt(np.mean(np.square(errors))))}
 
     scales = rate_scales(network, ("early", "late"), 1.0)
-    batches = partial(_batches, files, np.load(pairs, mmap_mode="r"), teacher, schedule)
+    batches = partial(_batches, files, teacher, schedule)
     fit_steps(
         network.variables, loss_of, batches, schedule, out.with_suffix(".resume"), validate, scales
     )
