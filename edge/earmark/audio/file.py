@@ -91,9 +91,10 @@ class FileSource:
             self._frames_read = self._file.seek(first)
         except soundfile.LibsndfileError:
             return False
-        is_there = first + sum(map(len, self._decoded())) == self.stated_frames > 0
-        is_there = is_there and not self._has_failed
-        return is_there and not has_unread_audio(self._raw, self.format_name, self.stated_frames)
+        frames = first + sum(map(len, self._decoded()))
+        if self._has_failed or not frames or frames != self.stated_frames:
+            return False
+        return not has_unread_audio(self._raw, self.format_name, frames)
 
     def _decoded(self) -> Iterator[Floats]:
         channels = self._file.channels

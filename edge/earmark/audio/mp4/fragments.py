@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from earmark.audio.mp4.boxes import Box, boxes, require, unpack
-from earmark.audio.mp4.tables import Packets
+from earmark.audio.mp4.tables import Packets, sums_before
 from earmark.audio.raw_file import RawFile
 
 _PIECE_PACKETS, _MOST_RUN_PACKETS = 512, 2**20
@@ -61,9 +61,7 @@ class Fragments:
                 columns = self._defaults | own | dict(zip(names, rows.T, strict=True))
                 sizes, steps = (np.full(count, columns[x], np.int64) for x in ("size", "ticks"))
                 offset = base + fields["offset"] if "offset" in fields else offset
-                yield Packets(
-                    offset + sizes.cumsum() - sizes, sizes, ticks + steps.cumsum() - steps
-                )
+                yield Packets(offset + sums_before(sizes), sizes, ticks + sums_before(steps))
                 offset, ticks = offset + int(sizes.sum()), ticks + int(steps.sum())
 
 

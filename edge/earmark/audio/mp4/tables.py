@@ -18,6 +18,11 @@ class Packets(NamedTuple):
     ticks: np.ndarray
 
 
+def sums_before(lengths: np.ndarray) -> np.ndarray:
+    """Where each begins, if they are laid end to end."""
+    return np.asarray(lengths.cumsum() - lengths)
+
+
 class Cursor(NamedTuple):
     """Where a piece of the table begins. Its times and its chunks are each listed in runs."""
 
@@ -50,7 +55,7 @@ class SampleTable:
         ticks, time_run = self._ticks(raw, at, numbers)
         chunks, places, chunk_run = self.chunks_of(raw, at, numbers)
         starts = self.chunks.rows(raw, chunks[0], chunks[-1] - chunks[0] + 1)[chunks - chunks[0]]
-        before, leaders = sizes.cumsum() - sizes, np.arange(count) - places
+        before, leaders = sums_before(sizes), np.arange(count) - places
         offsets = before + np.where(leaders < 0, at.offset, starts - before[leaders.clip(0)])
         after = Cursor(*map(int, (numbers[-1] + 1, offsets[-1] + sizes[-1], *time_run, *chunk_run)))
         return Packets(offsets, sizes, ticks), after if after.packet < self.sizes.length else None
@@ -61,7 +66,7 @@ class SampleTable:
         lengths, steps = self.time_runs.rows(raw, at.time_run, len(numbers) + 1).T
         runs, firsts = _runs_of(numbers, lengths, at.time_run_packet)
         require(steps.max() < 2**31)  # some writers mean a step back
-        starts = at.time_run_ticks + (lengths * steps).cumsum() - lengths * steps
+        starts = at.time_run_ticks + sums_before(lengths * steps)
         ticks, last = starts[runs] + (numbers - firsts[runs]) * steps[runs], runs[-1]
         return ticks, (at.time_run + last, firsts[last], starts[last])
 
