@@ -10,6 +10,8 @@ import soundfile
 
 from earmark.audio.media import MediaSource, MissingExtraError
 from earmark.audio.raw_file import RawFile
+from earmark.audio.seeking.mp3 import open_constant_mp3
+from earmark.audio.seeking.seekable import DecodedSeekable
 from earmark.audio.source import BLOCK_VALUES, Block, check_format, no_audio, warn, warn_unclosed
 from earmark.audio.unread import (
     has_unread_audio,
@@ -66,12 +68,16 @@ class FileSource:
         yield from map(Block, self._decoded())
         kind, slack = self.format_name, _SLACK_S * self._file.samplerate
         is_guess = kind == "MP3" and mp3_states_its_length(self._raw) is None
-        is_short = self._frames_read < self.stated_frames - slack and not is_guess
+        has_stopped_early = self._frames_read < self.stated_frames - slack
+        is_short = has_stopped_early and not is_guess
         if self._has_failed:
             has_more = unread_bytes(self._raw) > 0
         else:
             has_more = has_unread_audio(self._raw, kind, self._frames_read)
-        if has_more:
+        is_damaged_mp3 = kind == "MP3" and has_more and (self._has_failed or has_stopped_early)
+        if is_damaged_mp3 and (constant := self._as_constant_mp3()):
+            yield from self._rest_in_place(constant)
+        elif has_more:
             yield from self._rest(is_guess)
         elif is_short and kind == "OGG":
             warn(f"{self.name} has damaged parts, so the times after them are early.")
@@ -111,6 +117,20 @@ class FileSource:
                 return
             self._frames_read += len(frames)
             yield frames
+
+    def _as_constant_mp3(self) -> DecodedSeekable | None:
+        try:
+            return open_constant_mp3(self._raw.path)
+        except AudioError:
+            return None  # `_rest` says why
+
+    def _rest_in_place(self, file: DecodedSeekable) -> Iterator[Block]:
+        """FFmpeg alone would skip the damage, and so make all later times early."""
+        after_s = self._frames_read / file.rate_hz
+        warn(f"{self.name} is damaged after {after_s:.1f} s. What is lost counts as silence.")
+        while len(frames := file.read(self._frames_read, BLOCK_VALUES // file.channels)):
+            self._frames_read += len(frames)
+            yield Block(frames)
 
     def _rest(self, is_expected: bool) -> Iterator[Block]:
         rate_hz, heard = self._file.samplerate, self._frames_read

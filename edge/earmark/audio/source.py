@@ -1,9 +1,9 @@
 """What every source of audio looks like to the pipeline."""
 
 import logging
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,9 +48,12 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Of a fault in the audio. `detect` shows these beside their recording."""
-    logging.getLogger("earmark.audio").warning("Warning: %s", message)
+    repeat_warnings([f"Warning: {message}"])
 
 
 def warn_unclosed(name: str) -> None:
@@ -59,20 +62,22 @@ def warn_unclosed(name: str) -> None:
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Keeps this thread's warnings about audio, for whoever is at the terminal."""
-    held, thread = [], threading.get_ident()
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            held.append(record.getMessage())
-        return record.thread != thread
-
-    logger = logging.getLogger("earmark.audio")
-    logger.addFilter(keep)
+    """Keeps this thread's warnings about audio, for whoever is at the terminal. It may nest."""
+    held: list[str] = []
+    token = _held.set(held)
     try:
         yield held
     finally:
-        logger.removeFilter(keep)
+        _held.reset(token)
+
+
+def repeat_warnings(warnings: list[str]) -> None:
+    """Gives those that were held."""
+    if (held := _held.get()) is not None:
+        held += warnings
+    else:
+        for warning in warnings:
+            logging.getLogger("earmark.audio").warning("%s", warning)
 
 
 def no_audio(name: str) -> AudioError:

@@ -50,6 +50,11 @@ def mp3_states_its_length(raw: RawFile) -> bool | None:
     return abs(raw.before_end_tags() - start - int.from_bytes(match[1])) < _MP3_SLACK_BYTES
 
 
+def mp3_states_a_variable_rate(raw: RawFile) -> bool:
+    match = _MP3_TAG.match(raw.read(raw.after_id3(0), 64))
+    return match is not None and b"Xing" in match[0]
+
+
 def _is_mp3(data: bytes) -> bool:
     """As against lyrics or a picture: a tag leads it, or frames of one kind recur throughout."""
     kinds = Counter((x[0], x[1] & 0x0C) for x in re.findall(rb"(?s)\xff([\xe2-\xfd].)", data))

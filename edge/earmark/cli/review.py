@@ -43,12 +43,15 @@ def review(
     from tqdm import tqdm
 
     from earmark.audio.ffmpeg import NoSoundTrackError
+    from earmark.audio.seeking.copies import Copies
     from earmark.audio.start_time import StartHints
     from earmark.batch.tally import Tally, undated_warning
     from earmark.batch.work import Outcome
     from earmark.review.app import make_review_app
     from earmark.review.card import Card
-    from earmark.review.recording import Reader, describe
+    from earmark.review.open_files import OpenFiles
+    from earmark.review.reader import Reader
+    from earmark.review.recording import describe
     from earmark.support.folders import AUDIO_SUFFIXES, list_folder
     from earmark.web.server import serving
 
@@ -58,10 +61,10 @@ def review(
     listing, hints = list_folder(folder, AUDIO_SUFFIXES), StartHints(name_format, zone)
     paths = {printable(path.relative_to(folder).as_posix()): path for path in listing.paths}
     card = Card(folder, list(paths), table, label_column) if paths else None
-    recordings, tally = {}, Tally(listing)
+    recordings, tally, copies = {}, Tally(listing), Copies()
     for name, path in tqdm(paths.items(), "Recordings", leave=False, disable=None, delay=1):
         try:
-            found = recordings[name] = describe(path, hints)
+            found = recordings[name] = describe(path, copies, hints)
             tally.add(Outcome(length_s=found.length_s, start=found.start))
         except NoSoundTrackError:
             tally.add(Outcome(is_soundless=True))
@@ -79,7 +82,8 @@ def review(
         _log.info(
             "There are no events yet. `earmark detect FOLDER -o FOLDER/found.tsv` finds some."
         )
-    app = make_review_app(printable(folder.name), recordings, errors, card, Reader(channel), token)
+    (files := OpenFiles(channel)).index_longest(recordings.values())
+    app = make_review_app(printable(folder.name), recordings, errors, card, Reader(files), token)
     stop = Stop()
     with stop.on_signals(), serving(app, address) as bound:
         click.echo(bound.url)

@@ -11,7 +11,8 @@ from werkzeug import Response
 from earmark.formats.labels import MAX_TIME_S
 from earmark.formats.review import Reviewed
 from earmark.review.card import Card, Edit
-from earmark.review.recording import MAX_PLAYED_S, Reader, Recording
+from earmark.review.reader import MAX_PLAYED_S, Reader
+from earmark.review.recording import Recording
 from earmark.support.names import printable
 from earmark.web.colours import likely_labels
 from earmark.web.review_page import served_page

@@ -1,20 +1,26 @@
+import shutil
+import tempfile
 from contextlib import closing, suppress
+from types import SimpleNamespace
 
 import av
 import numpy as np
 import pytest
 import soundfile
 
+from earmark.audio.convert import read_all
 from earmark.audio.inputs import open_recording
 from earmark.audio.media import open_mp4_head
 from earmark.audio.mp4 import fragments, tables
 from earmark.audio.raw_file import RawFile
+from earmark.audio.seeking.copies import Copies
 from earmark.audio.seeking.mp3 import open_constant_mp3
 from earmark.audio.seeking.mp4 import measure_mp4
 from earmark.audio.seeking.opening import measure
+from earmark.audio.source import held_warnings
 from earmark.audio.start_time import start_time
 from earmark.demo.sounds import to_wav
-from earmark.errors import AudioError
+from earmark.errors import AudioError, DeliveryError
 from rig.encoded import CODECS, write_encoded, write_video
 
 RATE_HZ = 48_000
@@ -67,6 +73,11 @@ def written(path):
     return path
 
 
+def joined(path):
+    path.write_bytes(2 * written(path).read_bytes())
+    return path
+
+
 @pytest.mark.parametrize(
     "name",
     ["a.wav", "unclosed.wav", "a.flac", "a.ogg", "variable.mp3", *(f"a{x}" for x in CODECS)],
@@ -99,11 +110,51 @@ def test_a_video_is_sought_by_its_time_stamps(tmp_path, name, codec, stamps):
 
 
 @pytest.mark.parametrize("name", ["a.m4a", "a.mka", "a.flac", "a.mp3"])
-def test_joined_files_must_be_read_from_their_start(tmp_path, name):
-    path = written(tmp_path / name)
-    path.write_bytes(2 * path.read_bytes())
-    assert measure(path).open is None
-    assert measure(path).frames == pytest.approx(2 * len(SWEEP), abs=RATE_HZ / 10)
+def test_joined_files_are_decoded_once_and_warn_once(tmp_path, caplog, name):
+    path = joined(tmp_path / name)
+    assert not measure(path)
+    assert not caplog.records
+    found = Copies().measure(path)
+    assert len(set(caplog.messages)) == len(caplog.messages) > 0
+    assert found.frames == pytest.approx(2 * len(SWEEP), abs=RATE_HZ / 10)
+    check_parts(path.rename(tmp_path / f"moved {name}"), found.open())
+
+
+def test_copies_keep_apart_and_leave_no_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(room := tmp_path / "room"))
+    monkeypatch.setattr(tempfile, "tempdir", str(room))
+    room.mkdir()
+    soundfile.write(tmp_path / "b.flac", np.stack([SWEEP, -SWEEP], 1)[99:], RATE_HZ)
+    paths, copies = [joined(tmp_path / "a.mp3"), tmp_path / "b.flac"], Copies()
+    for path, found in [(path, copies.measure(path)) for path in paths]:
+        check_parts(path, found.open())
+    assert not any(room.iterdir())
+
+
+def test_copies_take_at_most_half_of_the_room(tmp_path, monkeypatch, caplog):
+    room = SimpleNamespace(free=7 * len(SWEEP))  # a joined file takes 4, and a single one 2
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: room)
+    long, short, copies = joined(tmp_path / "a.flac"), written(tmp_path / "b.flac"), Copies()
+    uncopied = copies.measure(long)
+    assert "no room to keep a copy" in caplog.text
+    check_parts(long, uncopied.open())
+    copied = copies.measure(short)
+    room.free = 0
+    check_parts(short, copied.open())
+    with pytest.raises(DeliveryError, match="TMPDIR"):
+        uncopied.open()
+
+
+def test_a_file_that_is_measured_gives_its_warnings_to_whoever_holds_them(tmp_path, caplog):
+    write_video(path := tmp_path / "a.mkv", SWEEP, RATE_HZ, "aac", STAMPS["gaps"])
+    with held_warnings() as outer:
+        with held_warnings() as inner:
+            measure(path)
+        assert not outer
+        measure(path)
+    measure(path)
+    assert len(inner) == 1
+    assert inner == outer == caplog.messages
 
 
 @pytest.mark.parametrize("stamps", STAMPS)
@@ -169,6 +220,35 @@ def test_an_mp3_of_constant_bit_rate_needs_no_index(tmp_path, rate_hz, has_tag, 
 def test_an_mp3_that_was_split_begins_with_its_first_packet(tmp_path):
     write_encoded(path := tmp_path / "a.mp3", SWEEP, RATE_HZ, lost=range(9), **NO_TAGS)
     check_parts(path, open_constant_mp3(path))
+
+
+@pytest.mark.parametrize("has_tag", ["0", "1"])
+@pytest.mark.parametrize("junk", [bytes(4_096), np.random.default_rng(0).bytes(4_096)], ids=len)
+def test_damage_does_not_shift_a_constant_mp3(tmp_path, caplog, has_tag, junk):
+    write_encoded(path := tmp_path / "a.mp3", SWEEP, RATE_HZ, write_xing=has_tag)
+    whole, content = read_all(open_recording(path), RATE_HZ), path.read_bytes()
+    path.write_bytes(content[:30_000] + junk + content[30_000 + len(junk) :])
+    later = slice(5 * RATE_HZ, 8 * RATE_HZ)
+    heard, shown = read_all(open_recording(path), RATE_HZ), measure(path).open()
+    np.testing.assert_allclose(heard[later], whole[later], atol=0.01)
+    np.testing.assert_allclose(shown.read(later.start, 3 * RATE_HZ)[:, 0], whole[later], atol=0.01)
+    assert "damaged after 3." in caplog.text
+
+
+def test_an_mp3_with_a_part_cut_out_is_not_constant(tmp_path):
+    write_encoded(path := tmp_path / "a.mp3", SWEEP, RATE_HZ)
+    path.write_bytes(path.read_bytes()[:-4_100] + path.read_bytes()[-4_000:])
+    assert not open_constant_mp3(path)
+
+
+@pytest.mark.parametrize("click_frames", [700, 1_700, 2_500])
+def test_a_variable_mp3_that_is_mostly_silent(tmp_path, click_frames):
+    """After these clicks, its packets lie where those of a constant one would."""
+    samples = np.zeros(30 * RATE_HZ)
+    click = np.random.default_rng(click_frames).normal(0, 0.2, click_frames)
+    samples[7 * RATE_HZ :][:click_frames] = click
+    soundfile.write(path := tmp_path / "a.mp3", samples, RATE_HZ)
+    assert not open_constant_mp3(path)
 
 
 def test_an_untagged_mp3_of_variable_bit_rate(tmp_path):

@@ -1,17 +1,10 @@
-import io
-
-import numpy as np
 import pytest
-import soundfile
 
-from earmark.demo.sounds import to_wav
 from earmark.errors import DataError, DeliveryError
 from earmark.events import Event
 from earmark.formats.labels import read_labels
 from earmark.review.card import Card, Edit
-from earmark.review.recording import ROWS, Reader, describe
 from earmark.web.server import ConflictError
-from rig.encoded import write_encoded
 
 NAMES = ["north/a.wav", "south/a.wav"]
 TABLE = "file,start,end,species,confidence\nnorth/a.wav,1,2,dog,0.9\nsouth/a.wav,3,4,dog,0.6\n"
@@ -94,34 +87,3 @@ def test_a_table_of_the_users_own_is_never_overwritten(table, tmp_path):
 def test_a_read_only_card_is_saved_beside_its_table(table, tmp_path, monkeypatch):
     monkeypatch.setattr("os.access", lambda *_: False)
     assert Card(tmp_path / "card", NAMES, table, None).path == tmp_path / "found.review.tsv"
-
-
-@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "m4a", "unclosed", "gap.m4a"])
-def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
-    samples = np.random.default_rng(0).normal(0, 1e-3, 150 * 16_000).astype("f")
-    samples[100 * 16_000 : 101 * 16_000] += 0.3 * np.sin(2 * np.pi * np.arange(16_000) / 8)
-    path = tmp_path / f"a.{kind}"
-    if kind == "unclosed":
-        path.write_bytes(to_wav(samples[:0]) + to_wav(samples)[44:])
-    elif kind == "m4a":
-        write_encoded(path, samples, 16_000)
-    elif kind == "gap.m4a":
-        write_encoded(path, samples, 16_000, lost=range(5, 15))
-    else:
-        with soundfile.SoundFile(path, "w", 16_000, 1) as file:
-            for piece in np.array_split(samples, 100):
-                file.write(piece)
-    recording, reader = describe(path), Reader(None)
-    assert recording.length_s == pytest.approx(150, abs=0.1)
-
-    def loud_columns(span_s, columns, is_wanted=None):
-        levels, is_sketch = reader.levels(recording, span_s, 8_000, columns, is_wanted)
-        assert levels.shape == (columns, ROWS)
-        return np.flatnonzero(levels.max(axis=1) > -16).tolist(), is_sketch
-
-    assert loud_columns((99.05, 102.05), 30) == (list(range(9, 20)), False)
-    assert loud_columns((0, 1e6), 50, lambda: True) == ([33], False)
-    assert loud_columns((0, 1e6), 50)[1]
-    played, rate_hz = soundfile.read(io.BytesIO(reader.sound(recording, (99.5, 100.5), 8_000)))
-    assert np.argmax(np.abs(played) > 0.3) / rate_hz == pytest.approx(0.5, abs=0.01)
-    assert len(reader.sound(recording, (1e6, 1e6), 8_000)) < 100

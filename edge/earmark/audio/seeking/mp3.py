@@ -9,26 +9,29 @@ import numpy as np
 from earmark.audio.media import MissingExtraError, open_media
 from earmark.audio.raw_file import RawFile
 from earmark.audio.seeking.seekable import Beginning, DecodedSeekable
+from earmark.audio.unread import mp3_states_a_variable_rate
 
 # By the code in a header: for MPEG-1, and for the lower sample rates.
 _HIGH_KBITS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
 _LOW_KBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 _PADDED, _LAYER, _LAYER_3, _MPEG_1 = 0x02, 0x06, 0x02, 0x08
 _SLACK_BYTES = 2  # encoders differ in when they pad a packet
-_CHECKED_PLACES, _CHECKED_IN_A_ROW = 32, 8
+_CHECKED_PLACES, _CHECKED_IN_A_ROW, _MOST_DAMAGED_PLACES = 32, 8, 3
 # A packet's audio may begin this far back, among the earlier ones' headers.
 _RESERVOIR_BYTES, _HEADER_BYTES, _MOST_SETTLING_PACKETS = 511, 38, 64
 
 
 def open_constant_mp3(path: Path) -> DecodedSeekable | None:
     """None if its bit rate varies, if it has been joined or cut in the middle, or without PyAV."""
+    if mp3_states_a_variable_rate(raw := RawFile(path)):
+        return None  # long silences would pass for a constant one
     try:
         decoder = open_media(path)
     except MissingExtraError:
         return None
     if not (beginning := Beginning.of(decoder)):
         return None
-    packets = _Packets(RawFile(path), beginning, decoder.rate_hz)
+    packets = _Packets(raw, beginning, decoder.rate_hz)
     if not packets.are_even():
         return None
     frames = beginning.first_frames + packets.count * beginning.packet_frames
@@ -50,8 +53,10 @@ class _Packets:
         if self._header[1] & _LAYER != _LAYER_3 or not self._mean_bytes:
             return False
         firsts = np.linspace(0, max(0, self.count - _CHECKED_IN_A_ROW), _CHECKED_PLACES, dtype=int)
-        numbers = (firsts[:, None] + np.arange(min(self.count, _CHECKED_IN_A_ROW))).ravel()
-        return all(map(self._packet, numbers.tolist()))
+        numbers = firsts[:, None] + np.arange(min(self.count, _CHECKED_IN_A_ROW))
+        are_whole = [all(map(self._packet, row)) for row in numbers.tolist()]
+        # After damage the packets are in their places again, and after a cut they are not.
+        return are_whole[-1] and are_whole.count(False) <= _MOST_DAMAGED_PLACES
 
     def _packet(self, number: int) -> bytes:
         """Nothing if there is none at its place."""

@@ -1,5 +1,6 @@
 """Chooses how to measure a recording and to seek in it."""
 
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -15,32 +16,76 @@ from earmark.audio.seeking.mp3 import open_constant_mp3
 from earmark.audio.seeking.mp4 import measure_mp4
 from earmark.audio.seeking.seekable import Measured, Seekable, has_changed
 from earmark.audio.seeking.stamped import measure_by_stamps
-from earmark.audio.source import held_warnings, no_audio
+from earmark.audio.source import held_warnings, no_audio, repeat_warnings
 from earmark.audio.unread import mp3_states_its_length
 from earmark.errors import AudioError
 
 
-def measure(path: Path) -> Measured:
-    """Only a file that cannot be trusted is decoded for it."""
-    with closing(RawFile(path)) as raw:
-        if is_mp4(raw) and (mp4 := measure_mp4(path)):
-            return mp4
-    source, expansion = open_as_stored(path)
-    with closing(source):
-        if isinstance(source, MediaSource):
-            return measure_by_stamps(source, path)
-        if isinstance(source, ChunkedSource):
-            found = Measured(source.frames, source.rate_hz, partial(_open_chunked, path))
-        else:
-            found = _measure_compressed(source, path)
-    if not found.frames:
-        raise no_audio(str(path))
-    return found._replace(rate_hz=found.rate_hz * expansion)
+def measure(path: Path) -> Measured | None:
+    """None if it can only be read from its start. Only a file that cannot be trusted is decoded."""
+    return _first_of(path, _by_headers, _by_stamps)
 
 
 def true_length(path: Path) -> tuple[int, int]:
     """In frames, with their rate."""
-    return measure(path)[:2]
+    if found := _first_of(path, _by_headers):
+        return found.frames, found.rate_hz
+    with closing(open_file(path)) as source:
+        return sum(len(block.frames) for block in source.blocks()), source.rate_hz
+
+
+def _first_of(path: Path, *ways: Callable[[Path], Measured | None]) -> Measured | None:
+    """Only the way that succeeds gives its warnings, so that none is given twice."""
+    for way in ways:
+        with held_warnings() as warnings:
+            found = way(path)
+        if found:
+            repeat_warnings(warnings)
+            if not found.frames:
+                raise no_audio(str(path))
+            return found
+    return None
+
+
+def _by_headers(path: Path) -> Measured | None:
+    with closing(RawFile(path)) as raw:
+        if is_mp4(raw):
+            return measure_mp4(path)
+    source, expansion = open_as_stored(path)
+    with closing(source):
+        rate_hz = source.rate_hz * expansion
+        if isinstance(source, ChunkedSource):
+            return Measured(source.frames, rate_hz, partial(_open_chunked, path))
+        if isinstance(source, MediaSource):
+            return None
+        if source.has_true_length():
+            is_mp3 = source.format_name == "MP3"
+            opener = partial(_open_mp3 if is_mp3 else LibsndfileSeekable, path)
+            return Measured(source.stated_frames, rate_hz, opener, may_need_index=is_mp3)
+    with suppress(AudioError):
+        if _is_untagged_mp3(source, path) and (file := open_constant_mp3(path)):
+            return Measured(file.frames, rate_hz, partial(_open_mp3, path))
+    return None
+
+
+def _by_stamps(path: Path) -> Measured | None:
+    source, expansion = open_as_stored(path)
+    with closing(source):
+        if isinstance(source, MediaSource):
+            return measure_by_stamps(source, path)
+    if isinstance(source, FileSource) and (
+        source.format_name == "FLAC" or _is_untagged_mp3(source, path)
+    ):
+        with suppress(AudioError), held_warnings() as faults, closing(MediaSource(path)) as media:
+            found = measure_by_stamps(media, path)
+            if found and not faults:  # the two decoders differ in what they make of damage
+                return found._replace(rate_hz=found.rate_hz * expansion)
+    return None
+
+
+def _is_untagged_mp3(source: FileSource, path: Path) -> bool:
+    with closing(RawFile(path)) as raw:
+        return source.format_name == "MP3" and mp3_states_its_length(raw) is None
 
 
 def _open_chunked(path: Path) -> Seekable:
@@ -49,25 +94,6 @@ def _open_chunked(path: Path) -> Seekable:
         source.close()
         raise has_changed(path)
     return source
-
-
-def _measure_compressed(source: FileSource, path: Path) -> Measured:
-    is_mp3 = source.format_name == "MP3"
-    if source.has_true_length():
-        opener = _open_mp3 if is_mp3 else LibsndfileSeekable
-        return Measured(source.stated_frames, source.rate_hz, partial(opener, path))
-    with closing(RawFile(path)) as raw:
-        is_untagged = is_mp3 and mp3_states_its_length(raw) is None
-    with suppress(AudioError):
-        if is_untagged and (file := open_constant_mp3(path)):
-            return Measured(file.frames, file.rate_hz, partial(_open_mp3, path))
-        if is_untagged or source.format_name == "FLAC":
-            with held_warnings() as faults, closing(MediaSource(path)) as media:
-                found = measure_by_stamps(media, path)
-            if found.open and not faults:  # the two decoders differ in what they make of damage
-                return found
-    with closing(open_file(path)) as whole:
-        return Measured(sum(len(block.frames) for block in whole.blocks()), source.rate_hz, None)
 
 
 def _open_mp3(path: Path) -> Seekable:

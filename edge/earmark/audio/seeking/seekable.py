@@ -32,11 +32,12 @@ class Seekable(Protocol):
 
 
 class Measured(NamedTuple):
-    """A recording's length, and what was learned on the way. It keeps no file open."""
+    """A recording's length, and what was learned on the way. It does not keep that file open."""
 
     frames: int
     rate_hz: int
-    open: Callable[[], Seekable] | None  # None if it can only be read from its start
+    open: Callable[[], Seekable]
+    may_need_index: bool = False
 
 
 class DecodedSeekable:

@@ -24,23 +24,27 @@ class _Marks:
         self.stamps_s, self.positions = array("d"), array("q")
 
 
-def measure_by_stamps(source: MediaSource, path: Path) -> Measured:
-    """It reads all of `source`. If the time stamps ever go back, they are of no use."""
-    marks, position, due, latest_s, are_usable = _Marks(), 0, 0, -math.inf, True
+def measure_by_stamps(source: MediaSource, path: Path) -> Measured | None:
+    """It reads all of `source`. None if the time stamps ever go back, or a seek fails."""
+    if not source.is_one_recording:
+        return None
+    marks, position, due, latest_s = _Marks(), 0, 0, -math.inf
     for block in source.blocks():
         stamp_s = source.stamp_s
         if block.is_gap:
             due = 0
         elif stamp_s is not None and stamp_s != latest_s:
+            if stamp_s < latest_s:
+                return None
             if position >= due:
                 marks.stamps_s.append(stamp_s)
                 marks.positions.append(position)
                 due = position + round(_MARK_EVERY_S * source.rate_hz)
-            are_usable, latest_s = are_usable and stamp_s > latest_s, stamp_s
+            latest_s = stamp_s
         position += len(block.frames)
-    are_usable = are_usable and source.is_one_recording and _can_seek(path, marks)
-    opener = partial(_open, path, marks, position) if are_usable else None
-    return Measured(position, source.rate_hz, opener)
+    if not _can_seek(path, marks):
+        return None
+    return Measured(position, source.rate_hz, partial(_open, path, marks, position))
 
 
 def _can_seek(path: Path, marks: _Marks) -> bool:
