@@ -45,13 +45,16 @@ _EDIT = """() => new Promise((done) => {
 
 
 def _write(path: Path, audio: np.ndarray, hours: float) -> None:
-    repeats = round(hours * 3_600 * RATE_HZ / len(audio))
-    if path.suffix in CODECS and ".vbr" not in path.suffixes:
-        write_encoded(path, audio, RATE_HZ, repeats)
+    parts = 2 if ".joined" in path.suffixes else 1
+    repeats = round(hours * 3_600 * RATE_HZ / len(audio) / parts)
+    if path.suffix in CODECS:
+        write_encoded(path, audio, RATE_HZ, repeats, is_variable=".vbr" in path.suffixes)
     else:
         with soundfile.SoundFile(path, "w", RATE_HZ, 1) as file:
             for piece in np.array_split(audio, 60) * repeats:
                 file.write(piece)
+    if parts > 1:
+        path.write_bytes(parts * path.read_bytes())
     onsets_s = np.linspace(0, hours * 3_600 - 9, EVENTS).round(3).tolist()
     rows = [(path.name, onset_s, onset_s + 1, "bird") for onset_s in onsets_s]
     header = ("filename", "onset", "offset", "event_label")
@@ -60,7 +63,7 @@ def _write(path: Path, audio: np.ndarray, hours: float) -> None:
 
 @click.command()
 @click.argument("scenes", type=Path)
-@click.option("--suffix", default="wav", show_default=True, help="The format, or vbr.mp3.")
+@click.option("--suffix", default="wav", show_default=True, help="Also vbr.mp3 or joined.mp3.")
 @click.option("--hours", default=10.0, show_default=True)
 @click.option("--whole", is_flag=True, help="Also wait for a picture of every sample: minutes.")
 def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
@@ -73,7 +76,7 @@ def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
             start_up_s = time.monotonic() - began_s
             tab = launch_chromium(playwright).new_page(viewport={"width": 1_366, "height": 768})
             opened_s = first_view_s(tab, url, ["#rows .chosen"])
-            pictures_ms, sounds_ms = [tab.evaluate(_PICTURE, [5, 8, True])], []
+            pictures_ms, sounds_ms = [tab.evaluate(_PICTURE, [0.9 * length_s, 8, True])], []
             first_mb = memory_mb(server.process.pid, peak=True)
             for span_s in [length_s, *(x for x in _SPANS_S if x < length_s)] * _PLACES_EACH:
                 start_s = rng.uniform(0, max(0, length_s - span_s))

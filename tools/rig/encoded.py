@@ -23,15 +23,18 @@ def write_encoded(
     repeats: int = 1,
     lost: Container[int] = (),
     codec: str | None = None,
+    is_variable: bool = False,
     **options: str,
 ) -> None:
     """Repeating the packets makes hours in seconds. Those numbered in `lost` leave a gap.
 
-    `options` are for FFmpeg's muxer.
+    `is_variable` is for an MP3's bit rate. `options` are for FFmpeg's muxer.
     """
     with av.open(path, "w", options=options) as file:
         stream: Any = file.add_stream(codec or CODECS[path.suffix], rate_hz, layout="mono")
         stream.options, stream.bit_rate = dict(_CODEC_OPTIONS), 64_000
+        if is_variable:
+            stream.options |= {"abr": "1"}
         frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
         frame.sample_rate, frame.pts = rate_hz, 0
         packets = [*stream.encode(frame), *stream.encode(None)]
