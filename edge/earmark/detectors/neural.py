@@ -2,28 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import Protocol
+from functools import partial
 
-import numpy as np
-
-from earmark.detectors.base import CardDetector, check_samples
+from earmark.detectors.base import CardDetector, Detector, check_samples
+from earmark.detectors.decoder import Decoder
+from earmark.detectors.follower import Follower
 from earmark.detectors.scorer import Scorer
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import Network
 from earmark.inference.quantization import Quantization
-from earmark.support.arrays import Floats, Int8s
-
-
-class Decoder(Protocol):
-    """Turns one stream's raw outputs into event updates."""
-
-    def push(self, scores: Int8s) -> list[EventUpdate]: ...
-
-    def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]: ...
-
-    def latest_scores(self) -> np.ndarray:
-        """From 0 to 1, by output column. For display only."""
+from earmark.support.arrays import Floats
 
 
 class NeuralDetector(CardDetector, ABC):
@@ -34,6 +23,7 @@ class NeuralDetector(CardDetector, ABC):
         self._scorer = self.new_scorer(card, network)
         self._levels = network.ports.output_quantization
         self._decoder = self.new_decoder(card, self._rules, self._levels)
+        self._follower: Follower | None = None
 
     @staticmethod
     @abstractmethod
@@ -46,12 +36,32 @@ class NeuralDetector(CardDetector, ABC):
 
     def push(self, samples: Floats) -> list[EventUpdate]:
         scores = self._scorer.push(check_samples(samples))
-        return self._decoder.push(scores) if len(scores) else []
+        if not len(scores):
+            return []
+        if self._follower:
+            self._follower.take(scores)
+        return self._decoder.push(scores)
 
     def finish(self) -> list[EventUpdate]:
         decoder = self._decoder
         self._decoder = self.new_decoder(self._card, self._rules, self._levels)
-        return decoder.finish(self._scorer.samples_heard, self._scorer.finish())
+        end_sample, scores = self._scorer.samples_heard, self._scorer.finish()
+        if self._follower:
+            self._follower.take_last(end_sample, scores)
+        return decoder.finish(end_sample, scores)
+
+    def follower(self, like: Detector) -> Detector | None:
+        if not isinstance(like, type(self)) or _network_of(like._card) != _network_of(self._card):
+            return None
+        new_decoder = partial(self.new_decoder, like._card, levels=self._levels)
+        self._follower = Follower(like._card, like.labels, self.accelerator, new_decoder)
+        return self._follower
 
     def scores(self) -> dict[str, float]:
         return self._by_label(self._decoder.latest_scores())
+
+
+def _network_of(card: ModelCard) -> tuple[object, ...]:
+    """What decides the scores. Compiling for the Edge TPU leaves them alike."""
+    steps = (card.layout.step_frames, card.layout.lags_steps)
+    return card.compiled_from_sha256 or card.sha256, card.front_end, steps, card.labels

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from earmark.detectors.base import Detector, check_samples
+from earmark.detectors.follower import Leading
 from earmark.detectors.lesson import Lesson, pack
 from earmark.events import SPEECH, EventUpdate, Judgement
 from earmark.support.arrays import Floats
@@ -17,7 +18,7 @@ _HYSTERESIS = 0.15  # of `Lesson.falseness`, so that a false sound may vary as i
 _CHANGE_STEPS = 3
 
 
-class Embedding(Detector, Protocol):
+class Embedding(Detector, Leading, Protocol):
     """A detector that shows what its network makes of the last seconds."""
 
     def embedding(self) -> Floats: ...
@@ -75,6 +76,9 @@ class TaughtDetector:
 
     def scores(self) -> dict[str, float]:
         return self._inner.scores()
+
+    def follower(self, like: Detector) -> Detector | None:
+        return self._inner.follower(like)
 
     def _falseness(self, update: EventUpdate, packed: bytes) -> float:
         typical = self._typical.get(update.label, ())

@@ -20,7 +20,7 @@ from earmark.listening.background import MAX_BACKLOG_S, BackgroundPipeline
 from earmark.listening.clip_cutter import ClipCutter, report_delays_s
 from earmark.listening.detector_set import DetectorSet
 from earmark.listening.input_health import InputHealth
-from earmark.listening.speech_guard import SpeechGuard
+from earmark.listening.speech_guard import GUARD_NAME, SpeechGuard
 from earmark.listening.stream_clock import StreamClock
 from earmark.pipeline import Detecting, Detection, Pipeline
 from earmark.support.clock import read_clock
@@ -48,7 +48,6 @@ class Session:
         self._detectors, self._guard_detector = detectors, guard
         self._recorded_on = self._day = recorded_on
         self._position = 0  # in samples. A pipeline that fails may lose count.
-        self._make_pipelines()
         self._clock = StreamClock(uptime_s(), source.live)
         self._open_ids: dict[tuple[str, str], str] = {}
         self._sounding: dict[tuple[str, str], Detection] = {}
@@ -57,12 +56,14 @@ class Session:
         if config.clips.enabled:
             self._cutter = ClipCutter(config.clips, source.rate_hz, *self._report_delays_s())
             self._guard = guard and SpeechGuard(guard, source.rate_hz, self._cutter)
+        self._make_pipelines()
         health.note_open(config.input.name or source.name, source.rate_hz)
 
     def _report_delays_s(self) -> tuple[float, float]:
         detectors = [*self._detectors.detectors, *filter(None, [self._guard_detector])]
         start_s, speech_s = report_delays_s(detectors, self._config.clips)
-        return start_s + MAX_BACKLOG_S * bool(self._background), speech_s
+        has_slow = any(each.name in self._detectors.slow_models for each in detectors)
+        return start_s + MAX_BACKLOG_S * has_slow, speech_s
 
     def _make_pipelines(self) -> None:
         source, detectors = self._source, self._detectors.detectors
@@ -70,8 +71,9 @@ class Session:
         self._background = [
             BackgroundPipeline(each, source.rate_hz, source.live, self._health) for each in slow
         ]
-        quick = Pipeline([each for each in detectors if each not in slow], source.rate_hz)
-        self._pipelines: list[Detecting] = [quick, *self._background]
+        quick = [each for each in detectors if each not in slow]
+        quick += self._guard.join(quick, self._position) if self._guard else []
+        self._pipelines: list[Detecting] = [Pipeline(quick, source.rate_hz), *self._background]
         for pipeline in self._pipelines:
             pipeline.interrupt(self._position)
         set_day(detectors, self._day)
@@ -162,6 +164,8 @@ class Session:
 
     def _give_up_detectors(self, is_last: bool) -> None:
         self._has_failed, now_s = True, self._position_s
+        if self._guard:
+            self._guard.note_failure()
         for pipeline in self._background:
             pipeline.abandon()
         self._report([replace(start, offset_s=now_s) for start in self._sounding.values()], is_last)
@@ -171,7 +175,7 @@ class Session:
         withheld_before = cutter.withheld if cutter else 0
         if cutter:
             cutter.note_speech(detections)
-        for detection in detections:
+        for detection in (each for each in detections if each.model != GUARD_NAME):
             if detection.offset_s is None:
                 self._sounding[detection.model, detection.label] = detection
             else:

@@ -1,12 +1,14 @@
-"""Listens for speech on behalf of the clips, apart from the models that report events."""
+"""Listens for speech on behalf of the clips, with rules that no change of settings weakens."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
+from earmark.detectors.follower import Leading
 from earmark.detectors.loading import build_detector
 from earmark.errors import ModelError
 from earmark.events import SPEECH
@@ -15,7 +17,7 @@ from earmark.inference.store import Model, load_model
 from earmark.listening.clip_cutter import ClipCutter
 from earmark.pipeline import Detecting, Detection, Pipeline
 
-_NAME = ""  # which no card can have
+GUARD_NAME = ""  # which no card can have
 _THRESHOLD = 0.25
 
 
@@ -31,17 +33,35 @@ def guard_detector(config: Config) -> Detector | None:
     lowest = min(limits)
     strict = ClassRule(SPEECH, lowest, lowest, shipped.early_threshold, shipped.min_gap_s, 0)
     rules = tuple(strict if rule is shipped else rule for rule in model.card.classes)
-    card = replace(model.card, name=_NAME, classes=rules)
+    card = replace(model.card, name=GUARD_NAME, classes=rules)
     return build_detector(Model(card, model.content, model.path), BuildOptions([SPEECH], "cpu"))
 
 
 class SpeechGuard:
-    """It has its own pipeline, so that it misses no sample when another model fails."""
+    """It reads the scores of a `general` that runs anyway, and else runs its own."""
 
     def __init__(self, detector: Detector, rate_hz: int, cutter: ClipCutter) -> None:
-        self._name = detector.name
-        self._pipeline: Pipeline | None = Pipeline([detector], rate_hz)
-        self._cutter = cutter
+        self._detector, self._rate_hz, self._cutter = detector, rate_hz, cutter
+        self._pipeline: Pipeline | None = None  # its own, which goes on when another model fails
+        self._has_failed = self._has_lost_leader = False
+
+    def join(self, detectors: Sequence[Detector], position: int) -> list[Detector]:
+        """What to run after these fresh detectors, which begin at that sample of the source."""
+        if self._has_failed:
+            return []
+        if self._has_lost_leader:
+            self._has_lost_leader = False
+            self._count_as_speech(position / self._rate_hz)
+        leaders = (each for each in detectors if isinstance(each, Leading))
+        follower = next(filter(None, (each.follower(self._detector) for each in leaders)), None)
+        if follower:
+            with suppress(ModelError):
+                self.run(lambda pipeline: pipeline.interrupt())
+            self._pipeline = None
+        elif not self._pipeline:
+            self._pipeline = Pipeline([self._detector], self._rate_hz)
+            self._pipeline.interrupt(position)
+        return [follower] if follower and not self._has_failed else []
 
     def run(self, step: Callable[[Detecting], list[Detection]]) -> None:
         """If the guard itself fails, all audio counts as speech from then on."""
@@ -50,6 +70,15 @@ class SpeechGuard:
         try:
             self._cutter.note_speech(step(self._pipeline))
         except ModelError:
-            self._pipeline = None
-            self._cutter.note_speech([Detection(self._name, SPEECH, 1.0, 0.0, None)])
+            self._pipeline, self._has_failed = None, True
+            self._count_as_speech(None)
             raise
+
+    def note_failure(self) -> None:
+        """Of the detectors that it joined. If it read their scores, it lacks the last ones."""
+        if not (self._pipeline or self._has_failed):
+            self._has_lost_leader = True
+            self._count_as_speech(None)
+
+    def _count_as_speech(self, until_s: float | None) -> None:
+        self._cutter.note_speech([Detection(GUARD_NAME, SPEECH, 1.0, 0.0, until_s)])

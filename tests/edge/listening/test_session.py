@@ -3,17 +3,23 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from earmark.audio.source import Block
 from earmark.config.schema import ClipsConfig, Config
+from earmark.detectors.base import BuildOptions
+from earmark.detectors.lesson import Lesson
+from earmark.detectors.loading import build_detector
 from earmark.errors import ModelError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
+from earmark.inference.store import Model, load_model
 from earmark.listening.detector_set import DetectorSet
 from earmark.listening.hours import Hours
 from earmark.listening.input_health import InputHealth
 from earmark.listening.session import Session
 from earmark.listening.speech_guard import guard_detector
+from earmark.pipeline import Pipeline
 
 RATE_HZ = 16_000
 
@@ -123,3 +129,66 @@ def test_a_clip_has_its_pre_roll_however_long_the_rules_wait(by_a_change):
         run.session.switch(set_of(patient))
     run.hear(samples := np.arange(50 * RATE_HZ, dtype=np.float32))
     np.testing.assert_array_equal(run.clips[0].samples, samples[3 * RATE_HZ : 23 * RATE_HZ])
+
+
+def general(*classes, lesson=None):
+    return build_detector(load_model("general"), BuildOptions(classes, "cpu", lesson=lesson))
+
+
+@pytest.mark.parametrize("lesson", [None, Lesson()], ids=["plain", "taught"])
+@pytest.mark.parametrize("piece", [1_000, 50_000])
+def test_a_follower_finds_what_a_detector_of_its_own_would(speech, scene, lesson, piece):
+    own, leader = guard_detector(Config(clips=ClipsConfig(True))), general("siren", lesson=lesson)
+    shared, alone = Pipeline([leader, leader.follower(own)], RATE_HZ), Pipeline([own], RATE_HZ)
+    found = {shared: [], alone: []}
+    for samples in (speech[: 3 * RATE_HZ], np.concatenate([scene, speech])):
+        for pipeline, detections in found.items():
+            for first in range(0, len(samples), piece):
+                detections += pipeline.push(samples[first : first + piece])
+            detections += pipeline.interrupt(777)
+    assert len(found[alone]) >= 4
+    assert [each for each in found[shared] if each.label == "speech"] == found[alone]
+
+
+def test_only_the_same_network_is_followed():
+    own, model = guard_detector(Config(clips=ClipsConfig(True))), load_model("general")
+    other = Model(replace(model.card, sha256=64 * "0"), model.content)
+    assert not build_detector(other, BuildOptions(accelerator="cpu")).follower(own)
+    assert not build_detector(load_model("music-loudness"), BuildOptions()).follower(own)
+
+
+@pytest.mark.parametrize("talks", [True, False])
+def test_beside_general_the_guard_runs_no_network_of_its_own(monkeypatch, speech, talks):
+    run = Run(Scripted())
+    run.hear(quiet(2))
+    run.session.switch(set_of(general("siren"), Scripted(1, 3)))
+    monkeypatch.setattr(run.guard, "push", Scripted(fails_at_s=0).push)
+    run.hear(np.concatenate([speech[: 2 * RATE_HZ] if talks else quiet(2), quiet(3)]))
+    assert [clip is None for clip in run.clips] == [talks]
+    assert {call.args[0].label for call in run.worker.send.call_args_list} == {"dog"}
+
+
+@pytest.mark.parametrize("goes_on_with_general", [True, False])
+def test_when_shared_scores_stop_only_that_moment_is_withheld(speech, goes_on_with_general):
+    def detectors(dog):
+        return set_of(*[general("siren")] * goes_on_with_general, dog)
+
+    run = Run(Scripted(), pre_roll_s=0)
+    run.session.switch(set_of(general("siren"), Scripted(1, fails_at_s=4.5)))
+    with pytest.raises(ModelError):
+        run.hear(quiet(5))
+    run.session.switch(detectors(Scripted(2, 4)), failed=True)
+    run.hear(quiet(6))
+    run.session.switch(detectors(Scripted(3, 5)))  # the last one fails at its end
+    run.hear(np.concatenate([quiet(3), speech[: 3 * RATE_HZ]]))
+    assert [clip is None for clip in run.clips] == [True, False, True]
+
+
+def test_a_guard_that_has_failed_follows_nobody(monkeypatch, speech):
+    run = Run(Scripted())
+    monkeypatch.setattr(run.guard, "push", Scripted(fails_at_s=0).push)
+    with pytest.raises(ModelError):
+        run.hear(quiet(1))
+    run.session.switch(set_of(general("siren"), Scripted(9, 10)), failed=True)
+    run.hear(np.concatenate([speech[: 2 * RATE_HZ], quiet(10)]))
+    assert run.clips == [None]
