@@ -1,8 +1,8 @@
 """What marks teach: which events lie nearer to a false one than to a true one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
@@ -17,18 +17,15 @@ LESSON_VERSION = 1
 FILE_NAME = "lesson.json"
 MAX_MARKS = 2_000
 
-# An event is held back if its cosine distance to a false mark is under each of these: a limit; a
-# share of its distance to a true mark; and a share of that to its class's typical embeddings.
+# An event is held back if its cosine distance to a false mark is under this, and under a share of
+# its distance to what is true: a true mark, or one of its class's typical embeddings.
 _FURTHEST = 0.7
-# The surer the model is, the more it takes. The shares are those at these two scores.
-_SCORES, _TRUE_SHARES, _TYPICAL_SHARES = (0.5, 1.0), (1.0, 0.9), (1.5, 1.3)
-# True marks are the better guide, so with a few of them the typical embeddings count for less.
-_GUIDING_EMBEDDINGS, _GUIDED_FACTOR = 6, 1.3
-# Where nothing shows what a true event is like, it must be almost the same sound.
-_FURTHEST_UNGUIDED = 0.1
-# One sound is often taken for several classes. So once a class has marks of both kinds, the other
-# classes' false marks count too, as if they lay this much further off.
-_OTHER_CLASS_FACTOR = 1.05
+# The surer the model is, the more it takes. The shares are those at these scores.
+_SCORES, _SHARES = (0.2, 0.5, 0.9), (2.0, 1.3, 0.8)
+_SAME_SOUND = 0.1  # a distance
+
+# Of marks: their model's hash, their label, whether they are right, and their width.
+_Kind = tuple[str, str, bool, int]
 
 
 class Example(Struct, frozen=True):
@@ -58,6 +55,13 @@ def _directions(packed: Iterable[bytes]) -> Floats:
     return np.asarray(values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-9), np.float32)
 
 
+class _Marks(NamedTuple):
+    """What judges one class."""
+
+    false: list[tuple[Floats, np.ndarray]]  # shared among the classes, with the rows that count
+    true: Floats | None
+
+
 class Lesson:
     """One thread may `learn` while others ask."""
 
@@ -66,41 +70,54 @@ class Lesson:
 
     def learn(self, examples: Iterable[Example]) -> None:
         """In place of all that it knew."""
-        groups: dict[tuple[str, str, bool, int], list[bytes]] = {}
+        groups: dict[_Kind, list[bytes]] = {}
         for each in examples:
             for packed in each.embeddings:
                 key = (each.model_sha256, each.label, each.is_right, len(packed))
                 groups.setdefault(key, []).append(packed)
-        self._marks = {key: _directions(own) for key, own in groups.items()}
+        marks = {key: _directions(own) for key, own in groups.items()}
+        self._marks = {
+            key: _Marks(_against(marks, key), marks.get((*key[:2], True, key[3])))
+            for key in marks
+            if not key[2]
+        }
 
     def has_false_marks(self, model_sha256: str, label: str) -> bool:
-        return any(key[:3] == (model_sha256, label, False) for key in self._marks)
+        return any(key[:2] == (model_sha256, label) for key in self._marks)
 
     def falseness(
         self, model_sha256: str, label: str, score: float, packed: bytes, typical: Sequence[bytes]
     ) -> float:
         """Above 0 for an event to hold back: by how much it is near enough to a false mark."""
-        marks = self._marks
-        false, true = (marks.get((model_sha256, label, x, len(packed))) for x in (False, True))
-        if false is None:
+        if not (marks := self._marks.get((model_sha256, label, False, len(packed)))):
             return -1.0
         (direction,) = _directions([packed])
 
-        def distance(directions: Floats) -> float:
-            return 1 - float((directions @ direction).max())
+        def distance(directions: Floats, counted: np.ndarray | bool = True) -> float:
+            return 1 - float((directions @ direction).max(where=counted, initial=-1))
 
-        def share(at_scores: tuple[float, float]) -> float:
-            return float(np.interp(score, _SCORES, at_scores))
-
-        limits = [] if true is None else [share(_TRUE_SHARES) * distance(true)]
+        to_false = min(distance(*each) for each in marks.false)
+        to_true = [] if marks.true is None else [distance(marks.true)]
         if typical := [each for each in typical if len(each) == len(packed)]:
-            factor = 1 if true is None or len(true) < _GUIDING_EMBEDDINGS else _GUIDED_FACTOR
-            limits.append(factor * share(_TYPICAL_SHARES) * distance(_directions(typical)))
-        nearest = distance(false)
-        for (model, _, is_right, width), others in marks.items() if true is not None else ():
-            if (model, is_right, width) == (model_sha256, False, len(packed)):
-                nearest = min(nearest, _OTHER_CLASS_FACTOR * distance(others))
-        return min(_FURTHEST, *limits or [_FURTHEST_UNGUIDED]) - nearest
+            to_true.append(distance(_directions(typical)))
+        if not to_true:
+            return _SAME_SOUND - to_false
+        share = float(np.interp(score, _SCORES, _SHARES))
+        return min(_FURTHEST, share * min(to_true)) - to_false
+
+
+def _against(marks: Mapping[_Kind, Floats], kind: _Kind) -> list[tuple[Floats, np.ndarray]]:
+    """One sound is often taken for several classes, so theirs count too if this has true marks.
+
+    A sound that is true of this class is rightly false of the others, and is left out.
+    """
+    model, label, _, width = kind
+    found = [(marks[kind], np.ones(len(marks[kind]), bool))]
+    if (true := marks.get((model, label, True, width))) is not None:
+        for other, false in marks.items():
+            if other != kind and other == (model, other[1], False, width):
+                found.append((false, (false @ true.T).max(axis=1) < 1 - _SAME_SOUND))
+    return found
 
 
 def encode_lesson(examples: Sequence[Example]) -> bytes:

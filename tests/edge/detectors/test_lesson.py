@@ -26,16 +26,21 @@ def is_held(lesson, degrees, score=0.5, model="m", label="alarm", typical=()):
 
 
 def test_what_is_held_back():
-    lesson, typical = Lesson([example(FRIDGE, False)]), [pack(ALARM), b"of another width"]
+    lesson = Lesson([example(FRIDGE, False)])
+    assert not is_held(lesson, 30, typical=[b"of another width"])
     assert [is_held(lesson, degrees) for degrees in (0, 20, 30)] == [True, True, False]
     assert not is_held(lesson, 0, model="another")
     assert not is_held(lesson, 0, label="siren")
-    assert [is_held(lesson, degrees, typical=typical) for degrees in (49, 53)] == [True, False]
-    assert not is_held(lesson, 49, score=0.99, typical=typical)
-    lesson.learn([example(FRIDGE, False), example(ALARM, True)])
-    assert [is_held(lesson, degrees, typical=typical) for degrees in (43, 47)] == [True, False]
     lesson.learn([example(FRIDGE, False), example(FRIDGE, True)])
-    assert not is_held(lesson, 5, score=0.6)
+    assert not is_held(lesson, 5, score=0.9)
+
+
+@pytest.mark.parametrize(("score", "edge_degrees"), [(0.1, 53.1), (0.5, 48.1), (0.99, 42.4)])
+def test_the_surer_the_model_is_the_nearer_a_false_mark_must_be(score, edge_degrees):
+    wrong = example(FRIDGE, False)
+    for marks, typical in (([wrong], [pack(ALARM)]), ([wrong, example(ALARM, True)], [])):
+        held = [is_held(Lesson(marks), edge_degrees + x, score, typical=typical) for x in (-1, 1)]
+        assert held == [True, False]
 
 
 def test_another_classs_false_mark_counts_once_this_one_has_both_kinds():
