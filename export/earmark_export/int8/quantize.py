@@ -19,7 +19,7 @@ from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.int8.ranges import with_fitted_ranges
 from earmark_export.networks.mobilenet import EMBEDDING_HISTORY
-from earmark_export.networks.spec import TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
+from earmark_export.networks.spec import MOBILENETS, TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
 from earmark_export.weights import restore_network
 
 _EMBEDDING_STATE = f"{EMBEDDING_HISTORY}_state"
@@ -68,7 +68,7 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
     with quietly_saved(network, call.get_concrete_function(**signature)) as folder:
         float_content = converter_for(folder).convert()
         content = to_int8(converter_for(folder), lambda: _feeds(checkpoint, float_content))
-        if spec.body == "mobilenet":
+        if spec.body in MOBILENETS:
             content = with_fitted_ranges(content, float_content, _feeds(checkpoint, float_content))
         sources, results = _positions(content)
 

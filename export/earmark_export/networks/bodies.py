@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from earmark_export.networks import mobilenet, yamnet_body
 from earmark_export.networks.history import History, Tensor
 from earmark_export.networks.layer_maker import LayerMaker
-from earmark_export.networks.spec import Body, NetworkSpec
+from earmark_export.networks.mobilenet_shape import Shape
+from earmark_export.networks.spec import MOBILENETS, Body, NetworkSpec
 from earmark_export.networks.yamnet_shape import BODY_BLOCKS, SKIP_BLOCK
 from earmark_export.networks.yoho_head import head_on_mobilenet, head_on_yamnet
 
@@ -24,6 +26,19 @@ class Parts:
     late: tuple[str, ...]  # pretrained too
 
 
+def _mobilenet_parts(shape: Shape) -> Parts:
+    return Parts(
+        lambda _, features, history: mobilenet.build_body(shape, features, history),
+        partial(head_on_mobilenet, shape.head),
+        # Its weights are smaller, and at YAMNet's rate it forgets more than it learns.
+        relative_rate=0.1,
+        outputs=mobilenet.OUTPUTS,
+        shared=("early_", "late_"),
+        early=("early_",),
+        late=("late_",),
+    )
+
+
 PARTS: dict[Body, Parts] = {
     "yamnet": Parts(
         yamnet_body.build_body,
@@ -34,14 +49,5 @@ PARTS: dict[Body, Parts] = {
         early=("stem", *(f"block{n}_" for n in range(1, SKIP_BLOCK + 1))),
         late=("tags", *(f"block{n}_" for n in range(SKIP_BLOCK + 1, BODY_BLOCKS + 1))),
     ),
-    "mobilenet": Parts(
-        lambda _, features, history: mobilenet.build_body(features, history),
-        head_on_mobilenet,
-        # Its weights are smaller, and at YAMNet's rate it forgets more than it learns.
-        relative_rate=0.1,
-        outputs=mobilenet.OUTPUTS,
-        shared=("early_", "late_"),
-        early=("early_",),
-        late=("late_",),
-    ),
+    **{body: _mobilenet_parts(shape) for body, shape in MOBILENETS.items()},
 }

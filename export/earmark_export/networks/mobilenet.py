@@ -4,8 +4,6 @@ It differs from mn04 where that looks at the future. Its late kernels end at the
 short cuts wait for the branch beside them, and its averages over a clip run over the last steps.
 """
 
-from typing import NamedTuple
-
 import keras
 import tensorflow as tf
 from keras import layers
@@ -13,38 +11,9 @@ from keras import layers
 from earmark_export.networks.audioset import CLASS_TAGS, FURTHER_TAGS, TAG_ORDER
 from earmark_export.networks.history import History, Tensor
 from earmark_export.networks.layer_maker import add
-from earmark_export.networks.spec import STEP_FRAMES
+from earmark_export.networks.mobilenet_shape import FIRST_BLOCK, Block, Shape
 
-
-class Block(NamedTuple):
-    expanded: int
-    kernel: int
-    stride: int
-    look_ahead: int  # rows after the kernel's centre, each of which delays all that follows
-    squeezed: int  # 0 for no squeeze and excitation
-    hard_swish: bool
-    width: int
-
-
-STEM_WIDTH = 8
-FIRST_BLOCK = 2  # the first is part of `_stem`
-BLOCKS = (
-    Block(24, 3, 2, 1, 0, False, 16),
-    Block(32, 3, 1, 1, 0, False, 16),
-    Block(32, 5, 2, 2, 8, False, 16),
-    Block(48, 5, 1, 1, 16, False, 16),
-    Block(48, 5, 1, 1, 16, False, 16),
-    Block(96, 3, 2, 1, 0, True, 32),
-    Block(80, 3, 1, 0, 0, True, 32),
-    Block(72, 3, 1, 0, 0, True, 32),
-    Block(72, 3, 1, 0, 0, True, 32),
-    Block(192, 3, 1, 0, 48, True, 48),
-    Block(272, 3, 1, 0, 72, True, 48),
-    Block(272, 5, 2, 1, 72, True, 64),
-    Block(384, 5, 1, 0, 96, True, 64),
-    Block(384, 5, 1, 0, 96, True, 64),
-)
-EMBEDDING_WIDTH, HIDDEN_WIDTH = 384, 512
+STEM_WIDTH, EMBEDDING_WIDTH = 8, 384
 AVERAGED_STEPS = 8
 HARD_SWISH_GAIN = 6.0  # the division that `hard_swish` leaves to the next layer
 _EARLY_BLOCKS, _MIDDLE_BLOCK = 4, 12
@@ -109,11 +78,11 @@ class EarlyRounding(keras.Layer):  # type: ignore[misc]
         return x + _EARLY_NOISE * size * tf.random.normal(x.shape[1:])
 
 
-def build_body(features: Tensor, history: History) -> list[Tensor]:
+def build_body(shape: Shape, features: Tensor, history: History) -> list[Tensor]:
     """The outputs of the layers in `OUTPUTS`."""
-    steps = features.shape[1] // STEP_FRAMES
+    steps = features.shape[1] // shape.step_frames
     x, views = build_stem(features, history), []
-    for number, block in enumerate(BLOCKS, start=FIRST_BLOCK):
+    for number, block in shape.blocks.items():
         x = _block(x, block_name(number), block, steps, history)
         if number in (_EARLY_BLOCKS, _MIDDLE_BLOCK):
             views.append(x)
@@ -121,7 +90,7 @@ def build_body(features: Tensor, history: History) -> list[Tensor]:
     embedding = _step_means(x, EMBEDDING_LAYER)
 
     lately = _running_mean(embedding, EMBEDDING_HISTORY, history)
-    x = layers.Conv2D(HIDDEN_WIDTH, 1, name="late_hidden")(
+    x = layers.Conv2D(shape.hidden_width, 1, name="late_hidden")(
         layers.Concatenate()([lately, embedding])
     )
     tags = layers.Conv2D(TAGS, 1, name=TAGS_LAYER)(hard_swish(x))
@@ -151,8 +120,8 @@ def _block(x: Tensor, name: str, block: Block, steps: int, history: History) -> 
         y = EarlyRounding()(y)
     side = block.kernel // 2
     rows = side + 1 + block.look_ahead
-    y = history.pad(y, name, rows - block.stride, (side, side))
-    y = layers.DepthwiseConv2D((rows, block.kernel), block.stride, name=f"{name}_depthwise")(y)
+    y = history.pad(y, name, rows - block.strides[0], (side, side))
+    y = layers.DepthwiseConv2D((rows, block.kernel), block.strides, name=f"{name}_depthwise")(y)
     y = activate(y)
     if block.squeezed:
         y = _excite(y, name, block.squeezed, steps, history)

@@ -10,7 +10,8 @@ from keras import layers
 from earmark_export.networks import mobilenet
 from earmark_export.networks.history import History, Tensor
 from earmark_export.networks.layer_maker import add
-from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN, Block
+from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN
+from earmark_export.networks.mobilenet_shape import FIRST_BLOCK, FULL, Block
 
 WINDOW_FRAMES = 256
 HIDDEN_OUTPUT = "late_hidden_out"
@@ -30,11 +31,11 @@ def build_second_stage(bands: int, classes: int, tags_per_class: int) -> keras.M
     """From a window of frames to a logit for each class, which is the highest of its tags."""
     features = keras.Input((WINDOW_FRAMES, bands, 1))
     x = mobilenet.build_stem(features, _Centred(carry_state=False))
-    for number, block in enumerate(mobilenet.BLOCKS, start=mobilenet.FIRST_BLOCK):
+    for number, block in FULL.blocks.items():
         x = _block(x, mobilenet.block_name(number), block)
     x = mobilenet.hard_swish(layers.Conv2D(mobilenet.EMBEDDING_WIDTH, 1, name="late_last")(x))
     x = layers.GlobalAveragePooling2D(keepdims=True, name=mobilenet.EMBEDDING_LAYER)(x)
-    x = mobilenet.hard_swish(layers.Conv2D(mobilenet.HIDDEN_WIDTH, 1, name="late_hidden")(x))
+    x = mobilenet.hard_swish(layers.Conv2D(FULL.hidden_width, 1, name="late_hidden")(x))
     x = layers.Identity(name=HIDDEN_OUTPUT)(x)
     # Limited as the first stage's tags are: lower logits are only noise.
     x = layers.ReLU(6)(layers.Conv2D(classes * tags_per_class, 1, name=mobilenet.TAGS_LAYER)(x))
@@ -45,7 +46,7 @@ def build_second_stage(bands: int, classes: int, tags_per_class: int) -> keras.M
 def _block(x: Tensor, name: str, block: Block) -> Tensor:
     activate = mobilenet.hard_swish if block.hard_swish else keras.ops.relu
     y = activate(layers.Conv2D(block.expanded, 1, name=f"{name}_expand")(x))
-    if name == mobilenet.block_name(mobilenet.FIRST_BLOCK):
+    if name == mobilenet.block_name(FIRST_BLOCK):
         y = mobilenet.EarlyRounding()(y)
     if block.stride > 1:
         y = layers.ZeroPadding2D(block.kernel // 2)(y)  # "same" would pad on the other side

@@ -6,6 +6,7 @@ from typing import Literal
 import msgspec
 
 from earmark.features.log_mel import FrontEnd
+from earmark_export.networks.mobilenet_shape import FULL, LITE, Shape
 from earmark_export.networks.yamnet_shape import PAPER_WIDTHS, STREAMING_WIDTHS
 
 STEP_FRAMES = 32
@@ -32,8 +33,10 @@ LOUDNESS_FRONT_END = FrontEnd(
 
 # mn04's filters below 8 kHz.
 MOBILENET_FRONT_END = FrontEnd(bands=104, low_hz=0, high_hz=8_000, log_offset=2e-6, power=True)
+LITE_FRONT_END = msgspec.structs.replace(MOBILENET_FRONT_END, hop_samples=320)
 
-Body = Literal["yamnet", "mobilenet"]
+Body = Literal["yamnet", "mobilenet", "mobilenet-lite"]
+MOBILENETS: dict[Body, Shape] = {"mobilenet": FULL, "mobilenet-lite": LITE}
 Arch = Literal["yoho", "yoho-paper", "cnn-tcn", "cnn-tcn-paper", "tcn"]
 
 
@@ -80,6 +83,8 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def step_frames(self) -> int:
+        if self.body in MOBILENETS:
+            return MOBILENETS[self.body].step_frames
         return 1 if self.is_tcn else STEP_FRAMES
 
     @property
@@ -91,14 +96,14 @@ class NetworkSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """A training example's length: 10 s for a TCN; else 8 s, a frame more in the paper."""
         if self.is_tcn:
             return TCN_WINDOW_FRAMES
-        return self.window_frames or SCENE_STEPS * STEP_FRAMES + (not self.causal)
+        return self.window_frames or SCENE_STEPS * self.step_frames + (not self.causal)
 
     @property
     def call_frames(self) -> int:
         """What the exported network reads in one call."""
         if self.is_tcn:
             return TCN_CALL_FRAMES
-        return STEP_FRAMES if self.causal else self.scene_frames
+        return self.step_frames if self.causal else self.scene_frames
 
 
 def head_prefix(number: int) -> str:

@@ -5,6 +5,7 @@ from keras import layers
 
 from earmark_export.networks.history import Tensor
 from earmark_export.networks.layer_maker import LayerMaker, add
+from earmark_export.networks.mobilenet_shape import HeadShape
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.networks.yamnet_shape import (
     BODY_BLOCKS,
@@ -14,7 +15,7 @@ from earmark_export.networks.yamnet_shape import (
     TAGS,
 )
 
-_HIDDEN_WIDTH = 160
+_YAMNET_WIDTH, _YAMNET_CONTEXTS = 160, 2
 
 
 def head_on_yamnet(
@@ -38,7 +39,7 @@ def head_on_yamnet(
 
     # Whole paths are dropped so that the head cannot lean on memorised clips alone.
     tail = layers.Dropout(0.2, noise_shape=(None, 1, 1, 1))(layers.Reshape((steps, 1, -1))(tail))
-    x = _in_context(make, [tags, timing, tail])
+    x = _in_context(make, [tags, timing, tail], _YAMNET_WIDTH, _YAMNET_CONTEXTS)
 
     from_hidden = make.conv(x, "output", outputs, linear=True)
     from_tags = make.conv(tags, "output_tags", outputs, (TAG_STEPS, 1), linear=True)
@@ -46,19 +47,21 @@ def head_on_yamnet(
 
 
 def head_on_mobilenet(
-    make: LayerMaker, spec: NetworkSpec, classes: int, views: list[Tensor]
+    shape: HeadShape, make: LayerMaker, spec: NetworkSpec, classes: int, views: list[Tensor]
 ) -> Tensor:
     """Learns when a sound is, and lets the tags lower its score if they doubt what it is."""
     *maps, tags = views
     steps, outputs = tags.shape[1], len(spec.lags_steps) * classes * 3
     paths = []
-    for name, width, view in zip(("timing", "texture", "kind"), (64, 96, 128), maps, strict=True):
+    names = ("timing", "texture", "kind")
+    for name, width, view in zip(names, shape.path_widths, maps, strict=True):
         path = layers.Reshape((steps, 1, -1))(layers.SpatialDropout2D(0.1)(view))
         path = make.conv(path, name, width, gain=0.3)
         paths.append(layers.Dropout(0.1, noise_shape=(None, 1, 1, 1))(path))
     # Only teachers change the tags, so that they stay a second opinion.
     tags = layers.Lambda(keras.ops.stop_gradient)(tags)
-    x = layers.Concatenate()([_in_context(make, [tags, *paths]), tags])
+    x = _in_context(make, [tags, *paths], shape.width, shape.contexts)
+    x = layers.Concatenate()([x, tags])
 
     logits = make.conv(x, "output", outputs, linear=True)
     # Zero until the scores are calibrated.
@@ -66,13 +69,13 @@ def head_on_mobilenet(
     return add(logits, layers.Lambda(lambda doubt: doubt * -1.0)(doubt))
 
 
-def _in_context(make: LayerMaker, views: list[Tensor]) -> Tensor:
-    """Joins the views of a step, and those of the 15 steps before."""
+def _in_context(make: LayerMaker, views: list[Tensor], width: int, contexts: int) -> Tensor:
+    """Joins the views of a step, and those of the 3 + 6 * `contexts` steps before."""
     x = layers.SpatialDropout2D(0.1)(layers.Concatenate()(views))
-    x = make.conv(x, "join", _HIDDEN_WIDTH)
-    x = make.conv(x, "align", _HIDDEN_WIDTH, (4, 1))
-    for number in (1, 2):
+    x = make.conv(x, "join", width)
+    x = make.conv(x, "align", width, (4, 1))
+    for number in range(1, contexts + 1):
         context = make.conv(x, f"context{number}_depthwise", None, (7, 1))
-        context = make.conv(context, f"context{number}", _HIDDEN_WIDTH, linear=True)
+        context = make.conv(context, f"context{number}", width, linear=True)
         x = add(x, context)
     return x

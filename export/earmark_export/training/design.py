@@ -11,7 +11,13 @@ from earmark.features.log_mel import FrontEnd
 from earmark_export.checkpoint import Checkpoint, load_checkpoint
 from earmark_export.data.band import front_end_hearing, with_filters_of
 from earmark_export.data.entries import ClipEntry, class_names
-from earmark_export.networks.spec import MOBILENET_FRONT_END, Arch, NetworkSpec
+from earmark_export.networks.spec import (
+    LITE_FRONT_END,
+    MOBILENET_FRONT_END,
+    STEP_FRAMES,
+    Arch,
+    NetworkSpec,
+)
 from earmark_export.training.presets import Preset
 
 _log = logging.getLogger(__name__)
@@ -57,7 +63,7 @@ def design_network(
             f"With {fixed_by}, the sample rate and the band cannot change",
             "Train a model of its own. A device runs several: repeat --model.",
         )
-    has_usual_band = spec.front_end in (FrontEnd(), MOBILENET_FRONT_END)
+    has_usual_band = spec.front_end in (FrontEnd(), MOBILENET_FRONT_END, LITE_FRONT_END)
     if has_usual_band and not (front_end or keep or yamnet or spec.is_tcn):
         front_end = _suited_to(spec, front_end_hearing(entries))
     return Design(
@@ -69,6 +75,7 @@ def _suited_to(spec: NetworkSpec, front_end: FrontEnd) -> FrontEnd:
     """Front ends are chosen with YAMNet's filters, and the MobileNet has its own."""
     if spec.body == "yamnet":
         return front_end
-    if front_end == FrontEnd():
-        return MOBILENET_FRONT_END
-    return with_filters_of(MOBILENET_FRONT_END, front_end)
+    is_usual = front_end == FrontEnd()
+    suited = MOBILENET_FRONT_END if is_usual else with_filters_of(MOBILENET_FRONT_END, front_end)
+    # A step lasts as long, however few frames it has.
+    return replace(suited, hop_samples=suited.hop_samples * STEP_FRAMES // spec.step_frames)

@@ -10,6 +10,7 @@ from earmark.support.arrays import Floats
 from earmark_export.networks import mobilenet
 from earmark_export.networks.audioset import CLASS_TAGS
 from earmark_export.networks.mobilenet import HARD_SWISH_GAIN, TAG_FLOOR, TAG_GAIN
+from earmark_export.networks.mobilenet_shape import FIRST_BLOCK, FULL
 from recipes.general import mn04
 
 _ABSENT_LOGITS = (-3.5, -1.5, 1.5)
@@ -29,9 +30,14 @@ def start_from_mn04(network: keras.Model, path: Path, features: Floats) -> None:
     network.get_layer("late_hidden").set_weights([kernel, bias])
     tags = [*mobilenet.SOUND_TAGS, *(tags[0] for tags in CLASS_TAGS.values())]
     _copy_tags(network.get_layer(mobilenet.TAGS_LAYER), classifier, tags)
+    start_absent(network)
+    _level_channels(network, features)
+
+
+def start_absent(network: keras.Model) -> None:
+    """An untrained head then reports nothing."""
     output = network.get_layer("output")
     output.bias.assign(np.resize(_ABSENT_LOGITS, output.bias.shape))
-    _level_channels(network, features)
 
 
 def start_second_stage(network: keras.Model, path: Path, tags: list[int], windows: Floats) -> None:
@@ -49,13 +55,13 @@ def _copy_body(network: keras.Model, stored: Iterator[tuple[Floats, Floats]]) ->
         network.get_layer(name).set_weights([kernel / input_gain, bias])
 
     _copy_stem(network, stored)
-    for number, block in enumerate(mobilenet.BLOCKS, start=mobilenet.FIRST_BLOCK):
+    for number, block in FULL.blocks.items():
         name = mobilenet.block_name(number)
         gain = HARD_SWISH_GAIN if block.hard_swish else 1.0
-        if number > mobilenet.FIRST_BLOCK:
+        if number > FIRST_BLOCK:
             copy(f"{name}_expand")
         (kernel, bias), depthwise = next(stored), network.get_layer(f"{name}_depthwise")
-        kernel = _fold_future(kernel.transpose(0, 1, 3, 2), depthwise.kernel.shape[0]) / gain
+        kernel = fold_future(kernel.transpose(0, 1, 3, 2), depthwise.kernel.shape[0]) / gain
         depthwise.set_weights([kernel, bias])
         if block.squeezed:
             copy(f"{name}_squeeze", gain)
@@ -96,7 +102,7 @@ def _level_channels(network: keras.Model, features: Floats) -> None:
         "early_stem": [("early_1_depthwise", 0), ("early_2_expand", 0)],
         "early_1_depthwise": [("early_2_expand", mobilenet.STEM_WIDTH)],
     }
-    for number, block in enumerate(mobilenet.BLOCKS, start=mobilenet.FIRST_BLOCK):
+    for number, block in FULL.blocks.items():
         name = mobilenet.block_name(number)
         if not block.hard_swish:
             readers[f"{name}_expand"] = [(f"{name}_depthwise", 0)]
@@ -117,7 +123,7 @@ def _level_channels(network: keras.Model, features: Floats) -> None:
             network.get_layer(reader).set_weights([kernel, bias])
 
 
-def _fold_future(kernel: Floats, rows: int) -> Floats:
+def fold_future(kernel: Floats, rows: int) -> Floats:
     """The rows beyond so many join the last one that is kept, as if the sound held still."""
     last = rows - 1
     return np.concatenate([kernel[:last], kernel[last:].sum(axis=0, keepdims=True)])
