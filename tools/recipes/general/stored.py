@@ -1,6 +1,6 @@
 """Reads and varies what one stage of the recipe stores for the next."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import keras
@@ -12,7 +12,9 @@ from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
 from earmark_export.networks.second_stage import build_second_stage
+from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.augment import spec_augment
+from earmark_export.training.settings import Schedule
 from earmark_export.training.validation import average_precisions, predictor
 from earmark_export.weights import named_weights, restore_network
 from recipes.general.losses import lesson_of
@@ -22,16 +24,41 @@ from recipes.general.teachers import SECOND_TAGS
 _VALIDATION_SCENES = 500
 
 
+def scene_paths(folders: Iterable[Path]) -> list[Path]:
+    return [path for folder in folders for path in sorted(folder.glob("[0-9]*.npy"))]
+
+
 def open_scenes(folders: Iterable[Path]) -> list[np.ndarray]:
-    paths = (path for folder in folders for path in sorted(folder.glob("[0-9]*.npy")))
-    return [np.load(path, mmap_mode="r") for path in paths]
+    return [np.load(path, mmap_mode="r") for path in scene_paths(folders)]
 
 
-def read_network(path: Path) -> keras.Model:
+def drawn(
+    files: list[np.ndarray], schedule: Schedule, first_step: int
+) -> Iterator[tuple[list[tuple[int, int]], np.random.Generator]]:
+    """Each step's scenes, as a file's number and an index in it, and what is to vary them.
+
+    Each pass has every scene once, and a step's batch does not depend on interruptions.
+    """
+    places = [(number, index) for number, file in enumerate(files) for index in range(len(file))]
+    steps_per_pass = len(places) // schedule.batch
+    for step in range(first_step, schedule.steps):
+        number, at = divmod(step, steps_per_pass)
+        order = np.random.default_rng((schedule.seed, number)).permutation(len(places))
+        chosen = [places[index] for index in order[at * schedule.batch :][: schedule.batch]]
+        yield chosen, np.random.default_rng((schedule.seed, number, at + 1))
+
+
+def frames_for(spec: NetworkSpec, features: np.ndarray) -> np.ndarray:
+    """Those of the stored (scenes, frames, bands) that a front end with a longer hop gives."""
+    stride = spec.front_end.hop_samples // SPEC.front_end.hop_samples
+    return features[:, stride - 1 :: stride]
+
+
+def read_network(path: Path, spec: NetworkSpec = SPEC) -> keras.Model:
     """With the weights that a stage of training wrote."""
     with read_archive(path, "Train it again.") as (_, arrays):
-        bare = Checkpoint(SPEC, dict(arrays), (), Provenance(), Examples(np.zeros(0), []))
-    return restore_network(bare, SPEC.scene_frames)
+        bare = Checkpoint(spec, dict(arrays), (), Provenance(), Examples(np.zeros(0), []))
+    return restore_network(bare, spec.scene_frames)
 
 
 def read_second_stage(path: Path) -> keras.Model:
@@ -52,12 +79,14 @@ def varied(rng: np.random.Generator, features: np.ndarray) -> Floats:
     return spec_augment(rng, np.log(power + np.float32(offset)))
 
 
-def validator(network: keras.Model, folder: Path) -> Callable[[], dict[str, float]]:
+def validator(
+    network: keras.Model, folder: Path, spec: NetworkSpec = SPEC
+) -> Callable[[], dict[str, float]]:
     held = np.load(folder / HELD_OUT)[:_VALIDATION_SCENES]
-    targets, predict = lesson_of(held, held["features"]).targets, predictor(network, SPEC)
+    targets, predict = lesson_of(held, held["features"]).targets, predictor(network, spec)
 
     def validate() -> dict[str, float]:
-        precisions = average_precisions(targets, predict(held["features"]))
+        precisions = average_precisions(targets, predict(frames_for(spec, held["features"])))
         by_class = dict(zip(SPEC.classes, precisions, strict=True))
         return {"average precision": float(np.mean(precisions)), **by_class}
 

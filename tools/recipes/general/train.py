@@ -18,7 +18,7 @@ from earmark_export.weights import build_network, get_weights
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
-from recipes.general.stored import open_scenes, read_network, validator, varied
+from recipes.general.stored import drawn, open_scenes, read_network, validator, varied
 from recipes.general.transplant import start_from_mn04
 
 _LEVELLING_SCENES = 32
@@ -27,15 +27,8 @@ _BODY_RATE = 0.55  # relative to the head's
 
 
 def _lessons(files: list[np.ndarray], schedule: Schedule, first_step: int) -> Iterator[Lesson]:
-    """Each pass has every scene once, and a step's batch does not depend on interruptions."""
-    places = [(number, index) for number, file in enumerate(files) for index in range(len(file))]
-    steps_per_pass = len(places) // schedule.batch
-    for step in range(first_step, schedule.steps):
-        number, at = divmod(step, steps_per_pass)
-        order = np.random.default_rng((schedule.seed, number)).permutation(len(places))
-        chosen = (places[index] for index in order[at * schedule.batch :][: schedule.batch])
+    for chosen, rng in drawn(files, schedule, first_step):
         scenes = np.array([files[file][index] for file, index in chosen])
-        rng = np.random.default_rng((schedule.seed, number, at + 1))
         yield lesson_of(scenes, varied(rng, scenes["features"]))
 
 

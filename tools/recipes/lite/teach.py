@@ -1,0 +1,53 @@
+"""Stores `general`'s tags for each step of the rendered scenes. mn04's are for a whole scene."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+import keras
+import numpy as np
+import tensorflow as tf
+
+from earmark.support.files import replacing
+from earmark_export.checkpoint import load_checkpoint
+from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN, TAGS_LAYER
+from earmark_export.weights import restore_network
+from recipes.general.spec import SPEC
+from recipes.general.stored import scene_paths
+
+_log = logging.getLogger(__name__)
+
+_BATCH = 8
+
+
+def tags_paths(folder: Path, scenes: Iterable[Path]) -> dict[Path, Path]:
+    """Where each file of scenes has its tags' logits, as (scenes, steps, tags)."""
+    return {path: folder / f"{path.parent.name}-{path.name}" for path in scene_paths(scenes)}
+
+
+@click.command()
+@click.argument("out", type=Path)
+@click.argument("teacher", type=click.Path(exists=True, path_type=Path))
+@click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
+def main(out: Path, teacher: Path, scenes: tuple[Path, ...]) -> None:
+    """Write into OUT what the checkpoint TEACHER hears. Files that are there already are kept."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    tf.config.threading.set_intra_op_parallelism_threads(1)
+    tf.config.threading.set_inter_op_parallelism_threads(2)
+    network = restore_network(load_checkpoint(teacher), SPEC.scene_frames)
+    tagger = keras.Model(network.input, network.get_layer(TAGS_LAYER).output)
+    # Half a batch on each core.
+    forward = tf.function(lambda x: tf.concat([tagger(half) for half in tf.split(x, 2)], 0))
+    for source, path in tags_paths(out, scenes).items():
+        if not path.exists():
+            features = np.load(source, mmap_mode="r")["features"][..., None]
+            batches = np.split(features, len(features) // _BATCH)
+            tags = np.concatenate([forward(batch.astype(np.float32)) for batch in batches])
+            with replacing(path) as partial, partial.open("wb") as file:
+                np.save(file, (tags[:, :, 0] / TAG_GAIN + TAG_FLOOR).astype(np.float16))
+            _log.info("Wrote %s", path.name)
+
+
+if __name__ == "__main__":
+    main()
