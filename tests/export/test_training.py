@@ -100,7 +100,8 @@ def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
         (tmp_path / f"{number}.txt").write_text(
             FORMATS["audacity"].rows(Recording("", events, (0, 0)))
         )
-    sizes = "--epochs 2 --scenes-per-epoch 16 --validation-scenes 2 --batch-scenes 2"
+    # A third of these steps learns when a call begins, but not when it ends.
+    sizes = "--epochs 2 --scenes-per-epoch 48 --validation-scenes 2 --batch-scenes 2"
     invoke(train, tmp_path, "-o", tmp_path / "out" / "bat", *sizes.split())
     front_end = load_model(tmp_path / "out" / "bat").card.front_end
     assert front_end.low_hz < 30_000 < front_end.high_hz
@@ -108,6 +109,7 @@ def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
     soundfile.write(tmp_path / "new.wav", samples, rate_hz)
     found = api.detect_file(tmp_path / "new.wav", tmp_path / "out" / "bat")
     assert count_segments(events, found).f1 > 0.75
+    assert [x.offset_s for x in found] == pytest.approx([x.offset_s for x in events], abs=0.32)
     page = (tmp_path / "out" / "bat.html").read_text()
     assert page.count("<svg") == 3
     assert "too few examples" in page
