@@ -58,7 +58,9 @@ def _directions(packed: Iterable[bytes]) -> Floats:
 class _Marks(NamedTuple):
     """What judges one class."""
 
-    false: list[tuple[Floats, np.ndarray]]  # shared among the classes, with the rows that count
+    # Each class's false marks, shared among the classes, and the rows that no true mark is like.
+    # Its own come first.
+    false: list[tuple[Floats, np.ndarray]]
     true: Floats | None
 
 
@@ -103,7 +105,12 @@ class Lesson:
         if not to_true:
             return _SAME_SOUND - to_false
         share = float(np.interp(score, _SCORES, _SHARES))
-        return min(_FURTHEST, share * min(to_true)) - to_false
+        # Where one sound is marked both ways, a low score must not settle it.
+        to_any_own = distance(marks.false[0][0])
+        return max(
+            min(_FURTHEST, share * min(to_true)) - to_false,
+            min(_FURTHEST, min(_SHARES) * min(to_true)) - to_any_own,
+        )
 
 
 def _against(marks: Mapping[_Kind, Floats], kind: _Kind) -> list[tuple[Floats, np.ndarray]]:
@@ -112,12 +119,10 @@ def _against(marks: Mapping[_Kind, Floats], kind: _Kind) -> list[tuple[Floats, n
     A sound that is true of this class is rightly false of the others, and is left out.
     """
     model, label, _, width = kind
-    found = [(marks[kind], np.ones(len(marks[kind]), bool))]
-    if (true := marks.get((model, label, True, width))) is not None:
-        for other, false in marks.items():
-            if other != kind and other == (model, other[1], False, width):
-                found.append((false, (false @ true.T).max(axis=1) < 1 - _SAME_SOUND))
-    return found
+    if (true := marks.get((model, label, True, width))) is None:
+        return [(marks[kind], np.ones(len(marks[kind]), bool))]
+    others = (x for x in marks if x != kind and x == (model, x[1], False, width))
+    return [(marks[x], (marks[x] @ true.T).max(axis=1) < 1 - _SAME_SOUND) for x in (kind, *others)]
 
 
 def encode_lesson(examples: Sequence[Example]) -> bytes:

@@ -32,7 +32,15 @@ def test_what_is_held_back():
     assert not is_held(lesson, 0, model="another")
     assert not is_held(lesson, 0, label="siren")
     lesson.learn([example(FRIDGE, False), example(FRIDGE, True)])
-    assert not is_held(lesson, 5, score=0.9)
+    assert not is_held(lesson, 5, score=0.6)
+
+
+@pytest.mark.parametrize("score", [0.1, 0.5, 0.99])
+def test_of_contrary_marks_on_one_sound_the_false_one_must_be_clearly_nearer(score):
+    nearly = np.cos(np.radians(20)) * FRIDGE + np.sin(np.radians(20)) * ALARM
+    lesson = Lesson([example(FRIDGE, False), example(nearly, True)])
+    held = [is_held(lesson, degrees, score) for degrees in (0, 9, 10, 20)]
+    assert held == [True, True, False, False]
 
 
 @pytest.mark.parametrize(("score", "edge_degrees"), [(0.1, 53.1), (0.5, 48.1), (0.99, 42.4)])
