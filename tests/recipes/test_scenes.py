@@ -1,3 +1,4 @@
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ from bench.wild_clips import WildClip
 from earmark_export.data.entries import ClipEntry
 from earmark_export.data.library import Clip, Library
 from recipes.general import near_misses, sirens, tones
-from recipes.general.choosing import harder_copies
+from recipes.general.choosing import crowded_ambience, harder_copies
 from recipes.general.masking import gain_to_stand_out
 from recipes.general.mixer import GLASS, GeneralMixer
 from recipes.general.scenes import MASKED_KINDS, GeneralSynthesizer
@@ -24,6 +25,10 @@ def library_of(sounds):
         Clip(ClipEntry(Path(label), label, label), x.astype("e")) for label, x in sounds.items()
     )
     return Library(clips, RATE_HZ)
+
+
+def strongest_hz(samples):
+    return np.abs(np.fft.rfft(samples)).argmax() * RATE_HZ / len(samples)
 
 
 def test_glass_is_always_heard_from_its_crash():
@@ -85,6 +90,20 @@ def test_a_harder_copy_may_hold_what_its_ambience_may():
     assert (masked.label, masked.maybe) == ("siren", {"bird"})
     assert 0.1 < np.corrcoef(masked.samples, TONE)[0, 1] < 0.7
     assert [len(slow.samples), len(fast.samples)] == [100_000, 64_000]
+
+
+def test_crowded_ambience_holds_only_sounds_of_no_class_at_many_speeds():
+    clips = [
+        WildClip(np.sin(2 * np.pi * 3_000 * T).astype("f"), "siren"),
+        WildClip(TONE.copy(), "other", frozenset({"dog"})),
+        WildClip(HISS.copy(), "none", frozenset({"bird"})),
+    ]
+    crowded = list(islice(crowded_ambience(clips), 40))
+    assert {(clip.label, clip.maybe) for clip in crowded} == {("none", frozenset({"dog", "bird"}))}
+    pitches_hz = [strongest_hz(clip.samples) for clip in crowded]
+    assert 600 <= min(pitches_hz) < 750
+    assert 1_500 < max(pitches_hz) <= 1_800
+    assert np.array_equal(clips[2].samples, HISS)
 
 
 def test_each_class_gets_its_turn_at_the_hardest_scenes():

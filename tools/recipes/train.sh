@@ -63,8 +63,10 @@ for model in "$@"; do
             "$work/wide" "$work/bands"
         stage train_second "$work/stage2.npz" "$mn04" "$work/scenes" "$work/mined" "$work/wide" \
             "$work/bands"
-        python -m recipes.general.finish "$work/head.npz" "$work/stage2.npz" "$work/clips" "$corpus" \
-            "$wild" "$work/$model.tflite"
+        stage calibrate "$work/calibrated.npz" "$work/head.npz" "$work/stage2.npz" "$work/clips" \
+            "$corpus" "$wild"
+        python -m recipes.general.finish "$work/calibrated.npz" "$work/clips" "$corpus" "$wild" \
+            "$work/$model.tflite"
         ;;
     music-loudness)
         gather

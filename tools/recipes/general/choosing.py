@@ -13,6 +13,7 @@ from bench.wild_clips import RATE_HZ, WildClip, read_wild
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.support.arrays import Floats
+from earmark_export.data.acoustics import gain, log_uniform, rms
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH, ClipEntry
 from earmark_export.data.library import Library
 from recipes.general.masking import gain_to_stand_out
@@ -26,6 +27,8 @@ _LONGEST_S = 7
 _MOST_PER_LABEL = 120
 _MASKED_DB = (8, 20)
 _AMBIENCE_SPEEDS = (0.8, 1.25)
+_CROWDED_CLIPS, _CROWDED_S, _CROWDED_SOUNDS = 900, 12, 2
+_CROWDED_SPEEDS, _CROWDED_DB = (0.6, 1.8), (-3, 15)
 _FIELD_STRIDE, _BUSY_SCENES, _SCENE_S = 4, 450, 8
 
 
@@ -61,6 +64,32 @@ def busy_scenes(held: Library) -> Iterator[WildClip]:
         synthesizer = GeneralSynthesizer(held, SPEC.classes, kinds=[kind])
         for number in range(_BUSY_SCENES):
             yield WildClip(synthesizer.scene((7, number), _SCENE_S * RATE_HZ).samples, BACKGROUND)
+
+
+def crowded_ambience(clips: Sequence[WildClip]) -> Iterator[WildClip]:
+    """Three hours of real ambience with real sounds of no class, each far from its own speed.
+
+    As they were recorded, these raise too few false alerts to tell two models apart.
+    """
+    rng, length = np.random.default_rng(1), _CROWDED_S * RATE_HZ
+    places, others = ([x for x in clips if x.label == label] for label in (BACKGROUND, OTHER))
+
+    def draw(among: list[WildClip]) -> WildClip:
+        clip, speed = among[rng.integers(len(among))], log_uniform(rng, *_CROWDED_SPEEDS)
+        return dataclasses.replace(
+            clip, samples=soxr.resample(clip.samples, RATE_HZ * speed, RATE_HZ)
+        )
+
+    for _ in range(_CROWDED_CLIPS):
+        place, sounds = draw(places), [draw(others) for _ in range(_CROWDED_SOUNDS)]
+        samples = np.resize(np.roll(place.samples, -rng.integers(len(place.samples))), length)
+        level = rms(samples)
+        for sound in sounds:
+            span = samples[rng.integers(length - RATE_HZ) :][: len(sound.samples)]
+            scale = gain(rng.uniform(*_CROWDED_DB)) * level / rms(sound.samples)
+            span += scale * sound.samples[: len(span)]
+        samples /= max(1, np.abs(samples).max())
+        yield WildClip(samples, BACKGROUND, place.maybe.union(*(x.maybe for x in sounds)))
 
 
 def harder_copies(clips: Sequence[WildClip]) -> Iterator[WildClip]:

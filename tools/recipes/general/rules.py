@@ -43,6 +43,7 @@ class ChoosingSets(NamedTuple):
 
     real: Sequence[WildClip]
     ambience: Sequence[WildClip]  # that of `real`, also at other speeds
+    crowded_ambience: Sequence[WildClip]
     folk_music: Sequence[WildClip]
     busy_scenes: Sequence[WildClip]
 
@@ -71,12 +72,13 @@ def choose_rules(model: Model, sets: ChoosingSets, scenes: Examples) -> tuple[Cl
 
 
 def _is_affordable(rule: ClassRule, sets: ChoosingSets, tallies: Sequence[Tally]) -> bool:
-    label, (real, ambience, folk_music, busy) = rule.label, tallies
+    label, (real, ambience, crowded, folk_music, busy) = rule.label, tallies
     budget = _BUDGETS.get(label, _Budget())
     return (
         rule.threshold >= budget.lowest_threshold
         and real.false_clips[label] <= budget.false_clips_share * len(sets.real)
         and ambience.false_per_hour.get(label, 0) <= budget.false_alerts_per_hour
+        and crowded.false_per_hour.get(label, 0) <= budget.false_alerts_per_hour
         and folk_music.false_clips[label] <= _FOLK_MUSIC_SHARE * len(sets.folk_music)
         and busy.false_per_hour.get(label, 0) <= _BUSY_ALERTS_PER_HOUR
     )
