@@ -11,6 +11,8 @@ from numpy.lib.stride_tricks import as_strided
 from earmark.support.arrays import Floats
 
 _Size = Annotated[int, msgspec.Meta(ge=1, le=16_384)]
+# Fewer would skip more zeros, but each product has a fixed cost.
+_BANDS_PER_PRODUCT = 32
 
 
 class FrontEnd(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -53,6 +55,16 @@ def mel_weights(front_end: FrontEnd) -> Floats:
     return np.asarray(np.maximum(0, 1 - distances), dtype=np.float32)
 
 
+def _weights_in_parts(weights: Floats) -> Iterator[tuple[slice, Floats, slice]]:
+    """The bins, weights and bands of each few bands. What lies outside these parts is zero."""
+    for first in range(0, weights.shape[1], _BANDS_PER_PRODUCT):
+        bands = slice(first, first + _BANDS_PER_PRODUCT)
+        used = np.flatnonzero(weights[:, bands].any(axis=1))
+        if len(used):
+            bins = slice(used[0], used[-1] + 1)
+            yield bins, weights[bins, bands].copy(), bands
+
+
 class LogMelStream:
     """Turns samples into blocks of frames, computing each frame once.
 
@@ -62,17 +74,25 @@ class LogMelStream:
 
     def __init__(self, front_end: FrontEnd, block_frames: int) -> None:
         self._front_end = front_end
-        self._weights = mel_weights(front_end)
-        self._hann = np.hanning(front_end.window_samples + 1)[:-1].astype(np.float32)
-        self._hann *= front_end.fft_samples  # which the transform divides by
-        self._averager = np.full((len(self._hann), 1), 1 / len(self._hann), np.float32)
-        hop_samples = front_end.hop_samples
-        self._samples = np.zeros(front_end.overlap_samples + block_frames * hop_samples, np.float32)
-        itemsize = self._samples.itemsize
-        self._frames = as_strided(
-            self._samples, (block_frames, len(self._hann)), (hop_samples * itemsize, itemsize)
-        )
-        self._padded = np.zeros((block_frames, front_end.fft_samples), np.float32)
+        window_samples, fft_samples = front_end.window_samples, front_end.fft_samples
+        # Frames are as wide as the FFT, since NumPy is twice as fast on whole rows. The window's
+        # zeros then do the padding.
+        self._hann, self._averager = np.zeros((2, fft_samples), np.float32)
+        self._hann[:window_samples] = np.hanning(window_samples + 1)[:-1]
+        self._hann *= fft_samples  # which the transform divides by
+        self._averager[:window_samples] = 1 / window_samples
+        block_samples = front_end.overlap_samples + block_frames * front_end.hop_samples
+        padded = np.zeros(block_samples + fft_samples - window_samples, np.float32)
+        self._samples = padded[:block_samples]
+        strides = (front_end.hop_samples * padded.itemsize, padded.itemsize)
+        self._frames = as_strided(padded, (block_frames, fft_samples), strides)
+        self._windowed = np.zeros(self._frames.shape, np.float32)
+        self._spectrum = np.zeros((block_frames, fft_samples // 2 + 1), np.float32)
+        self._mel = np.zeros((block_frames, front_end.bands), np.float32)
+        self._products = [
+            (self._spectrum[:, bins], weights, self._mel[:, bands])
+            for bins, weights, bands in _weights_in_parts(mel_weights(front_end))
+        ]
         self._filled = 0
 
     def push(self, samples: Floats) -> Iterator[Floats]:
@@ -94,18 +114,18 @@ class LogMelStream:
                 yield block
 
     def _transform(self) -> Floats:
-        windowed = self._padded[:, : len(self._hann)]
+        windowed, spectrum = self._windowed, self._spectrum
         windowed[...] = self._frames
         # A DC offset would otherwise leak through the window into the lowest bands.
-        windowed -= windowed @ self._averager
+        windowed -= windowed.dot(self._averager)[:, None]
         windowed *= self._hann
         # With no `norm`, NumPy goes through float64, which is slower.
-        transformed = np.fft.rfft(self._padded, norm="forward")
-        spectrum: Floats = np.abs(transformed).astype(np.float32, copy=False)
+        np.abs(np.fft.rfft(windowed, norm="forward"), out=spectrum)
         if self._front_end.power:
             spectrum *= spectrum
-        mel: Floats = spectrum @ self._weights
-        mel += self._front_end.log_offset
+        for bins, weights, bands in self._products:
+            np.matmul(bins, weights, out=bands)
+        mel: Floats = self._mel + self._front_end.log_offset
         return np.log(mel, out=mel)
 
 

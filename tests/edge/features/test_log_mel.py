@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.features.log_mel import FrontEnd, LogMelStream, log_mel
+from earmark.features.log_mel import FrontEnd, LogMelStream, log_mel, mel_weights
 from earmark.features.normalize import RunningMinMax
 
 NOISE = np.random.default_rng(0).normal(0, 0.1, 8_000).astype(np.float32)
@@ -38,3 +38,12 @@ def test_min_max_spans_its_window_and_then_forgets():
 def test_silence_is_not_blown_up():
     assert not RunningMinMax(10)(np.full((4, 4), -18.4, np.float32)).any()
     assert RunningMinMax(10)(np.float32([[-18.4, -18.3]])).max() < 0.02
+
+
+@given(st.integers(1, 200), st.sampled_from([400, 512, 1_024]), st.integers(0, 7_000))
+def test_any_bands_match_one_product_with_all_the_weights(bands, fft_samples, low_hz):
+    front_end = FrontEnd(fft_samples=fft_samples, bands=bands, low_hz=low_hz)
+    frame = NOISE[1_360:1_760].astype(float)
+    spectrum = np.abs(np.fft.rfft((frame - frame.mean()) * np.hanning(401)[:-1], fft_samples))
+    expected = np.log(spectrum @ mel_weights(front_end) + 0.001)
+    np.testing.assert_allclose(log_mel(NOISE, front_end)[10], expected, atol=1e-3)
