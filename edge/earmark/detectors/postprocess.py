@@ -172,12 +172,13 @@ class PostProcessor:
     def push(self, scores: Int8s) -> list[EventUpdate]:
         """Take the next steps' outputs, as (steps, lags, classes, 3)."""
         updates = []
-        for step_scores, peaks in zip(scores, scores[..., 0].max(axis=1).tolist(), strict=True):
+        presence = scores[..., 0]
+        for offset, peaks in enumerate(np.maximum.reduce(presence, axis=1).tolist()):
             for column, tracker in self._trackers.items():
                 if peaks[column] >= tracker.hold or not tracker.idle:
-                    updates += tracker.push(self._step, step_scores[:, column].tolist())
+                    updates += tracker.push(self._step, scores[offset, :, column].tolist())
             self._step += 1
-            self._latest = step_scores[:, :, 0]
+            self._latest = presence[offset]
         return updates
 
     def latest_scores(self) -> np.ndarray:

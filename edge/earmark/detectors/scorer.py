@@ -58,6 +58,8 @@ class Scorer:
         scored = []
         for block in self._stream.push(samples):
             scored += self.score_frames(self._normalize(block))
+        if len(scored) == 1:
+            return scored[0]
         return np.concatenate(scored) if scored else self._nothing
 
     def score_frames(self, frames: Floats) -> list[Int8s]:

@@ -127,8 +127,8 @@ class InterpretedNetwork:
         scores = self._scores()
         # Asking for every state's view on every call would cost as much as the network. They
         # share an arena with the scores, so they stay put as long as those do.
-        if scores.ctypes.data != self._scores_address:
-            self._scores_address = scores.ctypes.data
+        if (address := _address(scores)) != self._scores_address:
+            self._scores_address = address
             self._states = [
                 (self._memory(old), self._memory(new)) for old, new in self.ports.states
             ]
@@ -143,4 +143,9 @@ class InterpretedNetwork:
 
     def _memory(self, tensor: Tensor) -> memoryview:
         view = self._interpreter.tensor(tensor["index"])()
-        return memoryview((ctypes.c_int8 * view.size).from_address(view.ctypes.data)).cast("B")
+        return memoryview((ctypes.c_int8 * view.size).from_address(_address(view))).cast("B")
+
+
+def _address(view: Int8s) -> int:
+    """As `view.ctypes.data`, which takes several times as long."""
+    return ctypes.addressof(ctypes.c_int8.from_buffer(view.data))

@@ -17,8 +17,9 @@ class Quantization:
 
     def quantize(self, values: np.ndarray) -> Int8s:
         levels = np.rint(values * np.float32(1 / self.scale))
-        levels += self.zero_point
-        return np.asarray(levels.clip(-128, 127, out=levels), dtype=np.int8)
+        levels += float(self.zero_point)  # NumPy takes longer over an integer
+        clipped: Int8s = levels.clip(-128.0, 127.0, out=levels).astype(np.int8)
+        return clipped
 
     def dequantize(self, levels: np.ndarray) -> Floats:
         return np.asarray((levels.astype(np.float32) - self.zero_point) * self.scale, np.float32)

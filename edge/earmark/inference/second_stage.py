@@ -70,7 +70,7 @@ class TwoStageNetwork:
         # Indexed by a level's byte.
         self._requantized = second.input_quantization.quantize(
             levels.dequantize(np.roll(_LEVELS, 128))
-        )
+        ).tobytes()
         shape = (stage.window_frames, card.front_end.bands)
         self._silence = levels.quantize(np.full(shape, card.front_end.silence, np.float32))
         self.reset()
@@ -87,10 +87,11 @@ class TwoStageNetwork:
         scores, window_frames = self._first.run(features), self._stage.window_frames
         frames = self._frames = np.concatenate([self._frames[-window_frames:], features])
         presence = scores.reshape(-1, *self._step_shape)[..., 0]
-        for offset, by_class in enumerate(presence.max(axis=1).tolist()):
-            levels = (by_class[column] for column in self._columns)
+        for offset, peaks in enumerate(np.maximum.reduce(presence, axis=1).tolist()):
             candidates = {
-                i: _LOG_ODDS[x + 128] for i, x in enumerate(levels) if x >= _CANDIDATE_LEVEL
+                index: _LOG_ODDS[peaks[column] + 128]
+                for index, column in enumerate(self._columns)
+                if peaks[column] >= _CANDIDATE_LEVEL
             }
             if candidates:
                 window = frames[(offset + 1) * self._layout.step_frames :][:window_frames]
@@ -101,7 +102,8 @@ class TwoStageNetwork:
         return scores
 
     def _look(self, window: Int8s) -> Floats:
-        return self._second.log_odds(self._requantized[window.view(np.uint8)])
+        levels = np.frombuffer(window.tobytes().translate(self._requantized), np.int8)
+        return self._second.log_odds(levels.reshape(window.shape))
 
     def _revise(self, levels: Int8s, index: int, first: float, second: float) -> None:
         own = self._stage.classes[index]
