@@ -11,12 +11,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
-from msgspec import UNSET
+from msgspec import UNSET, UnsetType
+from msgspec.structs import replace
 
-from earmark.inference.card import Layout, ModelCard
+from earmark.inference.card import Layout, ModelCard, SecondStage
 from earmark.inference.store import Model
 from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
+from earmark_export.int8.pads import with_unshared_pads
 from earmark_export.int8.ranges import with_fitted_ranges
 from earmark_export.networks.mobilenet import EMBEDDING_HISTORY
 from earmark_export.networks.spec import MOBILENETS, TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
@@ -70,9 +72,10 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         content = to_int8(converter_for(folder), lambda: _feeds(checkpoint, float_content))
         if spec.body in MOBILENETS:
             content = with_fitted_ranges(content, float_content, _feeds(checkpoint, float_content))
+        content = with_unshared_pads(content)
         sources, results = _positions(content)
 
-    stage, second_content = checkpoint.second_stage or (UNSET, b"")
+    stage, second_content = _second_stage(checkpoint)
     content += second_content
     names = [tensor.name for tensor in network.inputs[1:]]
     card = ModelCard(
@@ -97,6 +100,14 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         second_stage=stage,
     )
     return Model(card, content)
+
+
+def _second_stage(checkpoint: Checkpoint) -> tuple[SecondStage | UnsetType, bytes]:
+    if not checkpoint.second_stage:
+        return UNSET, b""
+    stage, stored = checkpoint.second_stage
+    content = with_unshared_pads(stored)
+    return replace(stage, size_bytes=len(content)), content
 
 
 def _feeds(checkpoint: Checkpoint, float_content: bytes) -> Iterator[dict[str, np.ndarray]]:
