@@ -1,7 +1,8 @@
 """Any part of a recording as a picture or as sound, without reading the rest."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,8 +15,8 @@ from earmark.web.spectrogram import Analyser
 
 ROWS = 256
 MAX_PLAYED_S = 15.0
-# A wider view is first sketched from a sample of each column, for as long as this.
-_WHOLE_VALUES, _SKETCH_S = 2_000_000, 0.2
+# A view that is wider or slower than this is first sketched, from a sample of each column.
+_WHOLE_VALUES, _FIRST_PICTURE_S = 2_000_000, 0.2
 
 
 class Reader:
@@ -33,9 +34,12 @@ class Reader:
         """(columns, rows), and whether they are only a sketch. With `is_wanted` they never are."""
         (first, count), file = _frames(recording, span_s), self._files.get(recording)
         analyser = Analyser(recording.rate_hz, high_hz, ROWS, count)
-        if is_wanted or count * file.channels <= _WHOLE_VALUES:
-            pieces = file.pieces(first, count, is_wanted or (lambda: True))
+        pieces = file.pieces(first, count, is_wanted or (lambda: True))
+        if is_wanted:
             return analyser.columns(pieces, count, columns), False
+        if count * file.channels <= _WHOLE_VALUES:
+            with suppress(_TooSlowError):
+                return analyser.columns(_while_quick(pieces, count), count, columns), False
         return _sketch(file, analyser, first, count, columns), True
 
     def sound(self, recording: Recording, span_s: tuple[float, float], high_hz: float) -> bytes:
@@ -45,9 +49,23 @@ class Reader:
         return playable(np.concatenate(list(pieces)), recording.rate_hz, high_hz, "WAV")
 
 
+class _TooSlowError(Exception):
+    pass
+
+
+def _while_quick(pieces: Iterable[Floats], count: int) -> Iterator[Floats]:
+    """It gives up as soon as the pace so far would not finish `count` frames in time."""
+    began_s, done = time.monotonic(), 0
+    for piece in pieces:
+        yield piece
+        done += len(piece)
+        if done < count and (time.monotonic() - began_s) * count > _FIRST_PICTURE_S * done:
+            raise _TooSlowError
+
+
 def _sketch(file: MonoFile, analyser: Analyser, first: int, count: int, columns: int) -> Floats:
     """Ever finer, so that a slow file is coarse all over and not blank at one end."""
-    size, deadline_s = analyser.window_samples, time.monotonic() + _SKETCH_S
+    size, deadline_s = analyser.window_samples, time.monotonic() + _FIRST_PICTURE_S
     levels, done = np.zeros((columns, ROWS), np.float32), np.zeros(columns, bool)
     for stride in (64, 16, 4, 2, 1):
         for column in (np.flatnonzero(~done[::stride]) * stride).tolist():

@@ -1,5 +1,6 @@
 import io
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import soundfile
 from earmark.audio.seeking.copies import Copies
 from earmark.demo.sounds import to_wav
 from earmark.review import open_files
-from earmark.review.open_files import OpenFiles
+from earmark.review.open_files import MonoFile, OpenFiles
 from earmark.review.reader import ROWS, Reader
 from earmark.review.recording import describe
 from rig.encoded import write_encoded
@@ -43,6 +44,26 @@ def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
     played, rate_hz = soundfile.read(io.BytesIO(reader.sound(recording, (99.5, 100.5), 8_000)))
     assert np.argmax(np.abs(played) > 0.3) / rate_hz == pytest.approx(0.5, abs=0.01)
     assert len(reader.sound(recording, (1e6, 1e6), 8_000)) < 100
+
+
+@pytest.mark.parametrize(("times_real_time", "is_sketch"), [(400, False), (100, True)])
+def test_a_view_that_decodes_slowly_is_sketched_first(
+    tmp_path, monkeypatch, times_real_time, is_sketch
+):
+    soundfile.write(tmp_path / "a.wav", np.zeros(40 * 48_000), 48_000)
+    clock, read = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s), MonoFile.read
+
+    def slow_read(file, first, count):
+        clock.now_s += count / 48_000 / times_real_time
+        return read(file, first, count)
+
+    monkeypatch.setattr("earmark.review.reader.time", clock)
+    monkeypatch.setattr(MonoFile, "read", slow_read)
+    view = (describe(tmp_path / "a.wav", Copies()), (0, 40), 24_000, 1_000)
+    reader = Reader(OpenFiles(None))
+    assert reader.levels(*view, None)[1] == is_sketch
+    assert clock.now_s < 0.3
+    assert not reader.levels(*view, lambda: True)[1]
 
 
 @pytest.fixture
