@@ -19,14 +19,20 @@ _log = logging.getLogger(__name__)
 
 
 def output_option(suffix: str, text: str) -> Callable[[Command], Command]:
-    def complete(ctx: click.Context, param: click.Parameter, path: Path) -> Path:
+    def complete(ctx: click.Context, param: click.Parameter, given: str) -> Path:
+        path = Path(given)
+        # A model may have the name of its data's folder, since it gets a suffix.
+        if not (path.is_dir() and given.rpartition(os.sep)[2] in ("", ".", "..")):
+            path = path if path.suffix == suffix else path.with_name(path.name + suffix)
+        if path.is_dir():
+            raise click.BadParameter(f"{path} is a folder. Give a name, such as {path / 'mine'}.")
         # Found now, not after an hour of training.
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise DeliveryError(f"Cannot write in {folder}", "Give -o another place.")
-        return path if path.suffix == suffix else path.with_name(path.name + suffix)
+        return path
 
-    kind = click.Path(dir_okay=False, path_type=Path)
+    kind = click.Path()
     return click.option(
         "-o", "--output", required=True, metavar="MODEL", type=kind, callback=complete, help=text
     )
