@@ -13,13 +13,13 @@ def test_the_network_computes_the_calibrated_score(scene):
     network = restore_network(load_checkpoint("general"), SPEC.scene_frames)
     clips = [WildClip(scene[:112_640], "siren")]
     calibration.set_doubt(network, np.tile(np.float32([1, 0, 0]), (3, 12, 1)))
-    plain = calibration.gather_evidence(network, clips)
+    plain = calibration.gather_evidence(network, clips, SPEC.front_end)
     weights = np.random.default_rng(0).uniform([0.3, 0.3, -1], [1, 1, 3], (3, 12, 3))
     calibration.set_doubt(network, weights)
     a, b, c = np.moveaxis(weights, -1, 0)
     mixed = a * plain.head + b * plain.tags[:, :, None] + c
     assert 0.05 < (mixed < plain.head).mean() < 0.95
-    calibrated = calibration.gather_evidence(network, clips).head
+    calibrated = calibration.gather_evidence(network, clips, SPEC.front_end).head
     np.testing.assert_allclose(calibrated[:, :22], np.minimum(plain.head, mixed)[:, :22], atol=1e-3)
 
 

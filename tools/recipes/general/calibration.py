@@ -17,7 +17,7 @@ import tensorflow as tf
 from scipy import optimize, special
 
 from bench.wild_clips import WildClip
-from earmark.features.log_mel import log_mel
+from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
 from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR, TAG_GAIN, TAGS, TAGS_LAYER
 from earmark_export.networks.spec import SCENE_STEPS
@@ -42,7 +42,9 @@ class Evidence:
     clip_of: np.ndarray  # the number of the clip that it is from
 
 
-def gather_evidence(network: keras.Model, clips: Sequence[WildClip]) -> Evidence:
+def gather_evidence(
+    network: keras.Model, clips: Sequence[WildClip], front_end: FrontEnd
+) -> Evidence:
     """A window ends in enough silence for the last lag, as a file does."""
     model = keras.Model(
         network.input, [network.output, network.get_layer(f"{TAGS_LAYER}_out").output]
@@ -60,7 +62,7 @@ def gather_evidence(network: keras.Model, clips: Sequence[WildClip]) -> Evidence
             np.pad(samples, (0, SCENE_STEPS * SPEC.step_samples - len(samples)), "edge")
             for _, samples in windows[first : first + _SCORE_BATCH]
         )
-        logits, heard = forward(np.stack([log_mel(x, SPEC.front_end) for x in padded])[..., None])
+        logits, heard = forward(np.stack([log_mel(x, front_end) for x in padded])[..., None])
         by_class = (len(logits), SCENE_STEPS, len(SPEC.lags_steps), len(SPEC.classes), 3)
         heads.append(np.reshape(logits, by_class)[..., 0])
         tags.append(heard.numpy()[:, :, 0, len(SOUND_TAGS) :] / TAG_GAIN + TAG_FLOOR)

@@ -1,4 +1,4 @@
-"""From `general`'s calibrated checkpoint to its int8 model, with its rules and its card."""
+"""From a calibrated checkpoint to its int8 model, with its rules and its card."""
 
 import dataclasses
 import logging
@@ -29,10 +29,12 @@ from recipes.general.choosing import (
 )
 from recipes.general.render import split_clips
 from recipes.general.rules import ChoosingSets, choose_rules
-from recipes.general.spec import SPEC
 from recipes.general.tones import RATE_HZ
 
-_DESCRIPTION = "Twelve everyday, warning and wildlife sounds"
+_DESCRIPTIONS = {  # by body
+    "mobilenet": "Twelve everyday, warning and wildlife sounds",
+    "mobilenet-lite": "The twelve sounds of general, at half its cost",
+}
 _TUNING_SCENES = 240
 
 
@@ -71,13 +73,16 @@ def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> 
         voices_and_instruments(corpus),
         list(busy_scenes(Library(held_clips, RATE_HZ))),
     )
+    spec = checkpoint.spec
     scenes = make_examples(
-        scene_maker(held_clips, SPEC), SPEC, (0, 0), _TUNING_SCENES, TUNING_FRAMES
+        scene_maker(held_clips, spec), spec, (0, 0), _TUNING_SCENES, TUNING_FRAMES
     )
     model = quantize(checkpoint, out.stem)
     rules = choose_rules(model, sets, scenes)
-    typical = by_class(checkpoint.typical_embeddings, SPEC.classes)
-    card = replace(model.card, description=_DESCRIPTION, classes=rules, typical_embeddings=typical)
+    typical = by_class(checkpoint.typical_embeddings, spec.classes)
+    card = replace(
+        model.card, description=_DESCRIPTIONS[spec.body], classes=rules, typical_embeddings=typical
+    )
     model = Model(card, model.content)
     write_model(Model(replace(model.card, scores=_test_scores(model, wild)), model.content), out)
     save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))

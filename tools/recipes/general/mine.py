@@ -56,7 +56,7 @@ def main(clips: Path, mn04: Path, yamnet: Path, weights: Path, out: Path, thousa
     tf.config.threading.set_intra_op_parallelism_threads(1)
     synthesizer = partial(GeneralSynthesizer, kinds=_KINDS)
     renderer = Renderer(library_of(split_clips(clips)[0]), mn04, yamnet, synthesizer)
-    predict = predictor(read_network(weights), SPEC)
+    predict = predictor(read_network(weights)[0], SPEC)
     columns = [SPEC.classes.index(label) for label in _WATCHED]
 
     def false_scores(seeds: list[Seed]) -> Floats:

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import keras
+import msgspec
 import numpy as np
 
 from earmark.inference.card import Provenance
-from earmark.support.archive import read_archive
+from earmark.support.archive import read_archive, write_archive
 from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
 from earmark_export.data.examples import Examples
@@ -16,7 +17,7 @@ from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.augment import spec_augment
 from earmark_export.training.settings import Schedule
 from earmark_export.training.validation import average_precisions, predictor
-from earmark_export.weights import named_weights, restore_network
+from earmark_export.weights import get_weights, named_weights, restore_network
 from recipes.general.losses import lesson_of
 from recipes.general.spec import HELD_OUT, SPEC
 from recipes.general.teachers import SECOND_TAGS
@@ -54,11 +55,20 @@ def frames_for(spec: NetworkSpec, features: np.ndarray) -> np.ndarray:
     return features[:, stride - 1 :: stride]
 
 
-def read_network(path: Path, spec: NetworkSpec = SPEC) -> keras.Model:
+class _Header(msgspec.Struct):
+    spec: NetworkSpec = SPEC
+
+
+def write_network(path: Path, network: keras.Model, spec: NetworkSpec) -> None:
+    write_archive(path, _Header(spec), get_weights(network))
+
+
+def read_network(path: Path) -> tuple[keras.Model, NetworkSpec]:
     """With the weights that a stage of training wrote."""
-    with read_archive(path, "Train it again.") as (_, arrays):
+    with read_archive(path, "Train it again.") as (header, arrays):
+        spec = msgspec.json.decode(header, type=_Header).spec
         bare = Checkpoint(spec, dict(arrays), (), Provenance(), Examples(np.zeros(0), []))
-    return restore_network(bare, spec.scene_frames)
+    return restore_network(bare, spec.scene_frames), spec
 
 
 def read_second_stage(path: Path) -> keras.Model:
@@ -80,7 +90,7 @@ def varied(rng: np.random.Generator, features: np.ndarray) -> Floats:
 
 
 def validator(
-    network: keras.Model, folder: Path, spec: NetworkSpec = SPEC
+    network: keras.Model, folder: Path, spec: NetworkSpec
 ) -> Callable[[], dict[str, float]]:
     held = np.load(folder / HELD_OUT)[:_VALIDATION_SCENES]
     targets, predict = lesson_of(held, held["features"]).targets, predictor(network, spec)

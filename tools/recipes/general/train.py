@@ -1,6 +1,5 @@
 """Trains every layer of `general` on the rendered scenes, starting from mn04."""
 
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,16 +8,23 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.support.archive import write_archive
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER, EarlyRounding
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_export.weights import build_network, get_weights
+from earmark_export.weights import build_network
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
-from recipes.general.stored import drawn, open_scenes, read_network, validator, varied
+from recipes.general.stored import (
+    drawn,
+    open_scenes,
+    read_network,
+    validator,
+    varied,
+    write_network,
+)
 from recipes.general.transplant import start_from_mn04
 
 _LEVELLING_SCENES = 32
@@ -61,10 +67,7 @@ def main(
 
     An interrupted run goes on from OUT's .resume file.
     """
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    # A part of the batch on each core is far quicker than each operator on both.
-    tf.config.threading.set_intra_op_parallelism_threads(1)
-    tf.config.threading.set_inter_op_parallelism_threads(2)
+    begin_stage()
     schedule = Schedule(
         steps, batch, learning_rate, fall_share, weight_decay=0.05, seed=seed, resume=True
     )
@@ -74,30 +77,29 @@ def main(
         network = build_network(SPEC, SPEC.scene_frames)
         start_from_mn04(network, start, files[0]["features"][:_LEVELLING_SCENES])
     else:
-        network = read_network(start)
+        network, _ = read_network(start)
     for layer in network.layers:
         if keep_early and layer.weights and layer.name.startswith(PARTS[SPEC.body].early):
             layer.trainable = False
-        if isinstance(layer, EarlyRounding):
-            layer.is_on = early_noise
+    if early_noise:
+        add_early_noise(network)
     taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
     model = keras.Model(network.input, [network.output, *taught])
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
-        split = (tf.split(array, batch // _PART_SCENES) for array in arrays)
-        parts = [Lesson(*part) for part in zip(*split, strict=True)]
-        return sum(total_loss(x, *model(x.features, training=True)) for x in parts) / len(parts)
+        lesson = Lesson(*arrays)
+        return total_loss(lesson, *model(lesson.features, training=True))
 
     fit_steps(
         network.variables,
-        loss_of,
+        in_parts(loss_of, batch // _PART_SCENES),
         lambda first_step: _lessons(files, schedule, first_step),
         schedule,
         out.with_suffix(".resume"),
-        validator(network, scenes[0]),
+        validator(network, scenes[0], SPEC),
         rate_scales(network, PARTS[SPEC.body].shared, _BODY_RATE),
     )
-    write_archive(out, {}, get_weights(network))
+    write_network(out, network, SPEC)
 
 
 if __name__ == "__main__":

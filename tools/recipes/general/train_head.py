@@ -1,9 +1,8 @@
-"""Trains `general`'s head further, on the stored outputs of its finished body.
+"""Trains a head further, on the stored outputs of its finished body.
 
 A step then costs a tenth as much. The edges of events need far more steps than their classes do.
 """
 
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,19 +11,27 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.support.archive import write_archive
 from earmark_export.networks.bodies import PARTS
+from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_export.weights import get_weights
+from recipes.general.fitting import begin_stage
 from recipes.general.losses import head_loss, lesson_of
-from recipes.general.spec import SPEC
-from recipes.general.stored import open_scenes, read_network, validator, varied
+from recipes.general.stored import (
+    frames_for,
+    open_scenes,
+    read_network,
+    validator,
+    varied,
+    write_network,
+)
 
 _BODY_BATCH = 8
 
 
-def _through_body(body: keras.Model, files: list[np.ndarray]) -> list[np.ndarray]:
+def _through_body(
+    body: keras.Model, spec: NetworkSpec, files: list[np.ndarray]
+) -> list[np.ndarray]:
     """The targets, which of them are known, and each of the body's outputs, for every scene."""
     # Half a batch on each core.
     forward = tf.function(lambda features: [body(half) for half in tf.split(features, 2)])
@@ -32,7 +39,7 @@ def _through_body(body: keras.Model, files: list[np.ndarray]) -> list[np.ndarray
     for file in files:
         for first in range(0, len(file), _BODY_BATCH):
             scenes = file[first : first + _BODY_BATCH]
-            lesson = lesson_of(scenes, varied(rng, scenes["features"]))
+            lesson = lesson_of(scenes, varied(rng, frames_for(spec, scenes["features"])))
             heard = map(np.concatenate, zip(*forward(lesson.features), strict=True))
             batches.append([x.astype(np.float16) for x in (lesson.targets, lesson.known, *heard)])
     return [np.concatenate(arrays) for arrays in zip(*batches, strict=True)]
@@ -43,17 +50,18 @@ def _through_body(body: keras.Model, files: list[np.ndarray]) -> list[np.ndarray
 @click.argument("weights", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 @click.option("--steps", default=3_500, show_default=True)
-def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None:
+@click.option("--first-lag-weight", default=1.0, show_default=True, help="Of its loss.")
+def main(
+    out: Path, weights: Path, scenes: tuple[Path, ...], steps: int, first_lag_weight: float
+) -> None:
     """Write all the weights to OUT. An interrupted run goes on from OUT's .resume file."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    tf.config.threading.set_intra_op_parallelism_threads(1)
-    tf.config.threading.set_inter_op_parallelism_threads(2)
+    begin_stage()
     schedule = Schedule(steps, 32, 0.0015, fall_share=0.8, weight_decay=0.05, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    network = read_network(weights)
-    junction = [network.get_layer(name).output for name in PARTS[SPEC.body].outputs]
+    network, spec = read_network(weights)
+    junction = [network.get_layer(name).output for name in PARTS[spec.body].outputs]
     head = keras.Model(junction, network.output)
-    stored = _through_body(keras.Model(network.input, junction), open_scenes(scenes))
+    stored = _through_body(keras.Model(network.input, junction), spec, open_scenes(scenes))
     # A scene is drawn more often the more events begin and end in it.
     edges = np.abs(np.diff(stored[0][:, :, 0, :, 0], axis=1)).sum(axis=(1, 2), dtype=float)
     chances = (2 + edges) / (2 + edges).sum()
@@ -66,11 +74,11 @@ def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
         targets, known, *heard = (tf.cast(array, tf.float32) for array in arrays)
-        return head_loss(targets, known, head(heard, training=True))
+        return head_loss(targets, known, head(heard, training=True), first_lag_weight)
 
-    state_path, validate = out.with_suffix(".resume"), validator(network, scenes[0])
+    state_path, validate = out.with_suffix(".resume"), validator(network, scenes[0], spec)
     fit_steps(head.variables, loss_of, batches, schedule, state_path, validate)
-    write_archive(out, {}, get_weights(network))
+    write_network(out, network, spec)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ they would teach it the same short cuts. It learns to say what mn04 says of the 
 from fewer bands and through int8's rounding.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -24,13 +23,13 @@ from earmark_export.networks.mobilenet import (
     TAG_FLOOR,
     TAG_GAIN,
     TAGS_LAYER,
-    EarlyRounding,
 )
 from earmark_export.networks.second_stage import HIDDEN_OUTPUT, WINDOW_FRAMES, build_second_stage
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import get_weights
 from recipes.general import mn04
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts
 from recipes.general.losses import divergence
 from recipes.general.rates import rate_scales
 from recipes.general.spec import HELD_OUT, SPEC
@@ -85,18 +84,14 @@ def _batches(
 @click.option("--steps", default=2_500, show_default=True)
 def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Write the weights to OUT. An interrupted run goes on from OUT's .resume file."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    tf.config.threading.set_intra_op_parallelism_threads(1)
-    tf.config.threading.set_inter_op_parallelism_threads(2)
+    begin_stage()
     schedule = Schedule(steps, 32, 0.0008, fall_share=0.9, weight_decay=0, resume=True)
     keras.utils.set_random_seed(schedule.seed)
     teacher, files, rng = mn04.Mn04(mn04_path), open_scenes(scenes), np.random.default_rng(0)
     network = build_second_stage(SPEC.front_end.bands, *SECOND_TAGS.shape)
     levelling = _windows(rng, files[0]["features"][:_LEVELLING_WINDOWS])
     start_second_stage(network, mn04_path, SECOND_TAGS.ravel().tolist(), levelling)
-    for layer in network.layers:
-        if isinstance(layer, EarlyRounding):
-            layer.is_on = True
+    add_early_noise(network)
     watched = (TAGS_LAYER, HIDDEN_OUTPUT, EMBEDDING_LAYER)
     model = keras.Model(network.input, [network.get_layer(name).output for name in watched])
     kernel, bias = (x[..., mn04.ROWS_OF_YAMNET_TAGS] for x in mn04.read_layers(mn04_path)[-1])
@@ -112,10 +107,6 @@ def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> No
         by_window = tf.reduce_sum(own, 1) + _AUDIOSET_WEIGHT * tf.reduce_sum(audioset, 1)
         return tf.reduce_mean(by_window) + _EMBEDDING_WEIGHT * apart
 
-    def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
-        halves = zip(*(tf.split(array, 2) for array in arrays), strict=True)  # a core each
-        return sum(part_loss(*half) for half in halves) / 2
-
     held = np.load(scenes[0] / HELD_OUT, mmap_mode="r")["features"][:_VALIDATION_WINDOWS]
     windows, logits, _ = _taught(teacher, _windows(rng, held))
     by_class = logits[:, SECOND_TAGS].max(axis=-1)
@@ -125,7 +116,7 @@ def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> No
         return {"distance from mn04's logits": float(np.sqrt(np.mean(np.square(errors))))}
 
     scales = rate_scales(network, ("early", "late"), 1.0)
-    batches = partial(_batches, files, teacher, schedule)
+    loss_of, batches = in_parts(part_loss, 2), partial(_batches, files, teacher, schedule)
     fit_steps(
         network.variables, loss_of, batches, schedule, out.with_suffix(".resume"), validate, scales
     )

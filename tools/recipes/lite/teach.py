@@ -13,6 +13,7 @@ from earmark.support.files import replacing
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN, TAGS_LAYER
 from earmark_export.weights import restore_network
+from recipes.general.fitting import begin_stage
 from recipes.general.spec import SPEC
 from recipes.general.stored import scene_paths
 
@@ -32,9 +33,7 @@ def tags_paths(folder: Path, scenes: Iterable[Path]) -> dict[Path, Path]:
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 def main(out: Path, teacher: Path, scenes: tuple[Path, ...]) -> None:
     """Write into OUT what the checkpoint TEACHER hears. Files that are there already are kept."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    tf.config.threading.set_intra_op_parallelism_threads(1)
-    tf.config.threading.set_inter_op_parallelism_threads(2)
+    begin_stage()
     network = restore_network(load_checkpoint(teacher), SPEC.scene_frames)
     tagger = keras.Model(network.input, network.get_layer(TAGS_LAYER).output)
     # Half a batch on each core.

@@ -1,6 +1,5 @@
 """Trains `general-lite` on what `general` learned from, and on `general`'s own tags."""
 
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.support.archive import write_archive
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.mobilenet import (
@@ -17,15 +15,15 @@ from earmark_export.networks.mobilenet import (
     TAG_FLOOR,
     TAG_GAIN,
     TAGS_LAYER,
-    EarlyRounding,
 )
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_export.weights import build_network, get_weights, restore_network
+from earmark_export.weights import build_network, restore_network
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts
 from recipes.general.losses import Lesson, divergence, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
-from recipes.general.stored import drawn, frames_for, open_scenes, validator, varied
+from recipes.general.stored import drawn, frames_for, open_scenes, validator, varied, write_network
 from recipes.lite.prune import start_from_general
 from recipes.lite.spec import LITE_SPEC
 from recipes.lite.teach import tags_paths
@@ -59,9 +57,7 @@ def main(out: Path, teacher: Path, tags: Path, scenes: tuple[Path, ...], steps: 
 
     An interrupted run goes on from OUT's .resume file.
     """
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    tf.config.threading.set_intra_op_parallelism_threads(1)
-    tf.config.threading.set_inter_op_parallelism_threads(2)
+    begin_stage()
     schedule = Schedule(steps, _BATCH, 0.002, fall_share=0.7, weight_decay=0.05, resume=True)
     keras.utils.set_random_seed(schedule.seed)
     files = open_scenes(scenes)
@@ -69,33 +65,27 @@ def main(out: Path, teacher: Path, tags: Path, scenes: tuple[Path, ...], steps: 
     network = build_network(LITE_SPEC, LITE_SPEC.scene_frames)
     general = restore_network(load_checkpoint(teacher), SPEC.scene_frames)
     start_from_general(network, general, files[0]["features"][:_PRUNING_SCENES])
-    for layer in network.layers:
-        if isinstance(layer, EarlyRounding):
-            layer.is_on = True
+    add_early_noise(network)
     inner = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
     model = keras.Model(network.input, [network.output, *inner])
 
-    def part_loss(wanted: tf.Tensor, *arrays: tf.Tensor) -> tf.Tensor:
+    def loss_of(wanted: tf.Tensor, *arrays: tf.Tensor) -> tf.Tensor:
         lesson = Lesson(*arrays)
         logits, heard, embedding = model(lesson.features, training=True)
         by_tag = divergence(wanted, heard[:, :, 0] / TAG_GAIN + TAG_FLOOR)
         by_step = tf.reduce_mean(tf.reduce_sum(by_tag, axis=-1))
         return total_loss(lesson, logits, heard, embedding) + _STEP_TAGS_WEIGHT * by_step
 
-    def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
-        split = (tf.split(array, _BATCH // _PART_SCENES) for array in arrays)
-        return tf.reduce_mean([part_loss(*part) for part in zip(*split, strict=True)])
-
     fit_steps(
         network.variables,
-        loss_of,
+        in_parts(loss_of, _BATCH // _PART_SCENES),
         lambda first_step: _batches(files, taught, schedule, first_step),
         schedule,
         out.with_suffix(".resume"),
         validator(network, scenes[0], LITE_SPEC),
         rate_scales(network, PARTS[LITE_SPEC.body].shared, _BODY_RATE),
     )
-    write_archive(out, {}, get_weights(network))
+    write_network(out, network, LITE_SPEC)
 
 
 if __name__ == "__main__":

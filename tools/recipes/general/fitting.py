@@ -1,0 +1,34 @@
+"""What the stages that run TensorFlow on two cores have in common."""
+
+import logging
+from collections.abc import Callable
+
+import keras
+import tensorflow as tf
+
+from earmark_export.networks.mobilenet import EarlyRounding
+
+Loss = Callable[..., tf.Tensor]
+
+
+def begin_stage() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    # A part of the batch on each core is far quicker than each operator on both.
+    tf.config.threading.set_intra_op_parallelism_threads(1)
+    tf.config.threading.set_inter_op_parallelism_threads(2)
+
+
+def in_parts(loss_of: Loss, parts: int) -> Loss:
+    """The mean over equal parts of a batch, which can run at once."""
+
+    def mean_loss(*arrays: tf.Tensor) -> tf.Tensor:
+        split = zip(*(tf.split(array, parts) for array in arrays), strict=True)
+        return sum(loss_of(*part) for part in split) / parts
+
+    return mean_loss
+
+
+def add_early_noise(network: keras.Model) -> None:
+    for layer in network.layers:
+        if isinstance(layer, EarlyRounding):
+            layer.is_on = True
