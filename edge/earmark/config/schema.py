@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from earmark.audio.source import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
-from earmark.inference.card import MAX_MIN_WINDOWS, MAX_OVERLAP
+from earmark.inference.card import MAX_MIN_WINDOWS, MAX_OVERLAP, EarlyInterval
 from earmark.inference.runtime import Accelerator
 
 CONFIG_VERSION = 1
@@ -48,8 +48,9 @@ class RuleConfig(Section, frozen=True):
     early_threshold: Annotated[float, Meta(gt=0, le=1)] | None = None
     min_gap_s: Annotated[float, Meta(ge=0, le=600)] | None = None
     min_duration_s: Annotated[float, Meta(ge=0, le=600)] | None = None
-    # Not None, so that it is left out of commands: an older device refuses a field that it lacks.
+    # Not None, so that they are left out of commands: an older device refuses a field it lacks.
     second_stage: Annotated[float, Meta(ge=0, le=1)] | UnsetType = UNSET
+    early_interval_s: EarlyInterval | UnsetType = UNSET
 
 
 class NamedInputConfig(InputConfig, frozen=True):

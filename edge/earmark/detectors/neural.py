@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from functools import partial
 
 from earmark.detectors.base import CardDetector, Detector, check_samples
 from earmark.detectors.decoder import Decoder
@@ -20,9 +19,9 @@ class NeuralDetector(CardDetector, ABC):
 
     def __init__(self, card: ModelCard, network: Network, classes: Collection[str] = ()) -> None:
         super().__init__(card, classes, network.accelerator)
-        self._scorer = self.new_scorer(card, network)
+        self._scorer = self._scorer_of(network)
         self._levels = network.ports.output_quantization
-        self._decoder = self.new_decoder(card, self._rules, self._levels)
+        self._decoder = self._decoder_of(self._rules)
         self._follower: Follower | None = None
 
     @staticmethod
@@ -34,6 +33,12 @@ class NeuralDetector(CardDetector, ABC):
     def new_decoder(card: ModelCard, rules: dict[int, ClassRule], levels: Quantization) -> Decoder:
         """`rules` are by output column."""
 
+    def _scorer_of(self, network: Network) -> Scorer:
+        return self.new_scorer(self._card, network)
+
+    def _decoder_of(self, rules: dict[int, ClassRule]) -> Decoder:
+        return self.new_decoder(self._card, rules, self._levels)
+
     def push(self, samples: Floats) -> list[EventUpdate]:
         scores = self._scorer.push(check_samples(samples))
         if not len(scores):
@@ -44,17 +49,18 @@ class NeuralDetector(CardDetector, ABC):
 
     def finish(self) -> list[EventUpdate]:
         decoder = self._decoder
-        self._decoder = self.new_decoder(self._card, self._rules, self._levels)
+        self._decoder = self._decoder_of(self._rules)
         end_sample, scores = self._scorer.samples_heard, self._scorer.finish()
         if self._follower:
             self._follower.take_last(end_sample, scores)
         return decoder.finish(end_sample, scores)
 
     def follower(self, like: Detector) -> Detector | None:
-        if not isinstance(like, type(self)) or _network_of(like._card) != _network_of(self._card):
+        if not isinstance(like, NeuralDetector) or _network_of(like._card) != _network_of(
+            self._card
+        ):
             return None
-        new_decoder = partial(self.new_decoder, like._card, levels=self._levels)
-        self._follower = Follower(like._card, like.labels, self.accelerator, new_decoder)
+        self._follower = Follower(like._card, like.labels, self.accelerator, self._decoder_of)
         return self._follower
 
     def scores(self) -> dict[str, float]:

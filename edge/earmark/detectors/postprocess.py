@@ -8,6 +8,7 @@ decides what is an event and where its boundaries lie. The earlier ones can only
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,14 @@ class _Run:
     steps_above: int = 0  # that reached the threshold
 
 
+class _Claim(NamedTuple):
+    """What raised an early start. It stands until the last lag catches up with its step."""
+
+    step: int
+    level: int
+    span: tuple[int, int]
+
+
 class ClassTracker:
     """Follows one class. Floats appear only in the constructor and in the reported score.
 
@@ -68,8 +77,7 @@ class ClassTracker:
             quantization.scale * timing.step_samples * 2**_FRACTION_BITS
         )
         self._run: _Run | None = None
-        # The step and row that raised an early start, until the last lag catches up with it.
-        self._claim: tuple[int, Row] | None = None
+        self._claim: _Claim | None = None
         self._end_sample = sys.maxsize
 
     @property
@@ -79,12 +87,25 @@ class ClassTracker:
     def push(self, step: int, rows: Sequence[Row]) -> list[EventUpdate]:
         """Take the rows, one a lag, that the network gave on hearing `step`."""
         updates: list[EventUpdate] = []
-        if self._was_heard(step - self._lags[-1]):
+        if 0 <= (step - self._lags[-1]) * self._step_samples < self._end_sample:
             self._settle(step - self._lags[-1], rows[-1], updates)
+        return updates + self.anticipate(step, rows)
+
+    def anticipate(
+        self, step: int, rows: Sequence[Row], late_samples: int = 0
+    ) -> list[EventUpdate]:
+        """Take only the early rows. They may be of steps that begin `late_samples` after ours."""
+        if self._claim or (self._run and self._run.confirmed):
+            return []
         for index in reversed(range(len(self._lags) - 1)):
-            if rows[index][0] >= self._early and self._was_heard(step - self._lags[index]):
-                self._anticipate(step - self._lags[index], rows[index], updates)
-        return updates
+            row, origin = (
+                rows[index],
+                (step - self._lags[index]) * self._step_samples + late_samples,
+            )
+            is_due = row[0] >= self._early and 0 <= origin < self._end_sample
+            if is_due and (start := self._start_early(origin, row)):
+                return [start]
+        return []
 
     def end_at(self, end_sample: int) -> None:
         """The audio stops there, though more steps may be pushed."""
@@ -96,41 +117,38 @@ class ClassTracker:
             return []
         return [self._update(run.peak, run.onset_sample, min(run.offset_sample, self._end_sample))]
 
-    def _was_heard(self, step: int) -> bool:
-        return 0 <= step * self._step_samples < self._end_sample
-
-    def _anticipate(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
-        if self._claim or (self._run and self._run.confirmed):
-            return
-        onset, offset = self._span(step, row)
+    def _start_early(self, origin: int, row: Row) -> EventUpdate | None:
+        onset, offset = span = self._span(origin, row)
         if self._run:
             unsettled_samples = onset - (self._run.last_step + 1) * self._step_samples
             if unsettled_samples < self._min_gap + self._lags[-1] * self._step_samples:
                 onset = self._run.onset_sample
-        if offset - onset >= self._min_duration:
-            self._claim = (step, row)
-            updates.append(self._update(row[0], onset))
+        if offset - onset < self._min_duration:
+            return None
+        self._claim = _Claim(span[0] // self._step_samples, row[0], span)
+        return self._update(row[0], onset)
 
     def _settle(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
-        claimed = self._claim is not None and self._claim[0] == step
-        if self._claim and claimed:
+        claim = self._claim if self._claim and self._claim.step == step else None
+        if row[0] >= self.hold:
+            onset, offset = self._span(step * self._step_samples, row)
+        elif claim:
             # The start has gone out, so this step counts whatever the last lag makes of it.
-            early = self._claim[1]
-            row = (max(row[0], early[0]), *(row if row[0] >= self.hold else early)[1:])
-        if row[0] < self.hold:
+            onset, offset = claim.span
+        else:
             if self._run and self._is_gap(self._run, (step + 1) * self._step_samples):
                 updates += self.close()
             return
 
-        onset, offset = self._span(step, row)
+        level = max(row[0], claim.level) if claim else row[0]
         if self._run and self._run.last_step < step - 1 and self._is_gap(self._run, onset):
             updates += self.close()
-        run = self._run = self._run or _Run(onset, offset, step, row[0])
-        run.offset_sample, run.last_step, run.peak = offset, step, max(run.peak, row[0])
-        run.steps_above += row[0] >= self._threshold
+        run = self._run = self._run or _Run(onset, offset, step, level)
+        run.offset_sample, run.last_step, run.peak = offset, step, max(run.peak, level)
+        run.steps_above += level >= self._threshold
         is_long = offset - run.onset_sample >= self._min_duration
         qualifies = is_long and run.steps_above >= self._min_steps
-        if not run.confirmed and (claimed or qualifies):
+        if not run.confirmed and (claim or qualifies):
             if not self._claim:
                 updates.append(self._update(run.peak, run.onset_sample))
             run.confirmed, self._claim = True, None
@@ -138,9 +156,8 @@ class ClassTracker:
     def _is_gap(self, run: _Run, sample: int) -> bool:
         return sample - run.offset_sample >= self._min_gap
 
-    def _span(self, step: int, row: Row) -> tuple[int, int]:
+    def _span(self, origin: int, row: Row) -> tuple[int, int]:
         """Where the sound lies within a step: at least a sample, and none beyond the audio."""
-        origin = step * self._step_samples
         limit = min(origin + self._step_samples, self._end_sample)
         zero = self._quantization.zero_point
         start, end = (

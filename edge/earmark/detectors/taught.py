@@ -47,9 +47,11 @@ class TaughtDetector:
         model_sha256: str,
         step_samples: int,
         typical: Mapping[str, Sequence[bytes]],
+        turns_per_step: int = 1,
     ) -> None:
         self._inner, self._lesson, self._typical = inner, lesson, typical
         self._model_sha256, self._step_samples = model_sha256, step_samples
+        self._turn_samples = step_samples // turns_per_step  # between two chances of a start
         self.name, self.labels, self.rules = inner.name, inner.labels, inner.rules
         self.sample_rate_hz, self.accelerator = inner.sample_rate_hz, inner.accelerator
         self.max_delay_s = inner.max_delay_s
@@ -60,7 +62,7 @@ class TaughtDetector:
     def push(self, samples: Floats) -> list[EventUpdate]:
         samples, updates = check_samples(samples), []
         while len(samples):
-            count = min(len(samples), self._step_samples - self._position % self._step_samples)
+            count = min(len(samples), self._turn_samples - self._position % self._turn_samples)
             found = self._inner.push(samples[:count])
             samples, self._position = samples[count:], self._position + count
             if found or (self._open and not self._position % self._step_samples):

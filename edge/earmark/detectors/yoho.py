@@ -1,5 +1,6 @@
 """YOHO: a network that gives each class's presence, start and end in each step."""
 
+from collections.abc import Collection, Sequence
 from typing import cast
 
 import numpy as np
@@ -8,6 +9,12 @@ from earmark.detectors.base import BuildOptions, Detector, Kind
 from earmark.detectors.neural import NeuralDetector
 from earmark.detectors.postprocess import PostProcessor, Timing
 from earmark.detectors.scorer import Scorer
+from earmark.detectors.staggered import (
+    StaggeredNetwork,
+    StaggeredPostProcessor,
+    card_of_turns,
+    copies_for,
+)
 from earmark.detectors.taught import TaughtDetector
 from earmark.inference.accelerators import open_network
 from earmark.inference.card import ClassRule, ModelCard
@@ -41,6 +48,22 @@ class YohoDetector(NeuralDetector):
         return self._by_label(cast(PostProcessor, self._decoder).highest_scores())
 
 
+class StaggeredDetector(YohoDetector):
+    """For rules with an `early_interval_s` that is shorter than a step."""
+
+    def __init__(
+        self, card: ModelCard, copies: Sequence[Network], classes: Collection[str]
+    ) -> None:
+        self._copy_count = len(copies)
+        super().__init__(card, StaggeredNetwork(copies), classes)
+
+    def _scorer_of(self, network: Network) -> Scorer:
+        return self.new_scorer(card_of_turns(self._card, self._copy_count), network)
+
+    def _decoder_of(self, rules: dict[int, ClassRule]) -> PostProcessor:
+        return StaggeredPostProcessor(self._card, rules, self._levels, self._copy_count)
+
+
 def mean_embedding(card: ModelCard, network: Network) -> Floats:
     """Of the last steps. The card must say which state holds them."""
     number = card.embedding_state or 0
@@ -54,16 +77,25 @@ def mean_embedding(card: ModelCard, network: Network) -> Floats:
 def _build(model: Model, options: BuildOptions) -> Detector:
     network, card = open_network(model, options.accelerator), model.card
     taught_sha256 = card.embedding_sha256 if options.lesson else None
-    # A lesson reads the state after every step, so it cannot take several at once.
-    may_widen = options.whole_files and network.accelerator == "cpu" and not taught_sha256
-    if may_widen and isinstance(network, InterpretedNetwork):
-        wide, network = widened(model, network) or (model, network)
-        model = Model(wide.card, model.content, model.path)
-    network = with_second_stage(model, network, options.classes)
-    detector = YohoDetector(model.card, network, options.classes)
+    chosen = options.classes or card.labels
+    count = max((copies_for(card, x) for x in card.classes if x.label in chosen), default=1)
+    if count > 1:
+        firsts = [network, *(open_network(model, network.accelerator) for _ in range(1, count))]
+        copies = [with_second_stage(model, each, options.classes) for each in firsts]
+        detector: YohoDetector = StaggeredDetector(card, copies, options.classes)
+    else:
+        # A lesson reads the state after every step, so it cannot take several at once.
+        may_widen = options.whole_files and network.accelerator == "cpu" and not taught_sha256
+        if may_widen and isinstance(network, InterpretedNetwork):
+            wide, network = widened(model, network) or (model, network)
+            model = Model(wide.card, model.content, model.path)
+        network = with_second_stage(model, network, options.classes)
+        detector = YohoDetector(model.card, network, options.classes)
     if options.lesson and taught_sha256:
         typical = dict(zip(card.labels, card.typical_embeddings or (), strict=False))
-        return TaughtDetector(detector, options.lesson, taught_sha256, card.step_samples, typical)
+        return TaughtDetector(
+            detector, options.lesson, taught_sha256, card.step_samples, typical, count
+        )
     return detector
 
 

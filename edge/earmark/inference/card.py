@@ -16,6 +16,7 @@ MAX_WINDOW_FRAMES = 4_000_000
 MAX_OVERLAP, MAX_MIN_WINDOWS = 0.95, 100
 
 Activation = Literal["none", "sigmoid", "softmax"]
+EarlyInterval = Annotated[float, Meta(ge=0.08, le=600)]
 
 _Threshold = Annotated[float, Meta(gt=0, lt=1)]
 _Seconds = Annotated[float, Meta(ge=0, le=600)]
@@ -31,6 +32,7 @@ class ClassRule(Struct, frozen=True, forbid_unknown_fields=True):
     early_threshold: Annotated[float, Meta(gt=0, le=1)] = 0.9
     min_gap_s: _Seconds = 0.8
     min_duration_s: _Seconds = 0.1
+    early_interval_s: EarlyInterval | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if self.hold_threshold > self.threshold:
