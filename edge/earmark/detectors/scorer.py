@@ -23,7 +23,7 @@ class Scorer:
         frames_by_step: bool = False,
     ) -> None:
         self._card, self._layout = card, card.layout
-        self._frames_by_step = frames_by_step
+        self._step_shape, self._frames_by_step = step_shape, frames_by_step
         self.network = network
         steps, *columns = network.ports.output_shape
         if steps < card.layout.steps_per_call or math.prod(columns) != math.prod(step_shape):
@@ -38,9 +38,10 @@ class Scorer:
 
     def restart(self) -> None:
         layout, front_end = self._layout, self._card.front_end
-        by_step = self._frames_by_step or layout.window_frames > self._call_frames
-        block_frames = layout.step_frames if by_step else self._call_frames
-        self._stream = LogMelStream(front_end, block_frames)
+        slides = layout.window_frames > self._call_frames
+        block_frames = layout.step_frames if slides else self._call_frames
+        parts = block_frames // layout.step_frames if self._frames_by_step else 1
+        self._stream = LogMelStream(front_end, block_frames, parts)
         self._normalize = normalizer(front_end, block_frames)
         self._frames = np.zeros((0, front_end.bands), np.int8)
         self._last_sample = 0.0
@@ -52,28 +53,12 @@ class Scorer:
                 self.network.run(self._input_quantization.quantize(silence))
 
     def push(self, samples: Floats) -> Int8s:
-        if len(samples):
-            self.samples_heard += len(samples)
-            self._last_sample = samples[-1]
-        scored = []
-        for block in self._stream.push(samples):
-            scored += self.score_frames(self._normalize(block))
-        if len(scored) == 1:
-            return scored[0]
-        return np.concatenate(scored) if scored else self._nothing
+        self._note(samples)
+        return self._score(samples)
 
     def score_frames(self, frames: Floats) -> list[Int8s]:
         """The outputs of each network call that these finished frames complete."""
-        layout = self._layout
-        levels = self._input_quantization.quantize(frames)
-        self._frames = np.concatenate([self._frames, levels]) if len(self._frames) else levels
-        scored = []
-        while len(self._frames) >= layout.window_frames:
-            scores = self.network.run(self._frames[: layout.window_frames])
-            scored.append(scores[: layout.steps_per_call].reshape(-1, *self._nothing.shape[1:]))
-            self._frames = self._frames[self._call_frames :]
-            self._steps_scored += layout.steps_per_call
-        return scored
+        return [self._steps_of(self.network.run(window)) for window in self._cut(frames)]
 
     def finish(self) -> Int8s:
         """Feed silence until the last lag has covered all the audio, then start afresh."""
@@ -83,6 +68,40 @@ class Scorer:
         silence = np.full(step_samples, self._last_sample, np.float32)
         scored = [self._nothing]
         while self.samples_heard and self._steps_scored < steps:
-            scored.append(self.push(silence))
+            scored.append(self._score(silence))
         self.restart()
         return np.concatenate(scored)
+
+    def _note(self, samples: Floats) -> None:
+        if len(samples):
+            self.samples_heard += len(samples)
+            self._last_sample = samples[-1]
+
+    def _score(self, samples: Floats) -> Int8s:
+        scored = []
+        for block in self._stream.push(samples):
+            scored += self.score_frames(self._normalize(block))
+        return self._joined(scored)
+
+    def _cut(self, frames: Floats) -> list[Int8s]:
+        """The network's inputs that these frames complete."""
+        levels, window_frames = (
+            self._input_quantization.quantize(frames),
+            self._layout.window_frames,
+        )
+        self._frames = np.concatenate([self._frames, levels]) if len(self._frames) else levels
+        windows = []
+        while len(self._frames) >= window_frames:
+            windows.append(self._frames[:window_frames])
+            self._frames = self._frames[self._call_frames :]
+        return windows
+
+    def _steps_of(self, output: Int8s) -> Int8s:
+        steps = self._layout.steps_per_call
+        self._steps_scored += steps
+        return output[:steps].reshape(steps, *self._step_shape)
+
+    def _joined(self, scored: list[Int8s]) -> Int8s:
+        if len(scored) == 1:
+            return scored[0]
+        return np.concatenate(scored) if scored else self._nothing

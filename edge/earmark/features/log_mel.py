@@ -69,28 +69,31 @@ class LogMelStream:
     """Turns samples into blocks of frames, computing each frame once.
 
     Frame k ends at sample (k + 1) * hop, so a block never waits for audio beyond its own span.
-    Blocks have one size however the samples arrive, which keeps the rounding the same too.
+    Blocks have one size however the samples arrive, which keeps the rounding the same too. A block
+    of several `parts` is rounded exactly as if each were a block, and takes less time.
     """
 
-    def __init__(self, front_end: FrontEnd, block_frames: int) -> None:
+    def __init__(self, front_end: FrontEnd, block_frames: int, parts: int = 1) -> None:
         self._front_end = front_end
         window_samples, fft_samples = front_end.window_samples, front_end.fft_samples
         # Frames are as wide as the FFT, since NumPy is twice as fast on whole rows. The window's
         # zeros then do the padding.
-        self._hann, self._averager = np.zeros((2, fft_samples), np.float32)
+        self._hann = np.zeros(fft_samples, np.float32)
+        self._averager = np.zeros((fft_samples, 1), np.float32)
         self._hann[:window_samples] = np.hanning(window_samples + 1)[:-1]
         self._hann *= fft_samples  # which the transform divides by
         self._averager[:window_samples] = 1 / window_samples
         block_samples = front_end.overlap_samples + block_frames * front_end.hop_samples
         padded = np.zeros(block_samples + fft_samples - window_samples, np.float32)
         self._samples = padded[:block_samples]
-        strides = (front_end.hop_samples * padded.itemsize, padded.itemsize)
-        self._frames = as_strided(padded, (block_frames, fft_samples), strides)
+        shape, hop_bytes = (parts, block_frames // parts), front_end.hop_samples * padded.itemsize
+        strides = (shape[1] * hop_bytes, hop_bytes, padded.itemsize)
+        self._frames = as_strided(padded, (*shape, fft_samples), strides)
         self._windowed = np.zeros(self._frames.shape, np.float32)
-        self._spectrum = np.zeros((block_frames, fft_samples // 2 + 1), np.float32)
+        self._spectrum = np.zeros((*shape, fft_samples // 2 + 1), np.float32)
         self._mel = np.zeros((block_frames, front_end.bands), np.float32)
         self._products = [
-            (self._spectrum[:, bins], weights, self._mel[:, bands])
+            (self._spectrum[..., bins], weights, self._mel.reshape(*shape, -1)[..., bands])
             for bins, weights, bands in _weights_in_parts(mel_weights(front_end))
         ]
         self._filled = 0
@@ -117,7 +120,7 @@ class LogMelStream:
         windowed, spectrum = self._windowed, self._spectrum
         windowed[...] = self._frames
         # A DC offset would otherwise leak through the window into the lowest bands.
-        windowed -= windowed.dot(self._averager)[:, None]
+        windowed -= windowed @ self._averager
         windowed *= self._hann
         # With no `norm`, NumPy goes through float64, which is slower.
         np.abs(np.fft.rfft(windowed, norm="forward"), out=spectrum)

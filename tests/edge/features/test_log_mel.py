@@ -47,3 +47,9 @@ def test_any_bands_match_one_product_with_all_the_weights(bands, fft_samples, lo
     spectrum = np.abs(np.fft.rfft((frame - frame.mean()) * np.hanning(401)[:-1], fft_samples))
     expected = np.log(spectrum @ mel_weights(front_end) + 0.001)
     np.testing.assert_allclose(log_mel(NOISE, front_end)[10], expected, atol=1e-3)
+
+
+def test_a_block_of_parts_is_rounded_as_its_parts_are():
+    samples = np.random.default_rng(0).normal(0.1, 0.1, 16 * 5_120).astype(np.float32)
+    apart, together = (LogMelStream(FrontEnd(), 32 * n, n).push(samples) for n in (1, 8))
+    assert np.array_equal(np.concatenate(list(apart)), np.concatenate(list(together)))
