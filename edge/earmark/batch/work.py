@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from earmark.audio.ffmpeg import NoSoundTrackError
 from earmark.audio.inputs import open_recording
+from earmark.audio.read_ahead import ReadAhead
 from earmark.audio.source import Block, Source, held_warnings
 from earmark.audio.spans import stated_frames
 from earmark.audio.start_time import NO_HINTS, StartHints, start_time
@@ -46,6 +47,7 @@ class Job:
     day: date | None = None  # of the recordings that do not give theirs
     examples: tuple[Example, ...] = ()  # of a lesson
     hints: StartHints = NO_HINTS
+    cores: int = 1  # for each recording
 
     @cached_property
     def fingerprint(self) -> str:
@@ -59,9 +61,13 @@ class Job:
 
     def detectors(self) -> list[Detector]:
         """Loaded once in each thread."""
-        if getattr(_this_thread, "key", None) != (key := (self.fingerprint, self.accelerator)):
+        if getattr(_this_thread, "key", None) != (
+            key := (self.fingerprint, self.accelerator, self.cores)
+        ):
             lesson = Lesson(self.examples) if self.examples else None
-            options = BuildOptions(self.classes, self.accelerator, True, self.sensitivity, lesson)
+            options = BuildOptions(
+                self.classes, self.accelerator, True, self.sensitivity, lesson, self.cores
+            )
             with _loading:
                 loaded = load_detectors(self.models, options, self.rules)
             _this_thread.key, _this_thread.detectors = key, loaded
@@ -114,10 +120,14 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
     """`advance` is told each further share of the recording that is done."""
     detectors, start = job.detectors(), start_time(item.path, job.hints)
     set_day(detectors, start.date() if start else job.day)
+    # A thread that waits for a pipe could not be stopped.
+    reads_ahead = job.cores > 1 and item.path.is_file()
     try:
         with held_warnings() as warnings:
             source = _Watched(open_recording(item.path), advance)
-            events = find_events(source, detectors, job.channel)
+            events = find_events(
+                ReadAhead(source) if reads_ahead else source, detectors, job.channel
+            )
             if source.frames < SHORTEST_S * source.rate_hz:
                 cause = f"{source.name} is only {source.frames} samples long"
                 raise AudioError(cause, "Copy or record it again.")

@@ -65,7 +65,7 @@ batch_options = together(
         "-j",
         "--jobs",
         type=click.IntRange(1, MAX_JOBS),
-        help="Files at once.  [default: one a core]",
+        help="Cores to keep busy.  [default: all]",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
 )
@@ -104,6 +104,8 @@ class Batch:
         self._check(target.path, has_pipe)
 
         models = tuple(load_models(config.models, config))
+        is_slow = any(kind_of(model.card).is_slow for model in models)
+        jobs = self.jobs or default_jobs(items, is_slow)
         job = Job(
             models,
             config.classes,
@@ -115,12 +117,12 @@ class Batch:
             day,
             examples_for(lesson, models) if lesson else (),
             hints := StartHints(self.name_format, self.zone),
+            cores=1 if self.scheduler else max(1, jobs // len(items)),
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.
         alone = has_pipe or any(detector.accelerator != "cpu" for detector in detectors)
-        is_slow = any(kind_of(model.card).is_slow for model in models)
-        workers = Workers(1 if alone else self.jobs or default_jobs(items, is_slow), self.scheduler)
+        workers = Workers(1 if alone else jobs, self.scheduler)
         band_hz = (
             min(model.card.front_end.low_hz for model in models),
             max(model.card.front_end.high_hz for model in models),

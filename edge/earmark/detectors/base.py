@@ -59,6 +59,7 @@ class BuildOptions:
     whole_files: bool = False  # so it may wait for later audio, as long as that helps it
     sensitivity: float | None = None  # of a detector that divides a recording
     lesson: Lesson | None = None  # for a model that shows its embedding
+    cores: int = 1  # that a whole file may keep busy
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,19 @@ from earmark.detectors.staggered import (
     copies_for,
 )
 from earmark.detectors.taught import TaughtDetector
+from earmark.detectors.threaded import ThreadedScorer
 from earmark.inference.accelerators import open_network
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import InterpretedNetwork, Network
 from earmark.inference.quantization import Quantization
 from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
-from earmark.inference.widen import widened
+from earmark.inference.widen import STEPS, STEPS_FOR_LONG_FILES, widened
 from earmark.support.arrays import Floats
+
+
+def _step_shape(card: ModelCard) -> tuple[int, ...]:
+    return len(card.layout.lags_steps), len(card.classes), 3
 
 
 class YohoDetector(NeuralDetector):
@@ -31,9 +36,8 @@ class YohoDetector(NeuralDetector):
 
     @staticmethod
     def new_scorer(card: ModelCard, network: Network) -> Scorer:
-        step_shape = (len(card.layout.lags_steps), len(card.classes), 3)
         # A step at a time, so that a widened network gets the same rounding.
-        return Scorer(card, network, step_shape, frames_by_step=True)
+        return Scorer(card, network, _step_shape(card), frames_by_step=True)
 
     @staticmethod
     def new_decoder(
@@ -46,6 +50,13 @@ class YohoDetector(NeuralDetector):
 
     def highest_scores(self) -> dict[str, float]:
         return self._by_label(cast(PostProcessor, self._decoder).highest_scores())
+
+
+class ThreadedDetector(YohoDetector):
+    """For a long file, when cores are free."""
+
+    def _scorer_of(self, network: Network) -> Scorer:
+        return ThreadedScorer(self._card, network, _step_shape(self._card))
 
 
 class StaggeredDetector(YohoDetector):
@@ -74,23 +85,29 @@ def mean_embedding(card: ModelCard, network: Network) -> Floats:
     return np.asarray(levels.dequantize(state).reshape(-1, state.shape[-1]).mean(axis=0))
 
 
+def _for_whole_files(model: Model, narrow: InterpretedNetwork, options: BuildOptions) -> Detector:
+    is_shared = options.cores > 1
+    steps = STEPS_FOR_LONG_FILES if is_shared else STEPS
+    wide, first = widened(model, narrow, steps) or (model, narrow)
+    network = with_second_stage(Model(wide.card, model.content), first, options.classes)
+    return (ThreadedDetector if is_shared else YohoDetector)(wide.card, network, options.classes)
+
+
 def _build(model: Model, options: BuildOptions) -> Detector:
-    network, card = open_network(model, options.accelerator), model.card
-    taught_sha256 = card.embedding_sha256 if options.lesson else None
+    first, card = open_network(model, options.accelerator), model.card
     chosen = options.classes or card.labels
     count = max((copies_for(card, x) for x in card.classes if x.label in chosen), default=1)
+    taught_sha256 = card.embedding_sha256 if options.lesson else None
+    # A lesson reads the state after every step, so it cannot take several at once.
+    may_widen = options.whole_files and count == 1 and not taught_sha256
+    if may_widen and first.accelerator == "cpu" and isinstance(first, InterpretedNetwork):
+        return _for_whole_files(model, first, options)
+    firsts = [first, *(open_network(model, first.accelerator) for _ in range(1, count))]
+    copies = [with_second_stage(model, each, options.classes) for each in firsts]
     if count > 1:
-        firsts = [network, *(open_network(model, network.accelerator) for _ in range(1, count))]
-        copies = [with_second_stage(model, each, options.classes) for each in firsts]
         detector: YohoDetector = StaggeredDetector(card, copies, options.classes)
     else:
-        # A lesson reads the state after every step, so it cannot take several at once.
-        may_widen = options.whole_files and network.accelerator == "cpu" and not taught_sha256
-        if may_widen and isinstance(network, InterpretedNetwork):
-            wide, network = widened(model, network) or (model, network)
-            model = Model(wide.card, model.content, model.path)
-        network = with_second_stage(model, network, options.classes)
-        detector = YohoDetector(model.card, network, options.classes)
+        detector = YohoDetector(card, copies[0], options.classes)
     if options.lesson and taught_sha256:
         typical = dict(zip(card.labels, card.typical_embeddings or (), strict=False))
         return TaughtDetector(

@@ -2,6 +2,7 @@
 
 import threading
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Collection
 from functools import partial
 from weakref import WeakValueDictionary
@@ -62,7 +63,7 @@ class TwoStageNetwork:
     def __init__(
         self, card: ModelCard, stage: SecondStage, first: Network, second: SecondNetwork
     ) -> None:
-        self._first, self._second, self._stage, self._layout = first, second, stage, card.layout
+        self.first, self._second, self._stage, self._layout = first, second, stage, card.layout
         self.accelerator, self.ports = first.accelerator, first.ports
         self._columns = [each.column for each in stage.classes]
         self._step_shape = (len(card.layout.lags_steps), len(card.classes), 3)
@@ -76,16 +77,21 @@ class TwoStageNetwork:
         self.reset()
 
     def reset(self) -> None:
-        self._first.reset()
-        self._frames, self._step = self._silence, 0
+        self.first.reset()
+        # The last calls' frames. Most steps get no look, so they are joined only for one.
+        calls = 1 - self._stage.window_frames // -self._layout.window_frames
+        self._heard, self._step = deque([self._silence], calls), 0
         self._looks = Looks()
 
     def state(self, number: int) -> Int8s:
-        return self._first.state(number)
+        return self.first.state(number)
 
     def run(self, features: Int8s) -> Int8s:
-        scores, window_frames = self._first.run(features), self._stage.window_frames
-        frames = self._frames = np.concatenate([self._frames[-window_frames:], features])
+        return self.revise(features, self.first.run(features))
+
+    def revise(self, features: Int8s, scores: Int8s) -> Int8s:
+        """Change the scores that the first stage gave for these features, and return them."""
+        self._heard.append(features)
         presence = scores.reshape(-1, *self._step_shape)[..., 0]
         for offset, peaks in enumerate(np.maximum.reduce(presence, axis=1).tolist()):
             candidates = {
@@ -94,14 +100,17 @@ class TwoStageNetwork:
                 if peaks[column] >= _CANDIDATE_LEVEL
             }
             if candidates:
-                window = frames[(offset + 1) * self._layout.step_frames :][:window_frames]
-                opinions = self._looks.opinions(self._step, candidates, partial(self._look, window))
+                opinions = self._looks.opinions(self._step, candidates, partial(self._look, offset))
                 for index, (first, second) in opinions.items():
                     self._revise(presence[offset, :, self._columns[index]], index, first, second)
             self._step += 1
         return scores
 
-    def _look(self, window: Int8s) -> Floats:
+    def _look(self, offset: int) -> Floats:
+        """At the frames up to that step of the last call."""
+        frames = np.concatenate(self._heard)
+        end = len(frames) - len(self._heard[-1]) + (offset + 1) * self._layout.step_frames
+        window = frames[end - self._stage.window_frames : end]
         levels = np.frombuffer(window.tobytes().translate(self._requantized), np.int8)
         return self._second.log_odds(levels.reshape(window.shape))
 

@@ -21,10 +21,12 @@ _SHAPING_OPERATORS = ("DEQUANTIZE", "QUANTIZE", "RESHAPE", "SQUEEZE")
 class WaveformGraph:
     """What a file's graph says of itself, before any memory is given to it."""
 
-    def __init__(self, content: bytes, name: str) -> None:
+    def __init__(self, content: bytes, name: str, threads: int = 1) -> None:
         try:
             with native_output_hidden():
-                interpreter = interpreter_module().Interpreter(model_content=content, num_threads=1)
+                interpreter = interpreter_module().Interpreter(
+                    model_content=content, num_threads=threads
+                )
         except (ValueError, RuntimeError) as error:
             raise ModelError(f"The model {name} is damaged: {error}", "Copy it again.") from error
         self.interpreter: Any = interpreter
@@ -56,8 +58,10 @@ class WaveformGraph:
 class WaveformNetwork:
     """It keeps nothing from one window to the next, so threads may share it."""
 
-    def __init__(self, content: bytes, name: str, window_samples: int, classes: int) -> None:
-        graph = WaveformGraph(content, name)
+    def __init__(
+        self, content: bytes, name: str, window_samples: int, classes: int, threads: int = 1
+    ) -> None:
+        graph = WaveformGraph(content, name, threads)
         output = graph.output_of(classes)
         if output is None or graph.window_samples not in (1, window_samples):
             cause = f"{name} does not turn {window_samples} samples into {classes} scores"
@@ -68,7 +72,7 @@ class WaveformNetwork:
         self._prepare: Callable[[Floats], Floats] = lambda samples: samples.reshape(shape)
         is_like_birdnet = window_samples == birdnet_files.WINDOW_SAMPLES
         if is_like_birdnet and (cut := without_front_end(content, window_samples)):
-            graph, self._prepare = WaveformGraph(cut[0], name), cut[1]
+            graph, self._prepare = WaveformGraph(cut[0], name, threads), cut[1]
         self._name, self._interpreter, self._lock = name, graph.interpreter, threading.Lock()
         self._input, self._output, self._classes = graph.inputs[0], output, classes
         needed = self._prepare(np.zeros(window_samples, np.float32)).shape

@@ -10,19 +10,22 @@ from earmark.errors import ModelError
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.store import Model
 
-STEPS = 8
+# The more steps, the more silence has to follow a short file.
+STEPS, STEPS_FOR_LONG_FILES = 8, 32
 
 
-def widened(model: Model, narrow: InterpretedNetwork) -> tuple[Model, InterpretedNetwork] | None:
+def widened(
+    model: Model, narrow: InterpretedNetwork, steps: int = STEPS
+) -> tuple[Model, InterpretedNetwork] | None:
     """None unless it gives exactly what `narrow` does, step by step."""
     card, layout = model.card, model.card.layout
     if not layout.states or layout.steps_per_call != 1:
         return None
-    wide_layout = replace(layout, window_frames=STEPS * layout.window_frames, steps_per_call=STEPS)
+    wide_layout = replace(layout, window_frames=steps * layout.window_frames, steps_per_call=steps)
     try:
-        wide = Model(replace(card, layout=wide_layout), _stretched(model), model.path)
+        wide = Model(replace(card, layout=wide_layout), _stretched(model, steps), model.path)
         network = InterpretedNetwork(wide)
-        shape = (2, STEPS, layout.window_frames, card.front_end.bands)
+        shape = (2, steps, layout.window_frames, card.front_end.bands)
         calls = np.random.default_rng(0).integers(-60, 60, shape, np.int8)
         same = all(
             np.array_equal(
@@ -35,18 +38,18 @@ def widened(model: Model, narrow: InterpretedNetwork) -> tuple[Model, Interprete
     return (wide, network) if same else None
 
 
-def _stretched(model: Model) -> bytes:
+def _stretched(model: Model, steps: int) -> bytes:
     """Only the input, the reshapes and the states' slices name a number of frames."""
     from ai_edge_litert import schema_py_generated as schema  # tflite-runtime lacks it
 
     content = bytearray(model.first_stage)
     root = schema.Model.GetRootAs(content, 0)
     graph, buffers = root.Subgraphs(0), set()
-    graph.Tensors(graph.Inputs(model.card.layout.features_input)).ShapeAsNumpy()[1] *= STEPS
+    graph.Tensors(graph.Inputs(model.card.layout.features_input)).ShapeAsNumpy()[1] *= steps
     for operator in map(graph.Operators, range(graph.OperatorsLength())):
         code = root.OperatorCodes(operator.OpcodeIndex()).BuiltinCode()
         if code in (schema.BuiltinOperator.RESHAPE, schema.BuiltinOperator.STRIDED_SLICE):
             buffers.add(graph.Tensors(operator.Inputs(1)).Buffer())
     for buffer in buffers:
-        root.Buffers(buffer).DataAsNumpy().view("<i4")[1] *= STEPS
+        root.Buffers(buffer).DataAsNumpy().view("<i4")[1] *= steps
     return bytes(content)

@@ -101,7 +101,7 @@ def _build(model: Model, options: BuildOptions) -> WindowedDetector:
     shape = (card.name, card.layout.window_frames, len(card.classes))
     # Threads that work through files would only wait for each other.
     if options.whole_files:
-        network = WaveformNetwork(model.content, *shape)
+        network = WaveformNetwork(model.content, *shape, threads=options.cores)
     else:
         network = shared_network(model.content, card.sha256, *shape)
     return WindowedDetector(card, network, options.classes)

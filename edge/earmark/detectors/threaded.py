@@ -1,0 +1,79 @@
+"""Shares one long recording between cores.
+
+Each stage has a thread and takes the audio in order, so the scores are exactly those of one thread.
+Cutting the recording up would not give that: decoders, the resampler and the second stage remember.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from earmark.detectors.scorer import Scorer
+from earmark.inference.card import ModelCard
+from earmark.inference.network import Network
+from earmark.inference.second_stage import TwoStageNetwork
+from earmark.support.arrays import Floats, Int8s
+
+# Handing over a smaller batch costs more than it saves. These also bound the memory.
+_BATCH_SAMPLES, _BATCHES_UNDER_WAY = 400_000, 8
+
+
+class ThreadedScorer(Scorer):
+    """Its scores trail the samples by a few batches, until `finish`."""
+
+    def __init__(self, card: ModelCard, network: Network, step_shape: tuple[int, ...]) -> None:
+        super().__init__(card, network, step_shape, frames_by_step=True)
+        self._stages: list[Callable[[Any], Any]] = [self._windows_of, self._run_first]
+        self._first = network
+        if isinstance(network, TwoStageNetwork):
+            self._first = network.first
+            self._stages.append(lambda calls: [(x, network.revise(x, y)) for x, y in calls])
+        self._threads = [ThreadPoolExecutor(1, "scorer") for _ in self._stages]
+        self._waiting: list[Floats] = []
+        self._under_way: deque[Future[Any]] = deque()
+
+    def _windows_of(self, samples: Floats) -> list[Int8s]:
+        blocks = map(self._normalize, self._stream.push(samples))
+        return [window for block in blocks for window in self._cut(block)]
+
+    def _run_first(self, windows: list[Int8s]) -> list[tuple[Int8s, Int8s]]:
+        return [(window, self._first.run(window)) for window in windows]
+
+    def push(self, samples: Floats) -> Int8s:
+        self._note(samples)
+        self._waiting.append(samples)
+        if sum(map(len, self._waiting)) >= _BATCH_SAMPLES:
+            self._hand_over()
+        return self._collect(_BATCHES_UNDER_WAY)
+
+    def finish(self) -> Int8s:
+        try:
+            self._hand_over()
+            return np.concatenate([self._collect(0), super().finish()])
+        except BaseException:
+            wait(self._under_way)
+            self._under_way.clear()
+            self.restart()
+            raise
+
+    def _hand_over(self) -> None:
+        if self._waiting:
+            batch: Future[Any] = Future()
+            batch.set_result(np.concatenate(self._waiting))
+            for thread, stage in zip(self._threads, self._stages, strict=True):
+                batch = thread.submit(_after, batch, stage)
+            self._waiting = []
+            self._under_way.append(batch)
+
+    def _collect(self, batches_left: int) -> Int8s:
+        outputs = []
+        while len(self._under_way) > batches_left:
+            outputs += [scores for _, scores in self._under_way.popleft().result()]
+        return self._joined([*map(self._steps_of, outputs)])
+
+
+def _after(earlier: Future[Any], stage: Callable[[Any], Any]) -> Any:
+    return stage(earlier.result())
