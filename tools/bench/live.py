@@ -3,39 +3,43 @@
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from bench.datasets import Labelled
-from bench.systems import YamnetSystem
-from bench.yamnet_peer import LABELS, RATE_HZ, STEP_S, STEP_SAMPLES
+from bench.yamnet_peer import LABELS, RATE_HZ, STEP_S, STEP_SAMPLES, Yamnet
 from earmark.support.arrays import Floats
 from earmark.support.process_stats import cpu_s, memory_mb, with_children
 from rig.device import Device
 from rig.microphone import SETTLE_S, VirtualMicrophone
 from rig.mosquitto import Mosquitto, Subscriber
+from rig.streams import aac_track, camera, serving
 
 URGENT = ("siren", "horn", "alarm", "glass_break")
-_LEAD_S, _TAIL_S, _REST_S = 1.5, 2.0, 2.0
+LEAD_S, TAIL_S, _REST_S = 1.5, 2.0, 2.0
 _CUES_PER_CLASS = 7
+_CAMERA_SETTLE_S = 5
 
 Step = Callable[[Floats], object]
+Delays = list[tuple[str, float]]  # the label and the seconds of each sound that was found
 
 
 @dataclass(frozen=True)
 class Cue:
-    """Part of a scene, in which an urgent sound begins after `_LEAD_S`."""
+    """Some audio in which an urgent sound begins after `lead_s`."""
 
     label: str
     samples: Floats
+    lead_s: float = LEAD_S
 
 
 @dataclass(frozen=True)
 class LiveRun:
-    delays_s: list[tuple[str, float]]
+    delays_s: Delays
     peak_mb: float
     until_listening_s: float
     load: float
@@ -55,33 +59,55 @@ def step_costs_ms(steps: Sequence[Step], samples: Floats, paced: bool) -> list[f
     return [1e3 * total_s / len(blocks) for total_s in totals_s]
 
 
+@contextmanager
+def on_camera(audio: Floats, state_dir: Path, *flags: str) -> Iterator[Device]:
+    """A device that has settled. A pipe would wait for it, and so could not lose audio."""
+    with serving(camera(aac_track(audio, RATE_HZ), speed=1, repeats=True)) as address:
+        source = f"--input=rtsp://{address}/audio"
+        with Device(source, "--accelerator=cpu", "--state-dir", state_dir, *flags) as device:
+            device.wait_for_log("Listening to")
+            time.sleep(_CAMERA_SETTLE_S)
+            yield device
+
+
+def core_percents(devices: Sequence[Device], length_s: float) -> list[float]:
+    """The CPU that each takes in the same span of time, with any process that records for it."""
+
+    def used_s() -> np.ndarray:
+        return np.array([sum(map(cpu_s, with_children(x.process.pid))) for x in devices])
+
+    began_s, before_s = time.monotonic(), used_s()
+    time.sleep(length_s)
+    return list(100 * (used_s() - before_s) / (time.monotonic() - began_s))
+
+
 def find_cues(scenes: Sequence[Labelled]) -> list[Cue]:
     """The first few of each urgent class that follow a stretch without it."""
     cues: list[Cue] = []
     for scene in scenes:
         for event in scene.events:
-            start_s = event.onset_s - _LEAD_S
+            start_s = event.onset_s - LEAD_S
             alike = [other for other in scene.events if other.label == event.label]
             clear = not any(o.onset_s < event.onset_s and o.offset_s > start_s for o in alike)
             wanted = sum(cue.label == event.label for cue in cues) < _CUES_PER_CLASS
             if event.label in URGENT and start_s >= 0 and clear and wanted:
                 samples = scene.read(RATE_HZ)[round(start_s * RATE_HZ) :]
-                cues.append(Cue(event.label, samples[: round((_LEAD_S + _TAIL_S) * RATE_HZ)]))
+                cues.append(Cue(event.label, samples[: round((LEAD_S + TAIL_S) * RATE_HZ)]))
     return cues
 
 
-def yamnet_delays_s(system: YamnetSystem, cues: Sequence[Cue]) -> list[tuple[str, float]]:
+def yamnet_delays_s(network: Yamnet, thresholds: Sequence[float], cues: Sequence[Cue]) -> Delays:
     """Until the first window over the threshold has been heard. Nothing else is counted."""
     delays_s = []
     for cue in cues:
         column = LABELS.index(cue.label)
-        over = system.network.scores(cue.samples)[:, column] >= system.thresholds[column]
-        heard_s = (np.flatnonzero(over) + 1) * STEP_S - _LEAD_S
+        over = network.scores(cue.samples)[:, column] >= thresholds[column]
+        heard_s = (np.flatnonzero(over) + 1) * STEP_S - cue.lead_s
         delays_s += [(cue.label, float(delay_s)) for delay_s in heard_s[heard_s > 0][:1]]
     return delays_s
 
 
-def run_live(model: str, cues: Sequence[Cue]) -> LiveRun:
+def run_live(options: Sequence[str], cues: Sequence[Cue]) -> LiveRun:
     """Plays each cue to the virtual microphone. The delays include starting the player."""
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -89,7 +115,7 @@ def run_live(model: str, cues: Sequence[Cue]) -> LiveRun:
         Mosquitto(Path(folder)) as broker,
         Subscriber(broker.port) as subscriber,
     ):
-        arguments = ("--model", model, "--broker", broker.url, "--state-dir", folder)
+        arguments = (*options, "--broker", broker.url, "--state-dir", folder)
         starts_s = []
         for _ in range(3):
             with Device(*arguments, environment=microphone.environment) as device:
@@ -101,7 +127,7 @@ def run_live(model: str, cues: Sequence[Cue]) -> LiveRun:
             pids, onsets_unix_s = with_children(device.process.pid), []
             began_s, cpu_before_s = time.monotonic(), sum(map(cpu_s, pids))
             for cue in cues:
-                onsets_unix_s.append(microphone.play(cue.samples) + _LEAD_S)
+                onsets_unix_s.append(microphone.play(cue.samples) + cue.lead_s)
                 time.sleep(_REST_S)
             load = (sum(map(cpu_s, pids)) - cpu_before_s) / (time.monotonic() - began_s)
             peak_mb = sum(memory_mb(pid, peak=True) for pid in pids)
@@ -114,5 +140,5 @@ def run_live(model: str, cues: Sequence[Cue]) -> LiveRun:
             for message, event in arrivals
             if (event["phase"], event["label"]) == ("start", cue.label)
         ]
-        delays_s += [(cue.label, s) for s in late_s if 0 < s < _TAIL_S + _REST_S][:1]
+        delays_s += [(cue.label, s) for s in late_s if 0 < s < TAIL_S + _REST_S][:1]
     return LiveRun(delays_s, peak_mb, statistics.median(starts_s), load)

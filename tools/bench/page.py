@@ -5,7 +5,6 @@ import socket
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -13,6 +12,7 @@ import click
 import numpy as np
 from playwright.sync_api import sync_playwright
 
+from bench import live
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
 from earmark.delivery.history import History
@@ -20,16 +20,14 @@ from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.demo.sounds import RATE_HZ
 from earmark.events import Judgement
 from earmark.inference.store import load_model
-from earmark.support.arrays import Floats
 from earmark.support.clock import ClockReading
-from earmark.support.process_stats import cpu_s, memory_mb
+from earmark.support.process_stats import memory_mb
 from rig.browser import first_view_s, launch_chromium
 from rig.device import Device
 from rig.page import Page
-from rig.streams import aac_track, camera, serving
 
 STORED_EVENTS = 100_000
-_MEASURED_S, _SETTLE_S, _STALLED_BROWSERS = 60, 5, 20
+_MEASURED_S, _STALLED_BROWSERS = 60, 20
 _FIRST_VIEW = ("#inputs .score", "#events li", "#legend span")
 
 
@@ -47,23 +45,8 @@ def fill_history(state_dir: Path) -> None:
                 history.work({})
 
 
-@contextlib.contextmanager
-def listening(audio: Floats, state_dir: Path, *flags: str) -> Iterator[Device]:
-    """To a camera, since a pipe would wait for the device and so could not lose audio."""
-    with serving(camera(aac_track(audio, RATE_HZ), speed=1, repeats=True)) as address:
-        source = f"--input=rtsp://{address}/audio"
-        with Device(
-            source, "--clips", "--accelerator=cpu", "--state-dir", state_dir, *flags
-        ) as device:
-            device.wait_for_log("Listening to")
-            time.sleep(_SETTLE_S)
-            yield device
-
-
-def core_percent(device: Device, length_s: float = _MEASURED_S) -> float:
-    began_s, before_s = time.monotonic(), cpu_s(device.process.pid)
-    time.sleep(length_s)
-    return 100 * (cpu_s(device.process.pid) - before_s) / (time.monotonic() - began_s)
+def _core_percent(device: Device, length_s: float = _MEASURED_S) -> float:
+    return live.core_percents([device], length_s)[0]
 
 
 def _stall(page: Page, done: threading.Event) -> None:
@@ -85,14 +68,14 @@ def main(scenes: Path) -> None:
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
         fill_history(state := Path(name) / "page")
         history_mb = sum(path.stat().st_size for path in state.iterdir()) / 1e6
-        with listening(audio, Path(name) / "plain") as device:
-            plain, plain_mb = core_percent(device), memory_mb(device.process.pid, peak=True)
-        with listening(audio, state, "--web=0") as device:
+        with live.on_camera(audio, Path(name) / "plain", "--clips") as device:
+            plain, plain_mb = _core_percent(device), memory_mb(device.process.pid, peak=True)
+        with live.on_camera(audio, state, "--clips", "--web=0") as device:
             page, pid = Page(device), device.process.pid
-            unwatched, unwatched_mb = core_percent(device), memory_mb(pid, peak=True)
+            unwatched, unwatched_mb = _core_percent(device), memory_mb(pid, peak=True)
             tab = launch_chromium(playwright).new_page()
             drawn_s = first_view_s(tab, page.url, _FIRST_VIEW)
-            watched, watched_mb = core_percent(device, _MEASURED_S / 2), memory_mb(pid, peak=True)
+            watched, watched_mb = _core_percent(device, _MEASURED_S / 2), memory_mb(pid, peak=True)
             tab.close()
             threading.Thread(target=_stall, args=[page, done := threading.Event()]).start()
             time.sleep(_MEASURED_S / 2)

@@ -1,41 +1,31 @@
-"""What clips with privacy on cost a device that runs `general`. Two and a half minutes."""
+"""What clips with privacy on cost a device. Two and a half minutes."""
 
 import tempfile
-import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import click
 import numpy as np
 
+from bench import live
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
 from earmark.demo.sounds import RATE_HZ
-from earmark.support.process_stats import cpu_s
-from rig.device import Device
-from rig.streams import aac_track, camera, serving
 
-_MEASURED_S, _SETTLE_S = 120, 5
+_MEASURED_S = 120
 
 
 @click.command()
 @click.argument("scenes", type=click.Path(exists=True, file_okay=False, path_type=Path))
-def main(scenes: Path) -> None:
+@click.option("--model", default="general", show_default=True)
+def main(scenes: Path, model: str) -> None:
     """Both devices run at once, so that a change in the machine hits both."""
     audio = np.concatenate([scene.read(RATE_HZ) for scene in read_scenes(scenes / "events")[:4]])
-    track, pids = aac_track(audio, RATE_HZ), []
-    with ExitStack() as stack:
-        for flags in ([], ["--clips"]):
-            address = stack.enter_context(serving(camera(track, speed=1, repeats=True)))
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
-            flags += [f"--input=rtsp://{address}/audio", "--accelerator=cpu", "--state-dir", folder]
-            device = stack.enter_context(Device(*flags))
-            device.wait_for_log("Listening to")
-            pids.append(device.process.pid)
-        time.sleep(_SETTLE_S)
-        before_s = np.array([*map(cpu_s, pids)])
-        time.sleep(_MEASURED_S)
-        without, with_clips = 100 * (np.array([*map(cpu_s, pids)]) - before_s) / _MEASURED_S
+    with (
+        tempfile.TemporaryDirectory() as name,
+        live.on_camera(audio, Path(name) / "plain", f"--model={model}") as plain,
+        live.on_camera(audio, Path(name) / "clips", f"--model={model}", "--clips") as private,
+    ):
+        without, with_clips = live.core_percents([plain, private], _MEASURED_S)
     print_figures(
         [
             ("CPU without clips, % of a core", without, 2, None),

@@ -62,8 +62,8 @@ def main(corpus: Path, scenes: Path, yamnet: Path, model: str) -> None:
         rows.append(_row(f"CPU {pace}, as a share of YAMNet's", 3, target, 1, own_ms / peer_ms))
 
     cues = live.find_cues(mixed)
-    run = live.run_live(model, cues)
-    delays = (live.yamnet_delays_s(peer, cues), run.delays_s)
+    run = live.run_live(["--model", model], cues)
+    delays = (live.yamnet_delays_s(peer.network, peer.thresholds, cues), run.delays_s)
     peer_s, own_s = (statistics.median(delay_s for _, delay_s in side) for side in delays)
     rows += [
         _row("median delay to `start`, s", 2, Target(high=0.84), peer_s, own_s),

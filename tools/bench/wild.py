@@ -1,4 +1,4 @@
-"""`general` beside YAMNet on real, unmixed recordings. It times nothing."""
+"""A model beside YAMNet on real, unmixed recordings. It times nothing."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,16 +11,13 @@ from bench import wild_clips, yamnet_peer
 from bench.hearing import Hearing
 from bench.report import Target, print_figures, print_table
 from bench.wild_clips import LOWEST_THRESHOLD, RATE_HZ, SCORED, Found, Tally, WildClip, tally
-from earmark.config.loading import load_config
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.inference.store import Model, load_model
+from earmark.inference.store import load_model
 from earmark_export.data.entries import BACKGROUND
 
 _THRESHOLDS = (0.3, 0.5, 0.8)
 _SCORE_EDGES = (0.05, 0.2, 0.4, 0.6, 0.75, 0.85, 0.95, 1.0)
-_CABIN_LEVELS_DB = (0, -10)
-_YAMNET_CABIN_THRESHOLD = 0.3
 
 
 class YamnetHearing:
@@ -93,23 +90,6 @@ def _print_calibration(clips: Sequence[WildClip], found: Found) -> None:
     )
 
 
-def _print_cabins(clips: Sequence[WildClip], ours: Hearing, model: Model, yamnet: Path) -> None:
-    vehicle, rows = load_config("vehicle").rules, []
-    for level_db in _CABIN_LEVELS_DB:
-        cabins = wild_clips.in_cabins(clips, level_db)
-        heard = Hearing(model, (clip.samples for clip in cabins))
-        theirs = YamnetHearing(yamnet, cabins).events(_YAMNET_CABIN_THRESHOLD)
-        for name, found, target in (
-            (f"YAMNet at {_YAMNET_CABIN_THRESHOLD}", theirs, None),
-            ("default rules", heard.events(), None),
-            ("`vehicle`", heard.events(vehicle), None if level_db else Target(low=0.8)),
-        ):
-            recall = tally(cabins, found).recall["siren"]
-            rows.append((f"sirens found in a cabin at {level_db} dB, {name}", recall, 2, target))
-    false_sirens = tally(clips, ours.events(vehicle)).false_per_hour["siren"]
-    print_figures([*rows, ("false sirens an hour, `vehicle`", false_sirens, 1, Target(high=3))])
-
-
 @click.command()
 @click.argument("wild", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("yamnet", type=click.Path(exists=True, dir_okay=False, path_type=Path))
@@ -139,7 +119,6 @@ def main(wild: Path, yamnet: Path, model_name: str, split: str) -> None:
     _print_by_class(own, peer, shipped)
     _print_trade(clips, ours, theirs)
     _print_calibration(clips, everything)
-    _print_cabins(clips, ours, model, yamnet)
 
 
 if __name__ == "__main__":

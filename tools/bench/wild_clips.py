@@ -118,13 +118,17 @@ def judged_events(clips: Sequence[WildClip], found: Found) -> list[tuple[float, 
     ]
 
 
-def in_cabins(clips: Sequence[WildClip], level_db: float) -> list[WildClip]:
-    """Each siren, muffled, a second into the noise of a vehicle. Its RMS is relative to that."""
-    cabins = [
+def cabin_noises(clips: Sequence[WildClip]) -> list[Floats]:
+    return [
         clip.samples
         for clip in clips
         if clip.source_label in _CABINS and len(clip.samples) >= _SHORTEST_CABIN_S * RATE_HZ
     ]
+
+
+def in_cabins(clips: Sequence[WildClip], level_db: float) -> list[WildClip]:
+    """Each siren, muffled, a second into the noise of a vehicle. Its RMS is relative to that."""
+    cabins = cabin_noises(clips)
     window = signal.butter(2, _WINDOW_CUTOFF_HZ, fs=RATE_HZ, output="sos")
     mixed = []
     for number, siren in enumerate(clip for clip in clips if clip.label == "siren"):
