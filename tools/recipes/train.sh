@@ -3,15 +3,15 @@
 #
 #   tools/recipes/train.sh CORPUS WORK [MODEL...]
 #
-# `general` also needs the teacher mn04 and the real recordings that calibrate it. They are looked
-# for beside CORPUS, unless MN04 and WILD say otherwise.
+# `general` and `general-lite` also need the teacher mn04 and the real recordings that calibrate
+# them. They are looked for beside CORPUS, unless MN04 and WILD say otherwise.
 #
 # Run it again after an interruption, and it goes on from where it was.
 set -eu
 
 corpus=$1 work=$2
 shift 2
-[ $# -gt 0 ] || set -- general music-loudness field compact
+[ $# -gt 0 ] || set -- general general-lite music-loudness field compact
 project=$(cd "$(dirname "$0")/../.." && pwd)
 export PYTHONPATH="$project/tools"
 
@@ -29,6 +29,18 @@ gather() {
     [ -e "$work/clips/clips.csv" ] || python -m recipes.general.gather "$corpus" "$yamnet" "$work/clips"
 }
 
+gather_with_teachers() {
+    for needed in "$mn04" "$wild/clips.csv"; do
+        [ -e "$needed" ] || { echo "Error: $needed is missing. Set MN04 and WILD." >&2; exit 2; }
+    done
+    gather
+}
+
+# render OUT SET THOUSANDS
+render() {
+    python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$1" --set "$2" --thousands "$3"
+}
+
 # stage MODULE OUT ARGUMENTS...
 stage() {
     module=$1
@@ -43,30 +55,39 @@ separator() {
 for model in "$@"; do
     case $model in
     general)
-        for needed in "$mn04" "$wild/clips.csv"; do
-            [ -e "$needed" ] || { echo "Error: $needed is missing. Set MN04 and WILD." >&2; exit 2; }
-        done
-        gather
-        python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/scenes"
+        gather_with_teachers
+        render "$work/scenes" general 26
         stage train "$work/first.npz" "$mn04" "$work/scenes" --steps 2800 --fall-share 0.15
         python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$work/first.npz" "$work/mined"
         stage train "$work/second.npz" "$work/first.npz" "$work/scenes" "$work/mined" --seed 1
-        python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/wide" \
-            --set wide --thousands 24
+        render "$work/wide" wide 24
         stage train "$work/third.npz" "$work/second.npz" "$work/scenes" "$work/mined" "$work/wide" \
             --steps 9000 --batch 32 --keep-early --seed 2
-        python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$work/bands" \
-            --set bands --thousands 4
+        render "$work/bands" bands 4
         stage train "$work/fourth.npz" "$work/third.npz" "$work/scenes" "$work/mined" "$work/wide" \
             "$work/bands" --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
         stage train_head "$work/head.npz" "$work/fourth.npz" "$work/scenes" "$work/mined" \
             "$work/wide" "$work/bands"
         stage train_second "$work/stage2.npz" "$mn04" "$work/scenes" "$work/mined" "$work/wide" \
             "$work/bands"
-        stage calibrate "$work/calibrated.npz" "$work/head.npz" "$work/stage2.npz" "$work/clips" \
-            "$corpus" "$wild"
+        stage calibrate "$work/calibrated.npz" "$work/head.npz" "$work/clips" "$corpus" "$wild" \
+            --second "$work/stage2.npz"
         python -m recipes.general.finish "$work/calibrated.npz" "$work/clips" "$corpus" "$wild" \
             "$work/$model.tflite"
+        ;;
+    general-lite)
+        gather_with_teachers
+        lite=$work/lite teacher=$project/export/earmark_export/checkpoints/general.npz
+        render "$lite/scenes" general 11
+        render "$lite/wide" wide 11
+        render "$lite/bands" bands 2
+        python -m recipes.lite.teach "$lite/tags" "$teacher" "$lite/scenes" "$lite/wide" "$lite/bands"
+        [ -e "$lite/body.npz" ] || python -m recipes.lite.train "$lite/body.npz" "$teacher" \
+            "$lite/tags" "$lite/scenes" "$lite/wide" "$lite/bands"
+        stage train_head "$lite/head.npz" "$lite/body.npz" "$lite/scenes" "$lite/wide" "$lite/bands"
+        stage calibrate "$lite/calibrated.npz" "$lite/head.npz" "$work/clips" "$corpus" "$wild"
+        python -m recipes.general.finish "$lite/calibrated.npz" "$work/clips" "$corpus" "$wild" \
+            "$work/$model.tflite" --leeway 1.5
         ;;
     music-loudness)
         gather
@@ -95,7 +116,8 @@ instruments in field recordings. Its training data is for research use, with cit
         continue
         ;;
     *)
-        echo "Error: There is no recipe for '$model'. Choose general, music-loudness, field or compact." >&2
+        echo "Error: There is no recipe for '$model'. Choose general, general-lite," \
+            "music-loudness, field or compact." >&2
         exit 2
         ;;
     esac

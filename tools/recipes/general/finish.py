@@ -58,7 +58,8 @@ def _test_scores(model: Model, wild: Path) -> dict[str, float]:
 @click.argument("corpus", type=click.Path(exists=True, path_type=Path))
 @click.argument("wild", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
-def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> None:
+@click.option("--leeway", default=1.0, show_default=True, help="Times the usual errors to allow.")
+def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path, leeway: float) -> None:
     """Write the model OUT, with its card and its checkpoint beside it.
 
     CALIBRATED may also be a finished checkpoint, whose rules are then chosen again.
@@ -78,7 +79,7 @@ def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path) -> 
         scene_maker(held_clips, spec), spec, (0, 0), _TUNING_SCENES, TUNING_FRAMES
     )
     model = quantize(checkpoint, out.stem)
-    rules = choose_rules(model, sets, scenes)
+    rules = choose_rules(model, sets, scenes, leeway)
     typical = by_class(checkpoint.typical_embeddings, spec.classes)
     card = replace(
         model.card, description=_DESCRIPTIONS[spec.body], classes=rules, typical_embeddings=typical

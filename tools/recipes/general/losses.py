@@ -77,14 +77,11 @@ def total_loss(
     return tf.add_n([_WEIGHTS[name] * loss for name, loss in parts.items()])
 
 
-def head_loss(
-    targets: tf.Tensor, known: tf.Tensor, logits: tf.Tensor, first_lag_weight: float
-) -> tf.Tensor:
+def head_loss(targets: tf.Tensor, known: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     """For the head alone. The steps on both sides of an edge count more."""
     logits, present = tf.reshape(logits, targets.shape), targets[..., 0]
     changes = tf.pad(tf.abs(present[:, 1:] - present[:, :-1]), ((0, 0), (1, 1), (0, 0), (0, 0)))
     weights = 1 + _EDGE_WEIGHT * tf.maximum(changes[:, 1:], changes[:, :-1])
-    weights *= np.where(np.equal(SPEC.lags_steps, 0), first_lag_weight, 1)[:, None]
     by_step = step_losses(targets, logits) * weights * known[:, None, None]
     worst = _worst_step_loss(targets, known, logits[..., 0])
     return tf.reduce_mean(tf.reduce_sum(by_step, axis=-1)) + _WEIGHTS["worst step"] * worst

@@ -1,4 +1,4 @@
-"""Chooses `general`'s rules. Real recordings set the thresholds, and scenes the hold thresholds."""
+"""Chooses the rules. Real recordings set the thresholds, and scenes the hold thresholds."""
 
 import logging
 from collections.abc import Sequence
@@ -48,8 +48,10 @@ class ChoosingSets(NamedTuple):
     busy_scenes: Sequence[WildClip]
 
 
-def choose_rules(model: Model, sets: ChoosingSets, scenes: Examples) -> tuple[ClassRule, ...]:
-    """Each class gets the lowest threshold that keeps to its budget."""
+def choose_rules(
+    model: Model, sets: ChoosingSets, scenes: Examples, leeway: float
+) -> tuple[ClassRule, ...]:
+    """Each class gets the lowest threshold that keeps to `leeway` times its budget of errors."""
     with ThreadPoolExecutor(2) as pool:
         hearings = list(pool.map(lambda clips: Hearing(model, (x.samples for x in clips)), sets))
     replay, labels = replay_int8(model, scenes.features), model.card.labels
@@ -65,23 +67,26 @@ def choose_rules(model: Model, sets: ChoosingSets, scenes: Examples) -> tuple[Cl
             tally(x, heard.events_by(rules)) for x, heard in zip(sets, hearings, strict=True)
         ]
         for rule in rules:
-            if threshold == _THRESHOLDS[-1] or _is_affordable(rule, sets, tallies):
+            if threshold == _THRESHOLDS[-1] or _is_affordable(rule, sets, tallies, leeway):
                 chosen[rule.label] = rule
                 _log.info("%s, recall %.2f", rule, tallies[0].recall.get(rule.label, np.nan))
     return tuple(chosen[label] for label in labels)
 
 
-def _is_affordable(rule: ClassRule, sets: ChoosingSets, tallies: Sequence[Tally]) -> bool:
+def _is_affordable(
+    rule: ClassRule, sets: ChoosingSets, tallies: Sequence[Tally], leeway: float
+) -> bool:
     label, (real, ambience, crowded, folk_music, busy) = rule.label, tallies
     budget = _BUDGETS.get(label, _Budget())
-    return (
-        rule.threshold >= budget.lowest_threshold
-        and real.false_clips[label] <= budget.false_clips_share * len(sets.real)
-        and ambience.false_per_hour.get(label, 0) <= budget.false_alerts_per_hour
-        and crowded.false_per_hour.get(label, 0) <= budget.false_alerts_per_hour
-        and folk_music.false_clips[label] <= _FOLK_MUSIC_SHARE * len(sets.folk_music)
-        and busy.false_per_hour.get(label, 0) <= _BUSY_ALERTS_PER_HOUR
+    errors = (
+        (real.false_clips[label], budget.false_clips_share * len(sets.real)),
+        (ambience.false_per_hour.get(label, 0), budget.false_alerts_per_hour),
+        (crowded.false_per_hour.get(label, 0), budget.false_alerts_per_hour),
+        (folk_music.false_clips[label], _FOLK_MUSIC_SHARE * len(sets.folk_music)),
+        (busy.false_per_hour.get(label, 0), _BUSY_ALERTS_PER_HOUR),
     )
+    is_within = all(made <= leeway * allowed for made, allowed in errors)
+    return is_within and rule.threshold >= budget.lowest_threshold
 
 
 def _best_hold(replay: Replay, scenes: Examples, labels: Sequence[str]) -> float:

@@ -50,10 +50,7 @@ def _through_body(
 @click.argument("weights", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 @click.option("--steps", default=3_500, show_default=True)
-@click.option("--first-lag-weight", default=1.0, show_default=True, help="Of its loss.")
-def main(
-    out: Path, weights: Path, scenes: tuple[Path, ...], steps: int, first_lag_weight: float
-) -> None:
+def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Write all the weights to OUT. An interrupted run goes on from OUT's .resume file."""
     begin_stage()
     schedule = Schedule(steps, 32, 0.0015, fall_share=0.8, weight_decay=0.05, resume=True)
@@ -74,7 +71,7 @@ def main(
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
         targets, known, *heard = (tf.cast(array, tf.float32) for array in arrays)
-        return head_loss(targets, known, head(heard, training=True), first_lag_weight)
+        return head_loss(targets, known, head(heard, training=True))
 
     state_path, validate = out.with_suffix(".resume"), validator(network, scenes[0], spec)
     fit_steps(head.variables, loss_of, batches, schedule, state_path, validate)

@@ -51,7 +51,7 @@ def _batches(
 @click.argument("teacher", type=click.Path(exists=True, path_type=Path))
 @click.argument("tags", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
-@click.option("--steps", default=16_000, show_default=True)
+@click.option("--steps", default=8_000, show_default=True)
 def main(out: Path, teacher: Path, tags: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Start from the checkpoint TEACHER, whose TAGS `teach` stored, and write the weights to OUT.
 
