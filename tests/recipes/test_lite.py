@@ -11,7 +11,7 @@ from earmark_export.data.entries import ClipEntry
 from earmark_export.training.design import design_network
 from earmark_export.weights import build_network, restore_network
 from recipes.general.spec import SPEC
-from recipes.general.stored import frames_for
+from recipes.general.stored import frames_for, read_network, write_network
 from recipes.lite.prune import narrowed, start_from_general
 from recipes.lite.spec import LITE_SPEC
 
@@ -58,3 +58,11 @@ def test_a_model_that_starts_from_it_keeps_the_length_of_its_step(tmp_path, fron
     entries = [ClipEntry(tmp_path / "a.wav", "dog", "a")]
     spec = design_network(entries, "yoho", start, front_end=front_end).spec
     assert (spec.body, spec.step_samples / front_end.sample_rate_hz) == ("mobilenet-lite", 0.32)
+
+
+def test_a_stage_s_weights_say_which_body_they_are_for(tmp_path):
+    network = restore_network(load_checkpoint("general-lite"), LITE_SPEC.scene_frames)
+    write_network(tmp_path / "body.npz", network, LITE_SPEC)
+    again, spec = read_network(tmp_path / "body.npz")
+    assert spec == LITE_SPEC
+    assert all(map(np.array_equal, again.get_weights(), network.get_weights()))

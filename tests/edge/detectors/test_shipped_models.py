@@ -34,12 +34,13 @@ NOT_SOUNDS = {
     "stuck at full scale": 0 * HISS + 1,
 }
 
+GENERALS = ("general", "general-lite")
+LISTENING = (*GENERALS, "music-loudness")
+
 
 @pytest.fixture(scope="module")
 def detectors():
-    return [
-        earmark.load_detector(name, accelerator="cpu") for name in ("general", "music-loudness")
-    ]
+    return [earmark.load_detector(name, accelerator="cpu") for name in LISTENING]
 
 
 def hear(detectors, pieces, rate_hz=16_000):
@@ -49,16 +50,25 @@ def hear(detectors, pieces, rate_hz=16_000):
     return sorted(detections, key=lambda f: (f.onset_s, f.label, f.offset_s or 0))
 
 
-def test_the_demo_scene_is_heard(scene_wav):
-    assert_same_events(earmark.detect_file(scene_wav))
-    assert [event.label for event in earmark.detect_file(scene_wav, classes=["horn"])] == ["horn"]
+@pytest.mark.parametrize("model", GENERALS)
+def test_the_demo_scene_is_heard(scene_wav, model):
+    assert_same_events(earmark.detect_file(scene_wav, model))
+    horns = earmark.detect_file(scene_wav, model, classes=["horn"])
+    assert [event.label for event in horns] == ["horn"]
+
+
+def test_the_lite_model_has_the_same_classes_in_a_megabyte():
+    general, lite = map(load_model, GENERALS)
+    assert lite.card.labels == general.card.labels
+    assert lite.card.provenance.data == general.card.provenance.data
+    assert len(lite.content) <= 10**6
 
 
 @pytest.mark.parametrize("name", NOT_SOUNDS)
 def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
     # `music-loudness` takes a hum with harmonics for a held note, as docs/models.md says.
     is_chord = name in ("60 Hz hum", "50 Hz buzz", "clipped hum")
-    assert hear(detectors[:1] if is_chord else detectors, [NOT_SOUNDS[name]]) == []
+    assert hear(detectors[:2] if is_chord else detectors, [NOT_SOUNDS[name]]) == []
 
 
 @settings(max_examples=8)
@@ -66,12 +76,14 @@ def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
 def test_events_do_not_depend_on_the_block_size(detectors, scene, rate_hz, block_samples):
     samples = soxr.resample(np.concatenate([scene[:112_000], tune(5)]), 16_000, rate_hz)
     whole = hear(detectors, [samples], rate_hz)
-    assert {detection.model for detection in whole} == {"general", "music-loudness"}
+    assert {detection.model for detection in whole} == set(LISTENING)
     pieces = np.split(samples, range(block_samples, len(samples), block_samples))
     assert hear(detectors, pieces, rate_hz) == whole
 
 
-def test_music_goes_to_the_background_under_speech(detectors, speech):
+@pytest.mark.parametrize("number", range(len(GENERALS)), ids=GENERALS)
+def test_music_goes_to_the_background_under_speech(detectors, speech, number):
+    detectors = [detectors[number], detectors[-1]]
     talk = np.resize(speech, 12 * 16_000)
     ducked = tune(12) * 0.25 * talk.std() / tune(12).std()
     ends = [f for f in hear(detectors, [tune(12), talk + ducked, talk]) if f.offset_s]
@@ -98,9 +110,10 @@ def test_samples_of_the_wrong_kind_are_refused(detectors, samples):
         detectors[0].push(samples)
 
 
-def test_files_take_many_steps_a_call_and_give_the_same_updates(scene):
+@pytest.mark.parametrize("model", GENERALS)
+def test_files_take_many_steps_a_call_and_give_the_same_updates(scene, model):
     live, batch = (
-        build_detector(load_model("general"), BuildOptions((), "cpu", x)) for x in (False, True)
+        build_detector(load_model(model), BuildOptions((), "cpu", x)) for x in (False, True)
     )
     assert batch.max_delay_s > live.max_delay_s + 2
     for samples in (scene, scene[:70_001]):

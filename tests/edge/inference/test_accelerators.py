@@ -39,10 +39,10 @@ def fake_libedgetpu(folder, body, prelude=""):
     return {"LD_LIBRARY_PATH": str(folder)}
 
 
-@pytest.mark.parametrize("model", ["general", "music-loudness"])
+@pytest.mark.parametrize("model", ["general", "general-lite", "music-loudness"])
 def test_the_gpu_gives_the_cpus_events(tmp_path, scene, model):
     path = tmp_path / "a.wav"
-    path.write_bytes(to_wav(scene if model == "general" else np.pad(tune(8), 48_000)))
+    path.write_bytes(to_wav(scene if model != "music-loudness" else np.pad(tune(8), 48_000)))
     on_cpu, on_gpu = (
         earmark("detect", path, "--model", model, "--accelerator", name, environment=SWIFTSHADER)
         for name in ("cpu", "gpu")
