@@ -36,11 +36,14 @@ def fit(folder, path, settings, **start):
     ]
 
 
-def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, scene_wav):
-    sizes = "--epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
+@pytest.mark.parametrize("start", ["general", "general-lite"])
+def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, scene_wav, start):
+    sizes = (
+        f"--start {start} --epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
+    )
     report = invoke(train, clip_folder, "-o", tmp_path / "mine", "--keep-classes", *sizes.split())
     assert "The loss of segment f1 to int8 is" in report
-    card, general = load_model(tmp_path / "mine").card, load_model("general").card
+    card, general = load_model(tmp_path / "mine").card, load_model(start).card
     assert card.classes[:-1] == general.classes
     assert card.second_stage == general.second_stage
     assert card.typical_embeddings[:-1] == general.typical_embeddings
@@ -50,7 +53,8 @@ def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, sce
     assert load_checkpoint(tmp_path / "mine.npz").rules == card.classes
     events = api.detect_file(scene_wav, tmp_path / "mine")
     assert any(e.label == "whoop" and e.onset_s < 4 < e.offset_s for e in events)
-    assert_same_events([e for e in events if e.label != "whoop"], api.detect_file(scene_wav), 0.1)
+    kept = [e for e in events if e.label != "whoop"]
+    assert_same_events(kept, api.detect_file(scene_wav, start), 0.1)
     assert find_offenders(load_model(tmp_path / "mine").content) == []
 
 
@@ -83,7 +87,13 @@ def test_added_classes_resume_on_the_general_that_they_began_with(
 
 @pytest.mark.parametrize(
     ("flags", "epochs"),
-    [("", 12), ("--epochs=6", 6), ("--keep-classes", 6), ("--arch=cnn-tcn", 6)],
+    [
+        ("", 12),
+        ("--start=general-lite", 12),
+        ("--epochs=6", 6),
+        ("--keep-classes", 6),
+        ("--arch=cnn-tcn", 6),
+    ],
 )
 def test_general_trains_for_longer_by_default(clip_folder, tmp_path, monkeypatch, flags, epochs):
     given = []

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from earmark.cli.options import Between
 from earmark.errors import DataError, SettingError
+from earmark.inference.store import GENERAL, GENERAL_LITE
 from earmark.support.files import write_atomically
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.commands import options
@@ -53,7 +54,8 @@ _ONLY_FOR = {
 @click.option(
     "--start",
     metavar="CHECKPOINT",
-    help="Starting weights.  [default: YAMNet if given, else general; random unless yoho]",
+    help="Starting weights, such as general-lite.  "
+    "[default: YAMNet if given, else general; random unless yoho]",
 )
 @click.option("--yamnet", type=Path, help="YAMNet as ONNX, to distil from throughout.")
 @click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
@@ -88,8 +90,8 @@ def train(output: Path, description: str, **given: Any) -> None:
         return
     start = given["start"]
     if not start and settings.arch == "yoho" and not given["yamnet"]:
-        start = "general"
-    is_resumed = settings.resume and start == "general"
+        start = GENERAL
+    is_resumed = settings.resume and start in (GENERAL, GENERAL_LITE)
     begun = _begun_from(output, settings.arch, given["keep_classes"]) if is_resumed else None
     if given["keep_classes"] and start:
         entries = _only_new(entries, (begun or load_checkpoint(start)).spec.classes)
@@ -115,7 +117,9 @@ def _settings(given: dict[str, Any]) -> Settings:
         imply(epochs=48, scenes_per_epoch=1_600, batch_scenes=32, learning_rate=0.006)
     elif given["arch"] != "yoho":
         imply(optimizer="adam")
-    elif given["start"] in (None, "general") and not (given["yamnet"] or given["keep_classes"]):
+    elif given["start"] in (None, GENERAL, GENERAL_LITE) and not (
+        given["yamnet"] or given["keep_classes"]
+    ):
         imply(epochs=_EPOCHS_FROM_GENERAL)
     if given["optimizer"] == "adam":
         imply(learning_rate=ADAM_RATE)
@@ -138,7 +142,7 @@ def _settings(given: dict[str, Any]) -> Settings:
 
 
 def _begun_from(output: Path, arch: Arch, keep_classes: bool) -> Checkpoint | None:
-    """What an interrupted run has made of `general`, which an upgrade may since have replaced."""
+    """What an interrupted run has made of a shipped model, which an upgrade may have replaced."""
     path = output.with_suffix(".npz")
     if not (path.exists() and output.with_suffix(".resume").exists()):
         return None
