@@ -13,21 +13,22 @@ from earmark.detectors.loading import build_detector
 from earmark.errors import ModelError
 from earmark.events import SPEECH
 from earmark.inference.card import ClassRule
-from earmark.inference.store import Model, load_model
+from earmark.inference.store import GENERAL, GENERAL_LITE, Model, load_model
 from earmark.listening.clip_cutter import ClipCutter
 from earmark.pipeline import Detecting, Detection, Pipeline
 
 GUARD_NAME = ""  # which no card can have
-_THRESHOLD = 0.25
+_THRESHOLDS = {GENERAL: 0.25, GENERAL_LITE: 0.1}  # at which they miss about as little
 
 
 def guard_detector(config: Config) -> Detector | None:
-    """`general`, set to count any step that could become part of a speech event."""
+    """A shipped model, set to count any step that could become part of a speech event."""
     if not (config.clips.enabled and config.clips.privacy):
         return None
-    model = load_model("general")
+    has_only_lite = GENERAL_LITE in config.models and GENERAL not in config.models
+    model = load_model(name := GENERAL_LITE if has_only_lite else GENERAL)
     shipped = next(rule for rule in model.card.classes if rule.label == SPEECH)
-    limits = [_THRESHOLD, shipped.hold_threshold]
+    limits = [_THRESHOLDS[name], shipped.hold_threshold]
     for own in filter(None, map(config.rules.get, (EVERY_CLASS, SPEECH))):
         limits += filter(None, (own.threshold, own.hold_threshold))
     lowest = min(limits)
@@ -38,7 +39,7 @@ def guard_detector(config: Config) -> Detector | None:
 
 
 class SpeechGuard:
-    """It reads the scores of a `general` that runs anyway, and else runs its own."""
+    """It reads the scores of its model if that runs anyway, and else runs its own."""
 
     def __init__(self, detector: Detector, rate_hz: int, cutter: ClipCutter) -> None:
         self._detector, self._rate_hz, self._cutter = detector, rate_hz, cutter

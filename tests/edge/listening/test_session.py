@@ -150,6 +150,20 @@ def test_a_follower_finds_what_a_detector_of_its_own_would(speech, scene, lesson
     assert [each for each in found[shared] if each.label == "speech"] == found[alone]
 
 
+@pytest.mark.parametrize(
+    ("models", "leader"),
+    [
+        (("general-lite",), "general-lite"),
+        (("general-lite", "general"), "general"),
+        (("music-loudness",), "general"),
+    ],
+)
+def test_the_guard_is_the_best_speech_model_that_runs_anyway(speech, models, leader):
+    guard = guard_detector(Config(models=models, clips=ClipsConfig(True)))
+    assert build_detector(load_model(leader), BuildOptions(accelerator="cpu")).follower(guard)
+    assert guard.push(0.03 * speech[: 3 * RATE_HZ])[0].onset_sample < RATE_HZ / 2
+
+
 def test_only_the_same_network_is_followed():
     own, model = guard_detector(Config(clips=ClipsConfig(True))), load_model("general")
     other = Model(replace(model.card, sha256=64 * "0"), model.content)
