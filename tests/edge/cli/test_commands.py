@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from earmark.cli.bench import inputs_text
 from earmark.demo.broker import embedded_broker
 from helpers import (
     SCRIPT_PHASES,
@@ -70,7 +71,12 @@ def test_each_failure_is_one_clear_message(tmp_path, scene_wav, command):
 
 def test_models_lists_the_shipped_ones():
     listed = earmark("models").stdout
-    assert re.findall(r"(?m)^[\w-]+", listed) == ["field", "general", "music-loudness"]
+    assert re.findall(r"(?m)^[\w-]+", listed) == [
+        "field",
+        "general",
+        "general-lite",
+        "music-loudness",
+    ]
     assert "speech, music, siren, horn, alarm, glass_break, baby_cry, dog, bird, frog" in listed
     assert json.loads(earmark("models", "general", "--json").stdout)["format_version"] == 1
 
@@ -100,5 +106,16 @@ def test_bench_gives_each_row():
         r"median \d.*siren",
         r"\d MB",
         r"ing +\d",
+        r"general-lite on cpu, flat out +\d",
+        r"inputs with general +.*\d% of a core each",
+        r"inputs with general-lite +.*\d% of a core each",
     ):
         assert re.search(row, shown)
+
+
+@pytest.mark.parametrize(
+    ("load", "said"),
+    [(0.01, "16, the most"), (0.05, "about 13, at 5.0%"), (0.5, "about 1,"), (0.8, "none")],
+)
+def test_bench_leaves_room_in_its_count_of_inputs(load, said):
+    assert inputs_text(load + 1e-9).startswith(said)
