@@ -30,6 +30,7 @@ constraints:
 bench: .venv/ready
 	$(if $(DATA),,$(error Give the data folder: make bench DATA=FOLDER))
 	PYTHONPATH=tools .venv/bin/python -m bench.wild "$(DATA)/wild" "$(DATA)/peers/yamnet.tflite"
+	PYTHONPATH=tools .venv/bin/python -m bench.cpu "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
 	PYTHONPATH=tools .venv/bin/python -m bench.versus_yamnet \
 		"$(DATA)/corpus" "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
 

@@ -3,7 +3,7 @@
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.datasets import Labelled
-from bench.yamnet_peer import LABELS, RATE_HZ, STEP_S, STEP_SAMPLES, Yamnet
+from bench.yamnet_peer import LABELS, RATE_HZ, STEP_S, Yamnet
 from earmark.support.arrays import Floats
 from earmark.support.process_stats import cpu_s, memory_mb, with_children
 from rig.device import Device
@@ -24,7 +24,6 @@ LEAD_S, TAIL_S, _REST_S = 1.5, 2.0, 2.0
 _CUES_PER_CLASS = 7
 _CAMERA_SETTLE_S = 5
 
-Step = Callable[[Floats], object]
 Delays = list[tuple[str, float]]  # the label and the seconds of each sound that was found
 
 
@@ -43,20 +42,6 @@ class LiveRun:
     peak_mb: float
     until_listening_s: float
     load: float
-
-
-def step_costs_ms(steps: Sequence[Step], samples: Floats, paced: bool) -> list[float]:
-    """Each one's mean CPU time a step. They take turns, so a change in the machine hits all."""
-    blocks = samples[: len(samples) // STEP_SAMPLES * STEP_SAMPLES].reshape(-1, STEP_SAMPLES)
-    totals_s = [0.0] * len(steps)
-    for turn in np.array_split(blocks, 10):
-        for index, step in enumerate(steps):
-            for block in turn:
-                time.sleep(STEP_S) if paced else None
-                began_s = time.thread_time()
-                step(block)
-                totals_s[index] += time.thread_time() - began_s
-    return [1e3 * total_s / len(blocks) for total_s in totals_s]
 
 
 @contextmanager

@@ -13,7 +13,11 @@ from earmark_export.data.examples import scene_features
 from earmark_export.int8.exporting import measure
 from earmark_export.int8.replay import replay_float, replay_int8
 
-_SETS = {"general": ("events", "labels.tsv"), "music-loudness": ("radio", "loudness.tsv")}
+_SETS = {
+    "general": ("events", "labels.tsv"),
+    "general-lite": ("events", "labels.tsv"),
+    "music-loudness": ("radio", "loudness.tsv"),
+}
 
 
 @click.command()

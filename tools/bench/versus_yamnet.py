@@ -1,22 +1,16 @@
 """`general` beside YAMNet, each on one thread. About ten minutes."""
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
-
 import statistics
 from pathlib import Path
 
 import click
-import numpy as np
 
-import earmark
 from bench import live
 from bench.accuracy import measure_accuracy
 from bench.datasets import read_scenes
 from bench.report import Target, print_table
 from bench.systems import EarmarkSystem, YamnetSystem
-from bench.yamnet_peer import LABELS, RATE_HZ
+from bench.yamnet_peer import LABELS
 from earmark.inference.store import load_model
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -51,16 +45,8 @@ def main(corpus: Path, scenes: Path, yamnet: Path, model: str) -> None:
     ours = measure_accuracy(EarmarkSystem(load_model(model)), corpus, scenes)
     rows = [_row(*row, theirs.overall[k], ours.overall[k]) for k, row in _ACCURACY_ROWS.items()]
 
-    click.echo("Timing now. Leave the machine idle for five minutes.", err=True)
+    click.echo("Timing now. Leave the machine idle for three minutes.", err=True)
     mixed = read_scenes(scenes / "events")
-    audio = np.concatenate([scene.read(RATE_HZ) for scene in mixed[:20]])
-    steps = [peer.network.step, earmark.load_detector(model, accelerator="cpu").push]
-    for pace, samples in (("flat out", audio), ("in real time", audio[: 20 * RATE_HZ])):
-        peer_ms, own_ms = live.step_costs_ms(steps, samples, paced=samples is not audio)
-        target = Target(high=0.35) if samples is audio else None
-        rows.append(_row(f"CPU {pace}, ms a step", 2, None, peer_ms, own_ms))
-        rows.append(_row(f"CPU {pace}, as a share of YAMNet's", 3, target, 1, own_ms / peer_ms))
-
     cues = live.find_cues(mixed)
     run = live.run_live(["--model", model], cues)
     delays = (live.yamnet_delays_s(peer.network, peer.thresholds, cues), run.delays_s)

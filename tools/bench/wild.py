@@ -13,11 +13,24 @@ from bench.report import Target, print_figures, print_table
 from bench.wild_clips import LOWEST_THRESHOLD, RATE_HZ, SCORED, Found, Tally, WildClip, tally
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import RuleConfig
-from earmark.inference.store import load_model
+from earmark.inference.store import GENERAL_LITE, load_model
 from earmark_export.data.entries import BACKGROUND
 
 _THRESHOLDS = (0.3, 0.5, 0.8)
 _SCORE_EDGES = (0.05, 0.2, 0.4, 0.6, 0.75, 0.85, 0.95, 1.0)
+_TARGETS = {
+    "mean AP": Target(low=0.88),
+    "most that a class's AP is below YAMNet's": Target(high=0.05),
+    "false alerts an hour": Target(high=8),
+    "false clips": Target(high=60),
+    "mean recall": Target(low=0.78),
+    "siren recall": Target(low=0.85),
+}
+_LITE_TARGETS = {
+    "mean AP": Target(low=0.83),
+    "false alerts an hour": Target(high=12),
+    "mean recall": Target(low=0.72),
+}
 
 
 class YamnetHearing:
@@ -105,17 +118,17 @@ def main(wild: Path, yamnet: Path, model_name: str, split: str) -> None:
     behind = max(peer[label] - own[label] for label in own)
     ambience_s = sum(len(clip.samples) for clip in clips if clip.label == BACKGROUND) / RATE_HZ
     click.echo(f"{len(clips)} clips, with {ambience_s / 60:.0f} minutes of ambience\n")
-    print_figures(
-        [
-            ("mean AP, YAMNet", float(np.mean(list(peer.values()))), 3, None),
-            ("mean AP", float(np.mean(list(own.values()))), 3, Target(low=0.88)),
-            ("most that a class's AP is below YAMNet's", behind, 3, Target(high=0.05)),
-            ("false alerts an hour", shipped.false_alerts_per_hour, 1, Target(high=8)),
-            ("false clips", shipped.false_clips.total(), 0, Target(high=60)),
-            ("mean recall", shipped.mean_recall, 3, Target(low=0.78)),
-            ("siren recall", shipped.recall["siren"], 3, Target(low=0.85)),
-        ]
-    )
+    figures = {  # each with its decimals
+        "mean AP, YAMNet": (float(np.mean(list(peer.values()))), 3),
+        "mean AP": (float(np.mean(list(own.values()))), 3),
+        "most that a class's AP is below YAMNet's": (behind, 3),
+        "false alerts an hour": (shipped.false_alerts_per_hour, 1),
+        "false clips": (shipped.false_clips.total(), 0),
+        "mean recall": (shipped.mean_recall, 3),
+        "siren recall": (shipped.recall["siren"], 3),
+    }
+    targets = _LITE_TARGETS if model.card.name == GENERAL_LITE else _TARGETS
+    print_figures((name, *figure, targets.get(name)) for name, figure in figures.items())
     _print_by_class(own, peer, shipped)
     _print_trade(clips, ours, theirs)
     _print_calibration(clips, everything)
