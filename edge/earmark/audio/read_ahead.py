@@ -6,7 +6,8 @@ from contextvars import copy_context
 
 from earmark.audio.source import Block, Source
 
-_BATCH_VALUES = 2**19
+# With less in hand, the reader would stand idle while a detector takes its own batch.
+_BATCH_VALUES = 2**21
 
 
 class ReadAhead:

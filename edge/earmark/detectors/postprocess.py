@@ -79,16 +79,14 @@ class ClassTracker:
         self._run: _Run | None = None
         self._claim: _Claim | None = None
         self._end_sample = sys.maxsize
-
-    @property
-    def idle(self) -> bool:
-        return self._run is None and self._claim is None
+        self.idle = True  # no run and no claim. It is read for each class in every step.
 
     def push(self, step: int, rows: Sequence[Row]) -> list[EventUpdate]:
         """Take the rows, one a lag, that the network gave on hearing `step`."""
         updates: list[EventUpdate] = []
         if 0 <= (step - self._lags[-1]) * self._step_samples < self._end_sample:
             self._settle(step - self._lags[-1], rows[-1], updates)
+            self.idle = not (self._run or self._claim)
         return updates + self.anticipate(step, rows)
 
     def anticipate(
@@ -112,7 +110,7 @@ class ClassTracker:
         self._end_sample = end_sample
 
     def close(self) -> list[EventUpdate]:
-        run, self._run = self._run, None
+        run, self._run, self.idle = self._run, None, not self._claim
         if run is None or not run.confirmed:
             return []
         return [self._update(run.peak, run.onset_sample, min(run.offset_sample, self._end_sample))]
@@ -125,7 +123,7 @@ class ClassTracker:
                 onset = self._run.onset_sample
         if offset - onset < self._min_duration:
             return None
-        self._claim = _Claim(span[0] // self._step_samples, row[0], span)
+        self._claim, self.idle = _Claim(span[0] // self._step_samples, row[0], span), False
         return self._update(row[0], onset)
 
     def _settle(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
@@ -160,9 +158,8 @@ class ClassTracker:
         """Where the sound lies within a step: at least a sample, and none beyond the audio."""
         limit = min(origin + self._step_samples, self._end_sample)
         zero = self._quantization.zero_point
-        start, end = (
-            max(0, (q - zero) * self._samples_per_level >> _FRACTION_BITS) for q in row[1:]
-        )
+        start = max(0, (row[1] - zero) * self._samples_per_level >> _FRACTION_BITS)
+        end = (row[2] - zero) * self._samples_per_level >> _FRACTION_BITS
         onset = min(origin + start, limit - 1)
         return onset, max(onset + 1, min(origin + end, limit))
 
@@ -195,7 +192,8 @@ class PostProcessor:
                 if peaks[column] >= tracker.hold or not tracker.idle:
                     updates += tracker.push(self._step, scores[offset, :, column].tolist())
             self._step += 1
-            self._latest = presence[offset]
+        if len(presence):
+            self._latest = presence[-1]
         return updates
 
     def latest_scores(self) -> np.ndarray:

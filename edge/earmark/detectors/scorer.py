@@ -23,7 +23,7 @@ class Scorer:
         frames_by_step: bool = False,
     ) -> None:
         self._card, self._layout = card, card.layout
-        self._step_shape, self._frames_by_step = step_shape, frames_by_step
+        self._frames_by_step = frames_by_step
         self.network = network
         steps, *columns = network.ports.output_shape
         if steps < card.layout.steps_per_call or math.prod(columns) != math.prod(step_shape):
@@ -33,6 +33,7 @@ class Scorer:
             )
         self._input_quantization = network.ports.input_quantization
         self._call_frames = card.layout.steps_per_call * card.layout.step_frames
+        self._call_shape = (card.layout.steps_per_call, *step_shape)
         self._nothing = np.zeros((0, *step_shape), np.int8)
         self.restart()
 
@@ -89,7 +90,9 @@ class Scorer:
             self._input_quantization.quantize(frames),
             self._layout.window_frames,
         )
-        self._frames = np.concatenate([self._frames, levels]) if len(self._frames) else levels
+        if len(levels) == window_frames == self._call_frames and not len(self._frames):
+            return [levels]
+        self._frames = np.concatenate([self._frames, levels])
         windows = []
         while len(self._frames) >= window_frames:
             windows.append(self._frames[:window_frames])
@@ -99,7 +102,7 @@ class Scorer:
     def _steps_of(self, output: Int8s) -> Int8s:
         steps = self._layout.steps_per_call
         self._steps_scored += steps
-        return output[:steps].reshape(steps, *self._step_shape)
+        return output[:steps].reshape(self._call_shape)
 
     def _joined(self, scored: list[Int8s]) -> Int8s:
         if len(scored) == 1:

@@ -13,6 +13,8 @@ from earmark.support.arrays import Floats
 _Size = Annotated[int, msgspec.Meta(ge=1, le=16_384)]
 # Fewer would skip more zeros, but each product has a fixed cost.
 _BANDS_PER_PRODUCT = 32
+# A window for each frame is twice as quick as one for all, while they fit in the cache.
+_MOST_TILED_FRAMES = 32
 
 
 class FrontEnd(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -86,9 +88,13 @@ class LogMelStream:
         block_samples = front_end.overlap_samples + block_frames * front_end.hop_samples
         padded = np.zeros(block_samples + fft_samples - window_samples, np.float32)
         self._samples = padded[:block_samples]
-        shape, hop_bytes = (parts, block_frames // parts), front_end.hop_samples * padded.itemsize
-        strides = (shape[1] * hop_bytes, hop_bytes, padded.itemsize)
-        self._frames = as_strided(padded, (*shape, fft_samples), strides)
+        # An axis of one part would slow each call.
+        shape = (parts, block_frames // parts) if parts > 1 else (block_frames,)
+        strides = (front_end.hop_samples * padded.itemsize, padded.itemsize)
+        frames = as_strided(padded, (block_frames, fft_samples), strides)
+        self._frames = frames.reshape(*shape, fft_samples)
+        if shape[-1] <= _MOST_TILED_FRAMES:
+            self._hann = np.tile(self._hann, (shape[-1], 1))
         self._windowed = np.zeros(self._frames.shape, np.float32)
         self._spectrum = np.zeros((*shape, fft_samples // 2 + 1), np.float32)
         self._mel = np.zeros((block_frames, front_end.bands), np.float32)
@@ -96,6 +102,7 @@ class LogMelStream:
             (self._spectrum[..., bins], weights, self._mel.reshape(*shape, -1)[..., bands])
             for bins, weights, bands in _weights_in_parts(mel_weights(front_end))
         ]
+        self._log_offset = np.array(front_end.log_offset, np.float32)
         self._filled = 0
 
     def push(self, samples: Floats) -> Iterator[Floats]:
@@ -128,7 +135,7 @@ class LogMelStream:
             spectrum *= spectrum
         for bins, weights, bands in self._products:
             np.matmul(bins, weights, out=bands)
-        mel: Floats = self._mel + self._front_end.log_offset
+        mel: Floats = self._mel + self._log_offset
         return np.log(mel, out=mel)
 
 

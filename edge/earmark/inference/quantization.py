@@ -2,23 +2,30 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from earmark.support.arrays import Floats, Int8s
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Quantization:
     """A level q stands for (q - zero_point) * scale."""
 
     scale: float
     zero_point: int
 
+    @cached_property
+    def _operands(self) -> list[Floats]:
+        """As arrays, since NumPy converts a number anew in every call."""
+        return [np.array(x, np.float32) for x in (1 / self.scale, self.zero_point, -128, 127)]
+
     def quantize(self, values: np.ndarray) -> Int8s:
-        levels = np.rint(values * np.float32(1 / self.scale))
-        levels += float(self.zero_point)  # NumPy takes longer over an integer
-        clipped: Int8s = levels.clip(-128.0, 127.0, out=levels).astype(np.int8)
+        gain, zero_point, low, high = self._operands
+        levels = np.rint(values * gain)
+        levels += zero_point
+        clipped: Int8s = levels.clip(low, high, levels).astype(np.int8)
         return clipped
 
     def dequantize(self, levels: np.ndarray) -> Floats:

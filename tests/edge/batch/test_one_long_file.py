@@ -106,7 +106,7 @@ class Faulty:
         self.is_closed = True
 
 
-@pytest.mark.parametrize("count", [0, 1, 6, 7, 20])
+@pytest.mark.parametrize("count", [0, 1, 21, 22, 50])
 def test_reading_ahead_gives_every_block_before_the_fault(count):
     source, seen = ReadAhead(Faulty(count)), []
     with held_warnings() as warnings, pytest.raises(AudioError, match="damaged"):
@@ -119,5 +119,5 @@ def test_it_reads_only_a_little_ahead_and_leaves_no_thread():
     source = ReadAhead(inner := Faulty(1_000))
     next(source.blocks())
     source.close()
-    assert (inner.given, inner.is_closed) == (12, True)
+    assert (inner.given, inner.is_closed) == (42, True)
     assert not [each for each in threading.enumerate() if each.name.startswith("reader")]
