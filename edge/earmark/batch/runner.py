@@ -51,6 +51,15 @@ def default_jobs(items: Sequence[Item], is_slow: bool = False) -> int:
     least_bytes = _WORTH_SHARING_SLOW_BYTES if is_slow else _WORTH_SHARING_BYTES
     if sum(map(_size_bytes, items)) < least_bytes:
         return 1
+    return _usable_cores()
+
+
+def cores_for_each(items: Sequence[Item], jobs: int) -> int:
+    """More threads than there are cores would only spin while they wait for each other."""
+    return max(1, min(jobs, _usable_cores()) // len(items))
+
+
+def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 

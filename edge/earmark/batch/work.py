@@ -61,9 +61,8 @@ class Job:
 
     def detectors(self) -> list[Detector]:
         """Loaded once in each thread."""
-        if getattr(_this_thread, "key", None) != (
-            key := (self.fingerprint, self.accelerator, self.cores)
-        ):
+        key = (self.fingerprint, self.accelerator, self.cores)
+        if getattr(_this_thread, "key", None) != key:
             lesson = Lesson(self.examples) if self.examples else None
             options = BuildOptions(
                 self.classes, self.accelerator, True, self.sensitivity, lesson, self.cores
@@ -125,9 +124,8 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
     try:
         with held_warnings() as warnings:
             source = _Watched(open_recording(item.path), advance)
-            events = find_events(
-                ReadAhead(source) if reads_ahead else source, detectors, job.channel
-            )
+            heard = ReadAhead(source) if reads_ahead else source
+            events = find_events(heard, detectors, job.channel)
             if source.frames < SHORTEST_S * source.rate_hz:
                 cause = f"{source.name} is only {source.frames} samples long"
                 raise AudioError(cause, "Copy or record it again.")

@@ -15,7 +15,7 @@ from earmark.audio.start_time import StartHints
 from earmark.batch.items import find_items
 from earmark.batch.journal import Journal
 from earmark.batch.output import table_entry, write_apart, write_together
-from earmark.batch.runner import MAX_JOBS, Workers, default_jobs, outcomes
+from earmark.batch.runner import MAX_JOBS, Workers, cores_for_each, default_jobs, outcomes
 from earmark.batch.tally import Tally, undated_warning
 from earmark.batch.target import check_target, choose_target
 from earmark.batch.work import Item, Job, Outcome
@@ -117,7 +117,7 @@ class Batch:
             day,
             examples_for(lesson, models) if lesson else (),
             hints := StartHints(self.name_format, self.zone),
-            cores=1 if self.scheduler else max(1, jobs // len(items)),
+            cores=1 if self.scheduler else cores_for_each(items, jobs),
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.

@@ -96,12 +96,9 @@ class ClassTracker:
         if self._claim or (self._run and self._run.confirmed):
             return []
         for index in reversed(range(len(self._lags) - 1)):
-            row, origin = (
-                rows[index],
-                (step - self._lags[index]) * self._step_samples + late_samples,
-            )
-            is_due = row[0] >= self._early and 0 <= origin < self._end_sample
-            if is_due and (start := self._start_early(origin, row)):
+            origin = (step - self._lags[index]) * self._step_samples + late_samples
+            is_due = rows[index][0] >= self._early and 0 <= origin < self._end_sample
+            if is_due and (start := self._start_early(origin, rows[index])):
                 return [start]
         return []
 

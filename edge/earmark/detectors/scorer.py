@@ -86,10 +86,8 @@ class Scorer:
 
     def _cut(self, frames: Floats) -> list[Int8s]:
         """The network's inputs that these frames complete."""
-        levels, window_frames = (
-            self._input_quantization.quantize(frames),
-            self._layout.window_frames,
-        )
+        levels = self._input_quantization.quantize(frames)
+        window_frames = self._layout.window_frames
         if len(levels) == window_frames == self._call_frames and not len(self._frames):
             return [levels]
         self._frames = np.concatenate([self._frames, levels])

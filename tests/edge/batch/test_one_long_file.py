@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from earmark.audio.read_ahead import ReadAhead
 from earmark.audio.source import Block, held_warnings, warn
+from earmark.batch.runner import cores_for_each
 from earmark.batch.work import Item, Job, detect_in
 from earmark.config.schema import Config
 from earmark.demo.sounds import RATE_HZ
@@ -87,6 +88,14 @@ def test_birdnet_gives_the_same_scores_on_two_cores(scene):
         scores.append(detector.scores())
     assert max(scores[0].values()) > 0
     assert scores[0] == scores[1]
+
+
+@pytest.mark.parametrize(
+    ("files", "jobs", "cores"), [(1, 1, 1), (1, 2, 2), (1, 256, 4), (2, 4, 2), (3, 4, 1), (9, 4, 1)]
+)
+def test_a_file_gets_only_the_cores_that_are_free(monkeypatch, files, jobs, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4))
+    assert cores_for_each([None] * files, jobs) == cores
 
 
 class Faulty:
