@@ -20,7 +20,7 @@ from rig.mosquitto import Mosquitto, Subscriber
 from rig.streams import aac_track, camera, serving
 
 URGENT = ("siren", "horn", "alarm", "glass_break")
-LEAD_S, TAIL_S, _REST_S = 1.5, 2.0, 2.0
+LEAD_S, TAIL_S, REST_S = 1.5, 2.0, 2.0
 _CUES_PER_CLASS = 7
 _CAMERA_SETTLE_S = 5
 
@@ -113,7 +113,7 @@ def run_live(options: Sequence[str], cues: Sequence[Cue]) -> LiveRun:
             began_s, cpu_before_s = time.monotonic(), sum(map(cpu_s, pids))
             for cue in cues:
                 onsets_unix_s.append(microphone.play(cue.samples) + cue.lead_s)
-                time.sleep(_REST_S)
+                time.sleep(REST_S)
             load = (sum(map(cpu_s, pids)) - cpu_before_s) / (time.monotonic() - began_s)
             peak_mb = sum(memory_mb(pid, peak=True) for pid in pids)
 
@@ -125,5 +125,5 @@ def run_live(options: Sequence[str], cues: Sequence[Cue]) -> LiveRun:
             for message, event in arrivals
             if (event["phase"], event["label"]) == ("start", cue.label)
         ]
-        delays_s += [(cue.label, s) for s in late_s if 0 < s < TAIL_S + _REST_S][:1]
+        delays_s += [(cue.label, s) for s in late_s if 0 < s < TAIL_S + REST_S][:1]
     return LiveRun(delays_s, peak_mb, statistics.median(starts_s), load)

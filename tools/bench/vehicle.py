@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from bench import live, wild_clips, yamnet_peer
-from bench.live import LEAD_S, TAIL_S, URGENT, Cue, Delays
+from bench.live import LEAD_S, REST_S, TAIL_S, URGENT, Cue, Delays
 from bench.report import Target, print_figures, print_table
 from bench.wild import YamnetHearing
 from bench.wild_clips import RATE_HZ, Found, WildClip, tally
@@ -52,23 +52,26 @@ def _in_vehicles(cues: Sequence[Cue], clips: Sequence[WildClip]) -> Iterator[Cue
 
 
 def computed_delays_s(detector: Detector, cues: Sequence[Cue]) -> Delays:
-    """Until the audio that raises a `start` has been heard."""
+    """Until the audio that raises a `start` has been heard.
+
+    They are one stream, as when they are played: a network that has heard nothing yet is quicker.
+    """
     delays_s = []
     for cue in cues:
-        samples = np.pad(cue.samples, (0, round(detector.max_delay_s * RATE_HZ)))
-        for end in range(_PUSH_SAMPLES, len(samples), _PUSH_SAMPLES):
-            updates = detector.push(samples[end - _PUSH_SAMPLES : end])
-            has_begun = any(x.label == cue.label and x.offset_sample is None for x in updates)
-            if has_begun and (delay_s := end / RATE_HZ - cue.lead_s) > 0:
-                delays_s.append((cue.label, delay_s))
-                break
-        detector.finish()
+        samples, starts_s = np.pad(cue.samples, (0, round(REST_S * RATE_HZ))), []
+        for first in range(0, len(samples), _PUSH_SAMPLES):
+            updates = detector.push(samples[first : first + _PUSH_SAMPLES])
+            if any(x.label == cue.label and x.offset_sample is None for x in updates):
+                starts_s.append((first + _PUSH_SAMPLES) / RATE_HZ - cue.lead_s)
+        delays_s += [(cue.label, delay_s) for delay_s in starts_s if delay_s > 0][:1]
+    detector.finish()
     return delays_s
 
 
 def _at_each_place(cues: Sequence[Cue]) -> list[Cue]:
+    """All of them several times over, shifted, so that chance in the step evens out."""
     cuts = range(0, yamnet_peer.STEP_SAMPLES, yamnet_peer.STEP_SAMPLES // _PLACES_IN_A_STEP)
-    return [Cue(x.label, x.samples[cut:], x.lead_s - cut / RATE_HZ) for x in cues for cut in cuts]
+    return [Cue(x.label, x.samples[cut:], x.lead_s - cut / RATE_HZ) for cut in cuts for x in cues]
 
 
 def _median_s(delays_s: Delays, labels: Sequence[str] = URGENT) -> float:
