@@ -35,5 +35,7 @@ def parse_rules(texts: Iterable[str]) -> dict[str, RuleConfig]:
             rules[label] = msgspec.convert({**earlier, field: float(value)}, RuleConfig)
         except (ValueError, msgspec.ValidationError) as error:
             fix = f"Write {_FORMS}. A threshold lies between 0 and 1."
+            if isinstance(error, msgspec.ValidationError) and not field.endswith("threshold"):
+                fix = f"{field} is out of range: {str(error).partition(' - at ')[0]}."
             raise SettingError(f"{text!r} is not a rule", fix) from error
     return rules

@@ -90,3 +90,11 @@ def test_other_rules_do_not_resume_a_journal():
     changed = config_from(thresholds=("0.1",)).rules
     jobs = (Job(models), Job(models, rules=changed), Job(models, channel=1))
     assert len({job.fingerprint for job in jobs}) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"), [("dog.early_interval_s=0.01", ">= 0.08"), ("dog.min_gap_s=601", "<= 600")]
+)
+def test_another_field_out_of_range_is_told_its_own_limit(text, limit):
+    with pytest.raises(SettingError, match=limit):
+        rules_for(text)
