@@ -56,9 +56,8 @@ class NeuralDetector(CardDetector, ABC):
         return decoder.finish(end_sample, scores)
 
     def follower(self, like: Detector) -> Detector | None:
-        if not isinstance(like, NeuralDetector) or _network_of(like._card) != _network_of(
-            self._card
-        ):
+        own = _network_of(self._card)
+        if not isinstance(like, NeuralDetector) or _network_of(like._card) != own:
             return None
         self._follower = Follower(like._card, like.labels, self.accelerator, self._decoder_of)
         return self._follower

@@ -1,6 +1,7 @@
 """Samples to log-mel frames to a network's raw int8 outputs."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from earmark.features.normalize import normalizer
 from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
 from earmark.support.arrays import Floats, Int8s
+
+# The spectra of more steps than this would not fit in a core's cache.
+_MOST_STEPS_A_BLOCK = 4
 
 
 class Scorer:
@@ -41,7 +45,10 @@ class Scorer:
         layout, front_end = self._layout, self._card.front_end
         slides = layout.window_frames > self._call_frames
         block_frames = layout.step_frames if slides else self._call_frames
-        parts = block_frames // layout.step_frames if self._frames_by_step else 1
+        parts = 1
+        if self._frames_by_step:
+            parts = math.gcd(block_frames // layout.step_frames, _MOST_STEPS_A_BLOCK)
+            block_frames = parts * layout.step_frames
         self._stream = LogMelStream(front_end, block_frames, parts)
         self._normalize = normalizer(front_end, block_frames)
         self._frames = np.zeros((0, front_end.bands), np.int8)
@@ -79,10 +86,12 @@ class Scorer:
             self._last_sample = samples[-1]
 
     def _score(self, samples: Floats) -> Int8s:
-        scored = []
+        run = self.network.run
+        return self._joined([self._steps_of(run(x)) for x in self._windows_of(samples)])
+
+    def _windows_of(self, samples: Floats) -> Iterator[Int8s]:
         for block in self._stream.push(samples):
-            scored += self.score_frames(self._normalize(block))
-        return self._joined(scored)
+            yield from self._cut(self._normalize(block))
 
     def _cut(self, frames: Floats) -> list[Int8s]:
         """The network's inputs that these frames complete."""

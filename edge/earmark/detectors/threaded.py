@@ -26,7 +26,7 @@ class ThreadedScorer(Scorer):
 
     def __init__(self, card: ModelCard, network: Network, step_shape: tuple[int, ...]) -> None:
         super().__init__(card, network, step_shape, frames_by_step=True)
-        self._stages: list[Callable[[Any], Any]] = [self._windows_of, self._run_first]
+        self._stages: list[Callable[[Any], Any]] = [self._transform, self._run_first]
         self._first = network
         if isinstance(network, TwoStageNetwork):
             self._first = network.first
@@ -35,16 +35,15 @@ class ThreadedScorer(Scorer):
         self._waiting: list[Floats] = []
         self._under_way: deque[Future[Any]] = deque()
 
-    def _windows_of(self, samples: Floats) -> list[Int8s]:
-        blocks = map(self._normalize, self._stream.push(samples))
-        return [window for block in blocks for window in self._cut(block)]
+    def _transform(self, pieces: list[Floats]) -> list[Int8s]:
+        return [window for samples in pieces for window in self._windows_of(samples)]
 
     def _run_first(self, windows: list[Int8s]) -> list[tuple[Int8s, Int8s]]:
         return [(window, self._first.run(window)) for window in windows]
 
     def push(self, samples: Floats) -> Int8s:
         self._note(samples)
-        self._waiting.append(samples)
+        self._waiting.append(samples.copy())  # the caller may use its buffer again
         if sum(map(len, self._waiting)) >= _BATCH_SAMPLES:
             self._hand_over()
         return self._collect(_BATCHES_UNDER_WAY)
@@ -62,7 +61,7 @@ class ThreadedScorer(Scorer):
     def _hand_over(self) -> None:
         if self._waiting:
             batch: Future[Any] = Future()
-            batch.set_result(np.concatenate(self._waiting))
+            batch.set_result(self._waiting)
             for thread, stage in zip(self._threads, self._stages, strict=True):
                 batch = thread.submit(_after, batch, stage)
             self._waiting = []

@@ -130,3 +130,12 @@ def test_it_reads_only_a_little_ahead_and_leaves_no_thread():
     source.close()
     assert (inner.given, inner.is_closed) == (42, True)
     assert not [each for each in threading.enumerate() if each.name.startswith("reader")]
+
+
+def test_the_caller_may_use_its_buffer_again(live_and_shared, scene):
+    live, shared = live_and_shared
+    buffer, updates = np.zeros(4_000, np.float32), []
+    pieces = scene[: len(scene) // 4_000 * 4_000].reshape(-1, 4_000)
+    for buffer[:] in pieces:
+        updates += shared.push(buffer)
+    assert updates + shared.finish() == hear(live, pieces.ravel()) != []
