@@ -3,7 +3,7 @@
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,13 +57,19 @@ def on_camera(audio: Floats, state_dir: Path, *flags: str) -> Iterator[Device]:
 
 def core_percents(devices: Sequence[Device], length_s: float) -> list[float]:
     """The CPU that each takes in the same span of time, with any process that records for it."""
+    meters = [_load_meter(device) for device in devices]
+    time.sleep(length_s)
+    return [100 * load() for load in meters]
 
-    def used_s() -> np.ndarray:
-        return np.array([sum(map(cpu_s, with_children(x.process.pid))) for x in devices])
+
+def _load_meter(device: Device) -> Callable[[], float]:
+    """Gives the cores that it has kept busy from now on."""
+
+    def used_s() -> float:
+        return sum(map(cpu_s, with_children(device.process.pid)))
 
     began_s, before_s = time.monotonic(), used_s()
-    time.sleep(length_s)
-    return list(100 * (used_s() - before_s) / (time.monotonic() - began_s))
+    return lambda: (used_s() - before_s) / (time.monotonic() - began_s)
 
 
 def find_cues(scenes: Sequence[Labelled]) -> list[Cue]:
@@ -109,12 +115,11 @@ def run_live(options: Sequence[str], cues: Sequence[Cue]) -> LiveRun:
         with Device(*arguments, environment=microphone.environment) as device:
             device.wait_for_log("Listening")
             time.sleep(SETTLE_S)
-            pids, onsets_unix_s = with_children(device.process.pid), []
-            began_s, cpu_before_s = time.monotonic(), sum(map(cpu_s, pids))
+            meter, onsets_unix_s = _load_meter(device), []
             for cue in cues:
                 onsets_unix_s.append(microphone.play(cue.samples) + cue.lead_s)
                 time.sleep(REST_S)
-            load = (sum(map(cpu_s, pids)) - cpu_before_s) / (time.monotonic() - began_s)
+            load, pids = meter(), with_children(device.process.pid)
             peak_mb = sum(memory_mb(pid, peak=True) for pid in pids)
 
         arrivals = list(zip(subscriber.under("event"), subscriber.decoded("event"), strict=True))
