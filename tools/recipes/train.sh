@@ -3,7 +3,7 @@
 #
 #   tools/recipes/train.sh CORPUS WORK [MODEL...]
 #
-# `general` and `general-lite` also need the teacher mn04 and the real recordings that calibrate
+# The three `general` models also need the teacher mn04 and the real recordings that calibrate
 # them. They are looked for beside CORPUS, unless MN04 and WILD say otherwise.
 #
 # Run it again after an interruption, and it goes on from where it was.
@@ -11,7 +11,7 @@ set -eu
 
 corpus=$1 work=$2
 shift 2
-[ $# -gt 0 ] || set -- general general-lite music-loudness field compact
+[ $# -gt 0 ] || set -- general general-lite general-quick music-loudness field compact
 project=$(cd "$(dirname "$0")/../.." && pwd)
 export PYTHONPATH="$project/tools"
 
@@ -39,6 +39,15 @@ gather_with_teachers() {
 # render OUT SET THOUSANDS
 render() {
     python -m recipes.general.render "$work/clips" "$mn04" "$yamnet" "$1" --set "$2" --thousands "$3"
+}
+
+# For the models that go on from `general`.
+render_fewer() {
+    gather_with_teachers
+    lite=$work/lite teacher=$project/export/earmark_export/checkpoints/general.npz
+    render "$lite/scenes" general 11
+    render "$lite/wide" wide 11
+    render "$lite/bands" bands 2
 }
 
 # stage MODULE OUT ARGUMENTS...
@@ -76,18 +85,25 @@ for model in "$@"; do
             "$work/$model.tflite"
         ;;
     general-lite)
-        gather_with_teachers
-        lite=$work/lite teacher=$project/export/earmark_export/checkpoints/general.npz
-        render "$lite/scenes" general 11
-        render "$lite/wide" wide 11
-        render "$lite/bands" bands 2
+        render_fewer
         python -m recipes.lite.teach "$lite/tags" "$teacher" "$lite/scenes" "$lite/wide" "$lite/bands"
         [ -e "$lite/body.npz" ] || python -m recipes.lite.train "$lite/body.npz" "$teacher" \
             "$lite/tags" "$lite/scenes" "$lite/wide" "$lite/bands"
         stage train_head "$lite/head.npz" "$lite/body.npz" "$lite/scenes" "$lite/wide" "$lite/bands"
         stage calibrate "$lite/calibrated.npz" "$lite/head.npz" "$work/clips" "$corpus" "$wild"
         python -m recipes.general.finish "$lite/calibrated.npz" "$work/clips" "$corpus" "$wild" \
-            "$work/$model.tflite" --leeway 1.5
+            "$work/$model.tflite" --leeway 1.5 \
+            --description "The twelve sounds of general, at half its cost"
+        ;;
+    general-quick)
+        render_fewer
+        mkdir -p "$work/quick"
+        [ -e "$work/quick/paired.npz" ] || python -m recipes.quick.train "$work/quick/paired.npz" \
+            "$teacher" "$lite/scenes" "$lite/wide" "$lite/bands"
+        stage calibrate "$work/quick/calibrated.npz" "$work/quick/paired.npz" "$work/clips" \
+            "$corpus" "$wild" --start "$teacher"
+        python -m recipes.general.finish "$work/quick/calibrated.npz" "$work/clips" "$corpus" "$wild" \
+            "$work/$model.tflite" --description "The twelve sounds of general, reported sooner"
         ;;
     music-loudness)
         gather
@@ -117,10 +133,13 @@ instruments in field recordings. Its training data is for research use, with cit
         ;;
     *)
         echo "Error: There is no recipe for '$model'. Choose general, general-lite," \
-            "music-loudness, field or compact." >&2
+            "general-quick, music-loudness, field or compact." >&2
         exit 2
         ;;
     esac
     cp "$work/$model.tflite" "$work/$model.json" "$project/edge/earmark/models/"
-    [ "$model" = field ] || cp "$work/$model.npz" "$project/export/earmark_export/checkpoints/"
+    case $model in
+    field | general-quick) ;;
+    *) cp "$work/$model.npz" "$project/export/earmark_export/checkpoints/" ;;
+    esac
 done

@@ -2,22 +2,21 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
 from pathlib import Path
 
 import click
 import soundfile
 from msgspec.structs import replace
 
-from bench.wild_clips import WildClip
-from earmark.inference.card import ClassRule, Provenance, SecondStage
-from earmark_export.checkpoint import Checkpoint, save_checkpoint
+from earmark.inference.card import ClassRule, Provenance, SecondStage, SecondStageClass
+from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.data.examples import credit_entries, make_examples
 from earmark_export.data.library import Library, load_clips
 from earmark_export.int8.quantize import quantize
 from earmark_export.int8.second_stage import quantize_second_stage
 from earmark_export.int8.typical import typical_embeddings
 from earmark_export.networks.second_stage import WINDOW_FRAMES
+from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
@@ -37,22 +36,21 @@ _LABELS = (
     f"were trained on.{DISTILLED}mn04 and YAMNet (Google, Apache-2.0), as are the clips whose "
     "source gives no class."
 )
-_OWN_ORIGIN = Provenance(mn04.CREDIT, _LABELS)
-_LITE_ORIGIN = Provenance(
-    f"The checkpoint general, which started from {mn04.CREDIT}",
-    f"{_LABELS} The tags of each step are model-labelled, by the model general.",
-)
+_FROM_GENERAL = f"The checkpoint general, which started from {mn04.CREDIT}"
+_LITE_LABELS = f"{_LABELS} The tags of each step are model-labelled, by the model general."
 _RANGE_SCENES = 24
 
 
+def _origin(spec: NetworkSpec, is_from_general: bool) -> Provenance:
+    if spec != SPEC:
+        return Provenance(_FROM_GENERAL, _LITE_LABELS)
+    return Provenance(_FROM_GENERAL if is_from_general else mn04.CREDIT, _LABELS)
+
+
 def _with_second_stage(
-    checkpoint: Checkpoint, weights: Path, clips: Sequence[WildClip]
+    checkpoint: Checkpoint, content: bytes, classes: tuple[SecondStageClass, ...]
 ) -> Checkpoint:
-    _log.info("Calibrating the second stage")
-    content = quantize_second_stage(read_second_stage(weights), checkpoint.calibration.features)
-    stage = SecondStage(len(content), WINDOW_FRAMES, unbiased())
-    model = quantize(dataclasses.replace(checkpoint, second_stage=(stage, content)), weights.stem)
-    stage = replace(stage, classes=fit_biases(model, clips))
+    stage = SecondStage(len(content), WINDOW_FRAMES, classes)
     return dataclasses.replace(checkpoint, second_stage=(stage, content))
 
 
@@ -63,8 +61,19 @@ def _with_second_stage(
 @click.argument("corpus", type=click.Path(exists=True, path_type=Path))
 @click.argument("wild", type=click.Path(exists=True, path_type=Path))
 @click.option("--second", type=click.Path(exists=True, path_type=Path), help="A second stage.")
+@click.option(
+    "--start",
+    type=click.Path(exists=True, path_type=Path),
+    help="The checkpoint of general that WEIGHTS went on from. Its second stage is kept.",
+)
 def main(
-    out: Path, weights: Path, clips: Path, corpus: Path, wild: Path, second: Path | None
+    out: Path,
+    weights: Path,
+    clips: Path,
+    corpus: Path,
+    wild: Path,
+    second: Path | None,
+    start: Path | None,
 ) -> None:
     """Write the checkpoint OUT. Its rules are still the default ones."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
@@ -83,12 +92,20 @@ def main(
         spec,
         get_weights(network),
         tuple(map(ClassRule, spec.classes)),
-        replace(_OWN_ORIGIN if spec == SPEC else _LITE_ORIGIN, data=credit_entries(lengths_s)),
+        replace(_origin(spec, bool(start)), data=credit_entries(lengths_s)),
         make_examples(varied, spec, (0, 1), _RANGE_SCENES, spec.scene_frames),
     )
+    content = b""
     if second:
-        checkpoint = _with_second_stage(checkpoint, second, real)
+        content = quantize_second_stage(read_second_stage(second), checkpoint.calibration.features)
+    elif start and (kept := load_checkpoint(start).second_stage):
+        content = kept[1]
+    if content:
+        checkpoint = _with_second_stage(checkpoint, content, unbiased())
     model = quantize(checkpoint, out.stem)
+    if content:
+        _log.info("Calibrating the second stage")
+        checkpoint = _with_second_stage(checkpoint, content, fit_biases(model, real))
     typical = typical_embeddings(model, typical_scenes(training, spec), spec.classes)
     save_checkpoint(dataclasses.replace(checkpoint, typical_embeddings=typical), out)
 

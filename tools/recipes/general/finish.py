@@ -31,10 +31,6 @@ from recipes.general.render import split_clips
 from recipes.general.rules import ChoosingSets, choose_rules
 from recipes.general.tones import RATE_HZ
 
-_DESCRIPTIONS = {  # by body
-    "mobilenet": "Twelve everyday, warning and wildlife sounds",
-    "mobilenet-lite": "The twelve sounds of general, at half its cost",
-}
 _TUNING_SCENES = 240
 
 
@@ -59,7 +55,16 @@ def _test_scores(model: Model, wild: Path) -> dict[str, float]:
 @click.argument("wild", type=click.Path(exists=True, path_type=Path))
 @click.argument("out", type=Path)
 @click.option("--leeway", default=1.0, show_default=True, help="Times the usual errors to allow.")
-def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path, leeway: float) -> None:
+@click.option("--description", default="Twelve everyday, warning and wildlife sounds")
+def main(
+    calibrated: Path,
+    clips: Path,
+    corpus: Path,
+    wild: Path,
+    out: Path,
+    leeway: float,
+    description: str,
+) -> None:
     """Write the model OUT, with its card and its checkpoint beside it.
 
     CALIBRATED may also be a finished checkpoint, whose rules are then chosen again.
@@ -81,9 +86,7 @@ def main(calibrated: Path, clips: Path, corpus: Path, wild: Path, out: Path, lee
     model = quantize(checkpoint, out.stem)
     rules = choose_rules(model, sets, scenes, leeway)
     typical = by_class(checkpoint.typical_embeddings, spec.classes)
-    card = replace(
-        model.card, description=_DESCRIPTIONS[spec.body], classes=rules, typical_embeddings=typical
-    )
+    card = replace(model.card, description=description, classes=rules, typical_embeddings=typical)
     model = Model(card, model.content)
     write_model(Model(replace(model.card, scores=_test_scores(model, wild)), model.content), out)
     save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import keras
 import tensorflow as tf
 
+from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.mobilenet import EarlyRounding
+from recipes.general.spec import SPEC
 
 Loss = Callable[..., tf.Tensor]
 
@@ -26,6 +28,12 @@ def in_parts(loss_of: Loss, parts: int) -> Loss:
         return sum(loss_of(*part) for part in split) / parts
 
     return mean_loss
+
+
+def keep_early_layers(network: keras.Model) -> None:
+    for layer in network.layers:
+        if layer.weights and layer.name.startswith(PARTS[SPEC.body].early):
+            layer.trainable = False
 
 
 def add_early_noise(network: keras.Model) -> None:

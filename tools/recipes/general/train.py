@@ -13,7 +13,7 @@ from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import build_network
-from recipes.general.fitting import add_early_noise, begin_stage, in_parts
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts, keep_early_layers
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
@@ -78,9 +78,8 @@ def main(
         start_from_mn04(network, start, files[0]["features"][:_LEVELLING_SCENES])
     else:
         network, _ = read_network(start)
-    for layer in network.layers:
-        if keep_early and layer.weights and layer.name.startswith(PARTS[SPEC.body].early):
-            layer.trainable = False
+    if keep_early:
+        keep_early_layers(network)
     if early_noise:
         add_early_noise(network)
     taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]

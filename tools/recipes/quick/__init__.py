@@ -1,0 +1,1 @@
+"""The recipe of `general-quick`. It also uses the stages of `general`."""

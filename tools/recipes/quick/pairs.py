@@ -1,0 +1,47 @@
+"""Scenes joined in pairs, so that the second is heard as in a stream: after something else.
+
+A network that has only begun from rest is slow to answer a sound whose like it has just heard.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from earmark_export.data.targets import delay_targets
+from earmark_export.training.settings import Schedule
+from recipes.general.losses import Lesson, lesson_of
+from recipes.general.spec import SPEC
+from recipes.general.stored import varied
+
+_ALIKE_SHARE = 0.3  # of the pairs, in which the first is drawn to share a class with the second
+
+
+def draw_pairs(rng: np.random.Generator, holds: np.ndarray, pairs: int) -> list[int]:
+    """The numbers of twice as many scenes. `holds` is (scenes, classes)."""
+    chosen = []
+    for second in rng.integers(len(holds), size=pairs):
+        first, classes = rng.integers(len(holds)), np.flatnonzero(holds[second])
+        if len(classes) and rng.random() < _ALIKE_SHARE:
+            first = rng.choice(np.flatnonzero(holds[:, rng.choice(classes)]))
+        chosen += [int(first), int(second)]
+    return chosen
+
+
+def paired_targets(targets: np.ndarray) -> np.ndarray:
+    """By lag, for each scene. The second's later lags begin with the end of the first."""
+    joined = targets.astype(np.float32).reshape(len(targets) // 2, -1, *targets.shape[2:])
+    delayed = np.stack([delay_targets(each, SPEC.lags_steps) for each in joined])
+    return delayed.reshape(*targets.shape[:2], *delayed.shape[2:])
+
+
+def paired_lessons(
+    files: list[np.ndarray], schedule: Schedule, first_step: int
+) -> Iterator[Lesson]:
+    places = [(file, index) for file in files for index in range(len(file))]
+    holds = np.concatenate([file["targets"][..., 0].any(axis=1) for file in files])
+    for step in range(first_step, schedule.steps):
+        rng = np.random.default_rng((schedule.seed, step))
+        chosen = (places[number] for number in draw_pairs(rng, holds, schedule.batch // 2))
+        scenes = np.array([file[index] for file, index in chosen])
+        lesson = lesson_of(scenes, varied(rng, scenes["features"]))
+        yield lesson._replace(targets=paired_targets(scenes["targets"]))

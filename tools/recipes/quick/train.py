@@ -1,0 +1,83 @@
+"""Trains `general` further on pairs of scenes, with more weight on its first word on each step."""
+
+from pathlib import Path
+
+import click
+import keras
+import numpy as np
+import tensorflow as tf
+
+from earmark_export.checkpoint import load_checkpoint
+from earmark_export.networks.bodies import PARTS
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
+from earmark_export.training.losses import step_losses
+from earmark_export.training.settings import Schedule
+from earmark_export.training.steps import fit_steps
+from earmark_export.weights import restore_network
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts, keep_early_layers
+from recipes.general.losses import Lesson, total_loss
+from recipes.general.rates import rate_scales
+from recipes.general.spec import SPEC
+from recipes.general.stored import open_scenes, validator, write_network
+from recipes.quick.pairs import paired_lessons
+
+_BATCH, _PART_SCENES = 32, 8
+_BODY_RATE = 0.55  # relative to the head's
+_FIRST_LAG_WEIGHTS = np.where(
+    np.isin(SPEC.classes, ("siren", "horn", "alarm", "glass_break")), 2, 1
+)
+_OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
+
+
+def _loss(model: keras.Model, lesson: Lesson) -> tf.Tensor:
+    scenes, *_, bands, _ = lesson.features.shape
+    heard = model(tf.reshape(lesson.features, (scenes // 2, -1, bands, 1)), training=True)
+    logits, tags, embedding = (tf.reshape(x, (scenes, -1, *x.shape[2:])) for x in heard)
+    is_own = np.ones((*tags.shape[:2], 1, 1), np.float32)
+    is_own[1::2, :_OVERHANG_STEPS] = 0
+    first = step_losses(lesson.targets, tf.reshape(logits, lesson.targets.shape))[:, :, 0]
+    by_step = tf.reduce_sum(first * lesson.known[:, None] * _FIRST_LAG_WEIGHTS, axis=-1)
+    return total_loss(lesson, logits, tags * is_own, embedding) + tf.reduce_mean(by_step)
+
+
+@click.command()
+@click.argument("out", type=Path)
+@click.argument("start", type=click.Path(exists=True, path_type=Path))
+@click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
+@click.option("--steps", default=3_000, show_default=True)
+def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
+    """Go on from the checkpoint START, and write the weights to OUT.
+
+    An interrupted run goes on from OUT's .resume file.
+    """
+    begin_stage()
+    schedule = Schedule(steps, _BATCH, 0.0008, 0.85, weight_decay=0.05, seed=4, resume=True)
+    keras.utils.set_random_seed(schedule.seed)
+    files, checkpoint = open_scenes(scenes), load_checkpoint(start)
+    network, single = (restore_network(checkpoint, n * SPEC.scene_frames) for n in (2, 1))
+    doubt = network.get_layer("output_doubt")  # which `calibrate` sets again
+    doubt.set_weights([*map(np.zeros_like, doubt.get_weights())])
+    keep_early_layers(network)
+    add_early_noise(network)
+    inner = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
+    model = keras.Model(network.input, [network.output, *inner])
+    score_single = validator(single, scenes[0], SPEC)
+
+    def validate() -> dict[str, float]:
+        single.set_weights(network.get_weights())
+        return score_single()
+
+    fit_steps(
+        network.variables,
+        in_parts(lambda *arrays: _loss(model, Lesson(*arrays)), _BATCH // _PART_SCENES),
+        lambda first_step: paired_lessons(files, schedule, first_step),
+        schedule,
+        out.with_suffix(".resume"),
+        validate,
+        rate_scales(network, PARTS[SPEC.body].shared, _BODY_RATE),
+    )
+    write_network(out, network, SPEC)
+
+
+if __name__ == "__main__":
+    main()
