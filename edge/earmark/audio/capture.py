@@ -18,7 +18,7 @@ import threading
 from typing import Any, BinaryIO
 
 PACKET_HEADER = struct.Struct("<I?")  # the bytes that follow, and whether audio was lost before
-_PACKET_S = 0.032
+_PACKET_S = 0.04  # whole packets make a quarter of a step, so no decision waits for the next
 _QUEUE_S = 4.0
 _CLOSE_TIMEOUT_S = 1.0
 
