@@ -65,7 +65,7 @@ def tensor(name, value):
     return lambda model, graph: setattr(graph.tensors[graph.inputs[0]], name, value)
 
 
-@pytest.mark.parametrize("name", ["general", "general-lite", "music-loudness"])
+@pytest.mark.parametrize("name", ["general", "general-lite", "general-quick", "music-loudness"])
 def test_the_shipped_models_pass_without_the_compiler(tmp_path, name):
     arguments = ("export", name, "-o", tmp_path / "m", "--target", "edgetpu")
     result = earmark(*arguments, environment={"PATH": str(tmp_path)})

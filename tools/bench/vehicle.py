@@ -83,19 +83,22 @@ def _found_by(detector: Detector, clips: Sequence[WildClip]) -> Found:
     return [[event for x in updates if (event := x.to_event(RATE_HZ))] for updates in heard]
 
 
-def _detector(model: str, config: Config) -> Detector:
+def _detector(model: str | None, config: Config) -> Detector:
     options = BuildOptions(URGENT, "cpu")
-    return load_detectors(load_models([model], config), options, config.rules)[0]
+    models = load_models([model] if model else config.models, config)
+    return load_detectors(models, options, config.rules)[0]
 
 
 @click.command()
 @click.argument("wild", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("yamnet", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--model", default="general", show_default=True)
+@click.option("--model", help="In place of the default one and the profile's.")
 @click.option("--config", "profile", default="vehicle", show_default=True)
 @click.option("--split", type=click.Choice(["test", "dev"]), default="test", show_default=True)
 @click.option("--timed/--untimed", default=True, help="Play the sounds too, for seven minutes.")
-def main(wild: Path, yamnet: Path, model: str, profile: str, split: str, timed: bool) -> None:
+def main(
+    wild: Path, yamnet: Path, model: str | None, profile: str, split: str, timed: bool
+) -> None:
     """Choose with `--split dev`. The test split is for reporting only."""
     clips = wild_clips.read_wild(wild, split)
     cues, ambience = real_cues(clips), [clip for clip in clips if clip.label == BACKGROUND]
@@ -133,7 +136,7 @@ def main(wild: Path, yamnet: Path, model: str, profile: str, split: str, timed: 
     )
     if timed:
         click.echo("Timing now. Leave the machine idle.", err=True)
-        run = live.run_live(["--model", model, "--config", profile], cues)
+        run = live.run_live(["--config", profile, *(["--model", model] if model else [])], cues)
         false_per_hour = float(columns[-1]["false alerts an hour"])
         print_figures(
             [

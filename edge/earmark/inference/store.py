@@ -18,7 +18,7 @@ from earmark.support.files import write_atomically
 from earmark.support.names import suggest
 
 SHIPPED = Path(__file__).parent.parent / "models"
-GENERAL, GENERAL_LITE = "general", "general-lite"
+GENERAL, GENERAL_LITE, GENERAL_QUICK = "general", "general-lite", "general-quick"
 MAX_MODEL_BYTES = 256 * 2**20
 
 

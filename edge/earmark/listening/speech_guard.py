@@ -13,20 +13,21 @@ from earmark.detectors.loading import build_detector
 from earmark.errors import ModelError
 from earmark.events import SPEECH
 from earmark.inference.card import ClassRule
-from earmark.inference.store import GENERAL, GENERAL_LITE, Model, load_model
+from earmark.inference.store import GENERAL, GENERAL_LITE, GENERAL_QUICK, Model, load_model
 from earmark.listening.clip_cutter import ClipCutter
 from earmark.pipeline import Detecting, Detection, Pipeline
 
 GUARD_NAME = ""  # which no card can have
-_THRESHOLDS = {GENERAL: 0.25, GENERAL_LITE: 0.1}  # at which they miss about as little
+# The best comes first. At these thresholds they miss about as little.
+_THRESHOLDS = {GENERAL: 0.25, GENERAL_QUICK: 0.25, GENERAL_LITE: 0.1}
 
 
 def guard_detector(config: Config) -> Detector | None:
     """A shipped model, set to count any step that could become part of a speech event."""
     if not (config.clips.enabled and config.clips.privacy):
         return None
-    has_only_lite = GENERAL_LITE in config.models and GENERAL not in config.models
-    model = load_model(name := GENERAL_LITE if has_only_lite else GENERAL)
+    name = next((each for each in _THRESHOLDS if each in config.models), GENERAL)
+    model = load_model(name)
     shipped = next(rule for rule in model.card.classes if rule.label == SPEECH)
     limits = [_THRESHOLDS[name], shipped.hold_threshold]
     for own in filter(None, map(config.rules.get, (EVERY_CLASS, SPEECH))):

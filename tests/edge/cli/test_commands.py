@@ -75,6 +75,7 @@ def test_models_lists_the_shipped_ones():
         "field",
         "general",
         "general-lite",
+        "general-quick",
         "music-loudness",
     ]
     assert "speech, music, siren, horn, alarm, glass_break, baby_cry, dog, bird, frog" in listed

@@ -34,7 +34,7 @@ NOT_SOUNDS = {
     "stuck at full scale": 0 * HISS + 1,
 }
 
-GENERALS = ("general", "general-lite")
+GENERALS = ("general", "general-lite", "general-quick")
 LISTENING = (*GENERALS, "music-loudness")
 
 
@@ -58,7 +58,7 @@ def test_the_demo_scene_is_heard(scene_wav, model):
 
 
 def test_the_lite_model_has_the_same_classes_in_a_megabyte():
-    general, lite = map(load_model, GENERALS)
+    general, lite, _ = map(load_model, GENERALS)
     assert lite.card.labels == general.card.labels
     assert lite.card.provenance.data == general.card.provenance.data
     assert len(lite.content) <= 10**6
@@ -68,7 +68,7 @@ def test_the_lite_model_has_the_same_classes_in_a_megabyte():
 def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
     # `music-loudness` takes a hum with harmonics for a held note, as docs/models.md says.
     is_chord = name in ("60 Hz hum", "50 Hz buzz", "clipped hum")
-    assert hear(detectors[:2] if is_chord else detectors, [NOT_SOUNDS[name]]) == []
+    assert hear(detectors[:-1] if is_chord else detectors, [NOT_SOUNDS[name]]) == []
 
 
 @settings(max_examples=8)

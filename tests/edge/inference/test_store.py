@@ -59,4 +59,4 @@ def test_a_shipped_card_credits_its_data(name):
     sources = " ".join(credit.source for credit in provenance.data)
     assert ("SeFiRe" if name == "field" else "LibriSpeech") in sources
     assert all("not stated" not in (c.source, *c.licences) for c in provenance.data)
-    assert ("mn04" in provenance.starting_weights) == (name in ("general", "general-lite"))
+    assert ("mn04" in provenance.starting_weights) == name.startswith("general")

@@ -155,6 +155,7 @@ def test_a_follower_finds_what_a_detector_of_its_own_would(speech, scene, lesson
     [
         (("general-lite",), "general-lite"),
         (("general-lite", "general"), "general"),
+        (("general-lite", "general-quick"), "general-quick"),
         (("music-loudness",), "general"),
     ],
 )
