@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from earmark_host.separation.activity.detector import ActivityDetector
 
 SPEECH_SNR_DB = 17.5  # the paper's best for recognition
+# Our separator harms speech more than the paper's, so the words are best with more mixed back.
+_SNRS_DB = {"music": SPEECH_SNR_DB, "speech": 10.0, "sfx": SPEECH_SNR_DB}
 _WINDOW_STEPS, _CONTEXT_STEPS = 400, 16
 _MARGIN_S = 0.2  # a word's first consonant is often outside the detected activity
 _LONGEST_S = {"music": 30.0, "speech": 20.0, "sfx": 6.0}
@@ -45,7 +47,7 @@ class Transcriber:
     detector: "ActivityDetector"
     recogniser: Recogniser
     tagger: Tagger
-    snr_db: float = SPEECH_SNR_DB
+    snr_db: float | None = None  # for every stem
 
     def timeline(self, folder: Path) -> Timeline:
         length_s = soundfile.info(bytes(stem_path(folder, STEMS[0]))).duration
@@ -78,7 +80,8 @@ class Transcriber:
     def _describe(self, folder: Path, event: Event, length_s: float) -> Segment:
         start_s = max(0, event.onset_s - _MARGIN_S)
         stems, rate_hz = read_span(folder, start_s, min(length_s, event.offset_s + _MARGIN_S))
-        samples = soxr.resample(remixed(stems, event.label, self.snr_db), rate_hz, RATE_HZ)
+        snr_db = _SNRS_DB[event.label] if self.snr_db is None else self.snr_db
+        samples = soxr.resample(remixed(stems, event.label, snr_db), rate_hz, RATE_HZ)
         span = (event.label, round(event.onset_s, 3), round(event.offset_s, 3))
         if event.label == "music":
             return Segment(*span, genre=self.tagger.genre(samples))

@@ -1,7 +1,7 @@
 """Speech recognisers. Each takes mono samples at 16 kHz."""
 
 import re
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from earmark.support.arrays import Floats
 from earmark.support.extras import needs_extra
 
 RATE_HZ = 16_000
+SHORTEST_SAMPLES = RATE_HZ // 10
 _SPHINX_FRAME_S = 0.01
 
 
@@ -22,35 +23,41 @@ class Recogniser(Protocol):
     def words(self, samples: Floats) -> list[Word]: ...
 
 
+def sphinx_decoder(**options: object) -> Any:
+    with needs_extra("host", "Transcription"):
+        from pocketsphinx import Decoder
+    return Decoder(samprate=RATE_HZ, loglevel="FATAL", **options)
+
+
+def sphinx_words(decoder: Any, samples: Floats) -> list[Word]:
+    peak = np.abs(samples).max(initial=0)
+    if len(samples) < SHORTEST_SAMPLES or not peak:
+        return []
+    # It would otherwise carry its noise estimate from one clip to the next.
+    decoder.reinit_feat()
+    decoder.start_utt()
+    decoder.process_raw((samples * (20_000 / peak)).astype("<i2").tobytes(), full_utt=True)
+    decoder.end_utt()
+    return [
+        # A second pronunciation is marked as in `the(2)`.
+        Word(
+            re.sub(r"\(\d+\)$", "", w.word),
+            w.start_frame * _SPHINX_FRAME_S,
+            (w.end_frame + 1) * _SPHINX_FRAME_S,
+        )
+        for w in decoder.seg() or []
+        if w.word[0] not in "<[("
+    ]
+
+
 class Sphinx:
     name = "pocketsphinx"
 
     def __init__(self) -> None:
-        with needs_extra("host", "Transcription"):
-            from pocketsphinx import Decoder
-        self._decoder = Decoder(samprate=RATE_HZ, loglevel="FATAL")
+        self._decoder = sphinx_decoder()
 
     def words(self, samples: Floats) -> list[Word]:
-        peak = np.abs(samples).max(initial=0)
-        if len(samples) < RATE_HZ // 10 or not peak:
-            return []
-        # It would otherwise carry its noise estimate from one clip to the next.
-        self._decoder.reinit_feat()
-        self._decoder.start_utt()
-        self._decoder.process_raw(
-            (samples * (20_000 / peak)).astype("<i2").tobytes(), full_utt=True
-        )
-        self._decoder.end_utt()
-        return [
-            # A second pronunciation is marked as in `the(2)`.
-            Word(
-                re.sub(r"\(\d+\)$", "", w.word),
-                w.start_frame * _SPHINX_FRAME_S,
-                (w.end_frame + 1) * _SPHINX_FRAME_S,
-            )
-            for w in self._decoder.seg() or []
-            if w.word[0] not in "<[("
-        ]
+        return sphinx_words(self._decoder, samples)
 
 
 class Whisper:
