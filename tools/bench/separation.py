@@ -21,8 +21,8 @@ RATE_HZ = 16_000
 _ACTIVITY_TRACKS = 10
 
 
-def recipe_of_test_clips(corpus: Path) -> Recipe:
-    rows = corpus_rows(corpus, ("music", "speech", "sounds", "backgrounds"), "test")
+def recipe_of_clips(corpus: Path, split: str) -> Recipe:
+    rows = corpus_rows(corpus, ("music", "speech", "sounds", "backgrounds"), split)
     entries = [
         ClipEntry(corpus / r["path"], r["label"], r["group"], r["source_label"]) for r in rows
     ]
@@ -58,7 +58,7 @@ def main(corpus: Path, scenes: Path, others: tuple[Path, ...]) -> None:
     """WEIGHTS are shown beside the shipped ones."""
     folders = sorted(path for path in (scenes / "stems").iterdir() if path.is_dir())
     fixed = list(map(StemFolders(folders, RATE_HZ).read, folders))
-    recipe = recipe_of_test_clips(corpus)
+    recipe = recipe_of_clips(corpus, "test")
     tracks = [draw_levelled(recipe, (0, number), RATE_HZ) for number in range(_ACTIVITY_TRACKS)]
     results = {path: measure(path, fixed, tracks) for path in (SHIPPED, *others)}
     print_table(
@@ -76,8 +76,8 @@ def main(corpus: Path, scenes: Path, others: tuple[Path, ...]) -> None:
     gains_db, speed, _ = results[SHIPPED]
     print_figures(
         [
-            ("mean SI-SDR improvement, dB", float(np.mean(gains_db)), 2, Target(low=6)),
-            ("the worst stem's, dB", min(gains_db), 2, Target(low=4)),
+            ("mean SI-SDR improvement, dB", float(np.mean(gains_db)), 2, Target(low=7)),
+            ("the worst stem's, dB", min(gains_db), 2, Target(low=5.5)),
             ("times real time", speed, 0, Target(low=20)),
             ("MB", SHIPPED.stat().st_size / 1e6, 1, Target(high=15)),
         ]
