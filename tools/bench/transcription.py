@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 import soundfile
 
 from bench.datasets import corpus_rows
@@ -49,7 +50,7 @@ def _mixture(speech: Floats, recipe: Recipe, number: int, is_level: bool) -> Flo
     music, _, effects = recipe.draw((1, number)).stems[:, : len(speech)]
     if is_level:
         music, effects = (x * gain_to(_SPEECH_LUFS, x, RATE_HZ) for x in (music, effects))
-    return speech + music + effects
+    return np.asarray(speech + music + effects, np.float32)
 
 
 def _transcribed(mixture: Floats, separator: "Separator", transcriber: Transcriber) -> str:
