@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.mobilenet import EarlyRounding
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER, EarlyRounding
 from recipes.general.spec import SPEC
 
 Loss = Callable[..., tf.Tensor]
@@ -28,6 +28,12 @@ def in_parts(loss_of: Loss, parts: int) -> Loss:
         return sum(loss_of(*part) for part in split) / parts
 
     return mean_loss
+
+
+def with_taught_outputs(network: keras.Model) -> keras.Model:
+    """It gives what `total_loss` takes: the logits, the tags and the embedding."""
+    taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
+    return keras.Model(network.input, [network.output, *taught])
 
 
 def keep_early_layers(network: keras.Model) -> None:

@@ -9,11 +9,16 @@ import numpy as np
 import tensorflow as tf
 
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import build_network
-from recipes.general.fitting import add_early_noise, begin_stage, in_parts, keep_early_layers
+from recipes.general.fitting import (
+    add_early_noise,
+    begin_stage,
+    in_parts,
+    keep_early_layers,
+    with_taught_outputs,
+)
 from recipes.general.losses import Lesson, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
@@ -82,8 +87,7 @@ def main(
         keep_early_layers(network)
     if early_noise:
         add_early_noise(network)
-    taught = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
-    model = keras.Model(network.input, [network.output, *taught])
+    model = with_taught_outputs(network)
 
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
         lesson = Lesson(*arrays)

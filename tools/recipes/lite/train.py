@@ -11,15 +11,13 @@ import tensorflow as tf
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.mobilenet import (
-    EMBEDDING_LAYER,
     TAG_FLOOR,
     TAG_GAIN,
-    TAGS_LAYER,
 )
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import build_network, restore_network
-from recipes.general.fitting import add_early_noise, begin_stage, in_parts
+from recipes.general.fitting import add_early_noise, begin_stage, in_parts, with_taught_outputs
 from recipes.general.losses import Lesson, divergence, lesson_of, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
@@ -66,8 +64,7 @@ def main(out: Path, teacher: Path, tags: Path, scenes: tuple[Path, ...], steps: 
     general = restore_network(load_checkpoint(teacher), SPEC.scene_frames)
     start_from_general(network, general, files[0]["features"][:_PRUNING_SCENES])
     add_early_noise(network)
-    inner = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
-    model = keras.Model(network.input, [network.output, *inner])
+    model = with_taught_outputs(network)
 
     def loss_of(wanted: tf.Tensor, *arrays: tf.Tensor) -> tf.Tensor:
         lesson = Lesson(*arrays)

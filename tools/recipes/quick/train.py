@@ -9,12 +9,17 @@ import tensorflow as tf
 
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.bodies import PARTS
-from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER
 from earmark_export.training.losses import step_losses
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import restore_network
-from recipes.general.fitting import add_early_noise, begin_stage, in_parts, keep_early_layers
+from recipes.general.fitting import (
+    add_early_noise,
+    begin_stage,
+    in_parts,
+    keep_early_layers,
+    with_taught_outputs,
+)
 from recipes.general.losses import Lesson, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
@@ -59,8 +64,7 @@ def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
     doubt.set_weights([*map(np.zeros_like, doubt.get_weights())])
     keep_early_layers(network)
     add_early_noise(network)
-    inner = [network.get_layer(name).output for name in (TAGS_LAYER, EMBEDDING_LAYER)]
-    model = keras.Model(network.input, [network.output, *inner])
+    model = with_taught_outputs(network)
     score_single = validator(single, scenes[0], SPEC)
 
     def validate() -> dict[str, float]:
