@@ -10,6 +10,7 @@ import numpy as np
 
 from bench import live
 from bench.datasets import read_scenes
+from bench.memory import joint_memory_mb
 from bench.report import Target, print_figures
 from earmark.demo.sounds import RATE_HZ
 from earmark.inference.store import GENERAL_LITE
@@ -43,14 +44,16 @@ def main(scenes: Path, model: str, seconds: int) -> None:
             microphone.play(audio, wait=False)
         time.sleep(SETTLE_S)
         mono, stereo = live.core_percents(devices, seconds)
-        own_mb, *children_mb = (memory_mb(x, True) for x in with_children(devices[1].process.pid))
+        pids = with_children(devices[1].process.pid)
+        (own_mb, *children_mb), joint_mb = (memory_mb(x, True) for x in pids), joint_memory_mb(pids)
     memory = Target(high=70) if model == GENERAL_LITE else None
     print_figures(
         [
             ("16 kHz mono: CPU, % of a core", mono, 2, None),
             ("48 kHz stereo, as a share of that", stereo / mono, 2, Target(high=1.25)),
             ("48 kHz stereo: peak resident memory of `run`, MB", own_mb, 0, memory),
-            ("with the process that records", own_mb + sum(children_mb), 0, memory),
+            ("that of the process that records", sum(children_mb), 0, None),
+            ("both at the end, with shared libraries counted once", joint_mb, 0, memory),
         ]
     )
 

@@ -8,6 +8,8 @@ It writes a line of JSON that lists the inputs, reads a line that asks for one, 
 line. Packets of float32 frames follow until its standard input closes.
 """
 
+from __future__ import annotations
+
 import json
 import os
 import queue
@@ -15,7 +17,10 @@ import signal
 import struct
 import sys
 import threading
-from typing import Any, BinaryIO
+
+TYPE_CHECKING = False  # importing `typing` would take half a megabyte
+if TYPE_CHECKING:
+    from typing import Any, BinaryIO
 
 PACKET_HEADER = struct.Struct("<I?")  # the bytes that follow, and whether audio was lost before
 _PACKET_S = 0.04  # whole packets make a quarter of a step, so no decision waits for the next
