@@ -1,10 +1,11 @@
 """Decodes a recording on another core while its earlier audio is being heard."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 
 from earmark.audio.source import Block, Source
+from earmark.support.workers import Task, shared_workers
 
 # With less in hand, the reader would stand idle while a detector takes its own batch.
 _BATCH_VALUES = 2**21
@@ -13,24 +14,26 @@ _BATCH_VALUES = 2**21
 class ReadAhead:
     """The same blocks as its source's, and then the same error."""
 
-    def __init__(self, source: Source) -> None:
-        self._source, self._thread = source, ThreadPoolExecutor(1, "reader")
+    def __init__(self, source: Source, cores: int = 2) -> None:
+        self._source, self._workers = source, shared_workers(cores)
+        self._coming: Task | None = None
         self.name, self.rate_hz, self.live = source.name, source.rate_hz, source.live
 
     def blocks(self) -> Iterator[Block]:
         # The context says where warnings are held.
         blocks, run = self._source.blocks(), copy_context().run
         batch: list[Block] = []
-        coming = self._thread.submit(run, _fill, batch, blocks)
-        while not coming.exception() and batch:
+        self._coming = self._workers.submit(partial(run, _fill, batch, blocks))
+        while not self._workers.wait(self._coming).error and batch:
             ready, batch = batch, []
-            coming = self._thread.submit(run, _fill, batch, blocks)
+            self._coming = self._workers.submit(partial(run, _fill, batch, blocks))
             yield from ready
         yield from batch
-        coming.result()
+        self._coming.result()
 
     def close(self) -> None:
-        self._thread.shutdown()
+        if self._coming:
+            self._workers.wait(self._coming)
         self._source.close()
 
 

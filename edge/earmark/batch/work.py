@@ -124,7 +124,7 @@ def detect_in(job: Job, item: Item, advance: Callable[[float], object] | None = 
     try:
         with held_warnings() as warnings:
             source = _Watched(open_recording(item.path), advance)
-            heard = ReadAhead(source) if reads_ahead else source
+            heard = ReadAhead(source, job.cores) if reads_ahead else source
             events = find_events(heard, detectors, job.channel)
             if source.frames < SHORTEST_S * source.rate_hz:
                 cause = f"{source.name} is only {source.frames} samples long"

@@ -55,8 +55,14 @@ class YohoDetector(NeuralDetector):
 class ThreadedDetector(YohoDetector):
     """For a long file, when cores are free."""
 
+    def __init__(
+        self, card: ModelCard, network: Network, classes: Collection[str], cores: int
+    ) -> None:
+        self._cores = cores
+        super().__init__(card, network, classes)
+
     def _scorer_of(self, network: Network) -> Scorer:
-        return ThreadedScorer(self._card, network, _step_shape(self._card))
+        return ThreadedScorer(self._card, network, _step_shape(self._card), self._cores)
 
 
 class StaggeredDetector(YohoDetector):
@@ -90,7 +96,9 @@ def _for_whole_files(model: Model, narrow: InterpretedNetwork, options: BuildOpt
     steps = STEPS_FOR_LONG_FILES if is_shared else STEPS
     wide, first = widened(model, narrow, steps) or (model, narrow)
     network = with_second_stage(Model(wide.card, model.content), first, options.classes)
-    return (ThreadedDetector if is_shared else YohoDetector)(wide.card, network, options.classes)
+    if is_shared:
+        return ThreadedDetector(wide.card, network, options.classes, options.cores)
+    return YohoDetector(wide.card, network, options.classes)
 
 
 def _build(model: Model, options: BuildOptions) -> Detector:

@@ -1,7 +1,5 @@
 """One recording that is shared between cores."""
 
-import threading
-
 import numpy as np
 import pytest
 import soundfile
@@ -124,12 +122,11 @@ def test_reading_ahead_gives_every_block_before_the_fault(count):
     source.close()
 
 
-def test_it_reads_only_a_little_ahead_and_leaves_no_thread():
+def test_it_reads_only_a_little_ahead():
     source = ReadAhead(inner := Faulty(1_000))
     next(source.blocks())
     source.close()
     assert (inner.given, inner.is_closed) == (42, True)
-    assert not [each for each in threading.enumerate() if each.name.startswith("reader")]
 
 
 def test_the_caller_may_use_its_buffer_again(live_and_shared, scene):
