@@ -1,4 +1,5 @@
 import json
+import re
 import threading
 from collections import deque
 from contextlib import ExitStack
@@ -63,6 +64,9 @@ def test_a_clip_survives_a_host_that_is_killed_and_then_down(
         subscriber.wait_for("result", timeout_s=120, id="../../up")
         assert host.stop() == 0
     assert "3 clips done, 5 rejected" in host.log
+    session = re.findall(r"Subscribed as (\S+)", host.log)[0]
+    report = subscriber.wait_for(session, state="stopped", done=3, rejected=5)
+    assert report["last_rejections"][-1]["reason"] == "it is over 4000 kB"
     sirens = [e["id"] for e in subscriber.events() if (e["label"], e["phase"]) == ("siren", "end")]
     results = subscriber.decoded("result")
     assert [result["id"] for result in results] == [*sirens, "../../up"]
@@ -157,9 +161,9 @@ def test_odd_clips_are_done_or_rejected(tmp_path, engines):
     messages = [*((p, "van/clip") for p in odd), (clip("a"), "taken/clip"), (clip("a"), "/clip")]
     messages += [(payload, "van/clip/part") for payload in (b"", b"[" * 9_999, clip("a"))]
     assert all(Wire().deliver(server, *message).acknowledged for message in messages)
-    assert server.done + server.rejected == len(messages) + 1
+    assert server.tally.done + server.tally.rejected == len(messages) + 1
     assert (tmp_path / "van" / "kept" / "result.json").exists()
-    assert len(list(tmp_path.glob("van/*"))) == server.done
+    assert len(list(tmp_path.glob("van/*"))) == server.tally.done
 
 
 def test_a_clip_that_raises_or_crashes_is_rejected(tmp_path, engines):
@@ -173,7 +177,7 @@ def test_a_clip_that_raises_or_crashes_is_rejected(tmp_path, engines):
         with pytest.raises(SystemExit):
             Wire().deliver(server, clip("crashes"))
     assert Wire().deliver(server, clip("crashes")).acknowledged
-    assert (server.rejected, list(tmp_path.glob("van/*"))) == (2, [])
+    assert (server.tally.rejected, list(tmp_path.glob("van/*"))) == (2, [])
 
 
 def test_a_result_that_the_broker_will_not_take_holds_nothing_up(tmp_path, engines):
@@ -181,7 +185,7 @@ def test_a_result_that_the_broker_will_not_take_holds_nothing_up(tmp_path, engin
     wires = [Wire("Not authorized"), Wire(max_packet_bytes=450)]
     wires += [Wire("hang up") for _ in range(4)]
     assert [wire.deliver(server, clip("a")).acknowledged for wire in wires] == [1, 1, 0, 0, 0, 1]
-    assert (server.unpublished, (tmp_path / "van/a/result.json").exists()) == (3, True)
+    assert (server.tally.unpublished, (tmp_path / "van/a/result.json").exists()) == (3, True)
 
 
 def test_a_folder_that_cannot_be_written_leaves_the_clip_with_the_broker(tmp_path, engines):

@@ -36,7 +36,7 @@ LAYERS = {
         commands
     """,
     "earmark_host": """
-        separation sharing device __init__
+        separation sharing reporting device __init__
         consumer transcription training
         serving
         fleet

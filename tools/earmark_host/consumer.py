@@ -22,6 +22,7 @@ from earmark.support.identity import check_device_id
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 from earmark.support.stop import Stop
 from earmark.support.uptime import uptime_s
+from earmark_host.reporting import Reporter
 from earmark_host.sharing import Share
 
 _log = logging.getLogger(__name__)
@@ -68,6 +69,7 @@ def consume(
     outdated: Sequence[str] = (),
     announce: Callable[[Connection], None] = lambda _: None,
     tidy: Callable[[], None] = lambda: None,
+    reporter: Reporter | None = None,
 ) -> None:
     """Call `take` whenever messages wait, over one connection after another.
 
@@ -82,6 +84,8 @@ def consume(
             )
         else:
             outdated = (*outdated, share.topic_filter)
+    if reporter:
+        subscriptions = replace(subscriptions, topics=(*subscriptions.topics, reporter.topic))
     news, ready, busy_at_s = threading.Event(), None, uptime_s()
     reconnector = Reconnector(broker, name, None, news.set, subscriptions)
     try:
@@ -108,9 +112,15 @@ def consume(
                 on_ready()
             if share and connection and connection is ready and not retire:
                 share.beat(connection)
+            if reporter and connection and connection is ready and not retire:
+                reporter.tick(connection)
             tidy()
             if connection and connection.inbox:
-                take(connection)
+                if reporter and connection.inbox[0].topic == reporter.topic:
+                    reporter.hear((message := connection.inbox.popleft()).payload)
+                    connection.acknowledge(message)
+                else:
+                    take(connection)
                 busy_at_s = uptime_s()
             elif retire and ready and ready is connection and _is_drained(ready, busy_at_s):
                 return
@@ -119,6 +129,8 @@ def consume(
     finally:
         if share and share.name and (connection := reconnector.connection):
             share.leave(connection)
+        if reporter and (connection := reconnector.connection):
+            reporter.leave(connection, for_good=retire)
         reconnector.close(cleanly=True)
 
 

@@ -25,6 +25,7 @@ RIGHTS = {
     "earmark-collector/receipts": (COLLECTORS, EVERYONE),
     "earmark-share/collector/a": (COLLECTORS, COLLECTORS),
     "earmark-share/host/a": (HOSTS, HOSTS),
+    "earmark-host/a": (HOSTS, HOSTS | WATCHERS | {"operator"}),
     "earmark-fleet/device/van-1/settings": ({"operator"}, {"van-1", "operator"}),
     "earmark-fleet/device/van-1/host": (HOSTS, {"van-1"}),
     "earmark-fleet/group/north/chunk/0": ({"operator"}, {"van-1", "van-2", "operator"}),

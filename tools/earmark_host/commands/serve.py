@@ -17,6 +17,7 @@ from earmark_host.consumer import (
     session_name,
     shared_filters,
 )
+from earmark_host.reporting import Reporter
 from earmark_host.serving.server import Server, clip_subscriptions
 from earmark_host.serving.store import StemStore
 from earmark_host.sharing import Share
@@ -70,6 +71,8 @@ def serve(
                 retire,
                 share=Share("host", share, own_name, _clip_key),
                 outdated=shared_filters([share, "hosts"], ["clip"]),
+                reporter=Reporter(own_name, server.tally),
             )
-    unpublished = f", {server.unpublished} results not published" if server.unpublished else ""
-    click.echo(f"{server.done} clips done, {server.rejected} rejected{unpublished}", err=True)
+    tally = server.tally
+    unpublished = f", {tally.unpublished} results not published" if tally.unpublished else ""
+    click.echo(f"{tally.done} clips done, {tally.rejected} rejected{unpublished}", err=True)

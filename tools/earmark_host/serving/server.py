@@ -25,6 +25,7 @@ from earmark.messages.clips import (
 from earmark.messages.common import topic
 from earmark.messages.result import ResultMessage
 from earmark_host.consumer import split_topic
+from earmark_host.reporting import Tally
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.stem_files import check_source, write_stems
 from earmark_host.serving.parts import PartStore
@@ -67,7 +68,7 @@ class Server:
         self._connection: Connection | None = None
         self._offered: set[str] = set()  # devices told on this connection that parts are welcome
         self._hang_ups: dict[tuple[str, bytes], int] = {}
-        self.done = self.rejected = self.unpublished = 0
+        self.tally = Tally()
 
     def take(self, connection: Connection) -> None:
         if connection is not self._connection:
@@ -80,10 +81,10 @@ class Server:
         except DeliveryError:
             raise
         except Exception as error:
-            self.rejected += 1
+            self.tally.reject(message.topic, str(error) or type(error).__name__)
             _log.warning(
                 "Rejected a clip on %r (%d so far): %s",
-                *(message.topic[:99], self.rejected, error),
+                *(message.topic[:99], self.tally.rejected, error),
                 exc_info=not isinstance(error, ValueError | AudioError),
             )
         connection.acknowledge(message)
@@ -105,8 +106,8 @@ class Server:
         except (ValueError, AudioError):
             self._parts.discard(device, payload)
             raise
-        self.unpublished += not self._publish(connection, topic(device, "result"), result)
-        self.done += 1
+        self.tally.unpublished += not self._publish(connection, topic(device, "result"), result)
+        self.tally.done += 1
         self._parts.discard(device, payload)
 
     def _publish(
