@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from earmark.events import Event
 from earmark_host.commands.train import train_separator
 from earmark_host.separation.activity.detector import ActivityDetector, views_of
+from earmark_host.separation.banded import BandedMrx
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.layers import Blstm, NormedLinear
 from earmark_host.separation.loudness import gain_to
@@ -18,6 +19,7 @@ from earmark_host.separation.separator import Separator, _relevelled
 from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 from earmark_host.separation.weights import load_weights
+from earmark_host.training.chunks import remixed
 from earmark_host.training.losses import si_sdr_loss, snr_loss
 from earmark_host.training.soundtracks import open_soundtracks
 from helpers import invoke
@@ -124,8 +126,42 @@ def test_the_other_integrations_listen_to_the_stems(integration):
     assert not np.allclose(detector.from_views(views * [1, 0, 1, 1]), found)
 
 
-def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch):
-    monkeypatch.setitem(SIZES, "compact", MrxSpec(16_000, (512,), 256, 16, 1, 0.0, 0.3))
+TINY = MrxSpec(16_000, (512,), 256, 16, 1, 0.0, 0.3)
+TINY_BANDED = MrxSpec(16_000, (512, 1_024), 256, 8, 1, 0.0, band_widths=(8, 8))
+
+
+def test_a_banded_network_takes_any_length_and_keeps_its_weights():
+    network, other = BandedMrx(TINY_BANDED), BandedMrx(TINY_BANDED)
+    other.load(network.state())
+    for length in (513, 1_023, 1_024, 1_300):
+        stems = network(mixture := noise(2, length) / 30).numpy()
+        assert stems.shape == (2, 3, length)
+        assert stems.std(axis=-1).min() > 0.003
+        np.testing.assert_allclose(stems.sum(axis=1), mixture, atol=1e-6)
+        np.testing.assert_array_equal(other(mixture), stems)
+    assert not network(np.zeros((1, 999), "f")).numpy().any()
+
+
+def test_bands_that_do_not_divide_the_windows_are_refused():
+    for windows, widths in (((512, 768 + 64), (8,)), ((512,), (8,) * 6)):
+        with pytest.raises(ValueError, match="banded"):
+            MrxSpec(16_000, windows, 64, band_widths=widths)
+
+
+def test_a_remix_keeps_each_stem_apart_and_pairs_it_anew():
+    chunks = np.eye(24, dtype="f").reshape(3, 8, 24).transpose(1, 2, 0)  # a sample for each
+    (mixed,) = remixed([chunks], 5)
+    stems, firsts = np.divmod(mixed.argmax(axis=1), 8)
+    assert (stems == range(3)).all()
+    assert (firsts[:, 0] != firsts[:, 1]).any()
+    assert sorted(firsts[:, 1]) == list(range(8))
+    assert np.count_nonzero(mixed[..., 1]) == 8 < np.count_nonzero(mixed[..., 0])
+    np.testing.assert_allclose(20 * np.log10(np.linalg.norm(mixed, axis=1)), 0, atol=3)
+
+
+@pytest.mark.parametrize("spec", [TINY, TINY_BANDED], ids=["dense", "banded"])
+def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch, spec):
+    monkeypatch.setitem(SIZES, "compact", spec)
     times_s = np.arange(3 * 16_000) / 16_000
     stems = np.stack([0.1 * np.sin(2 * np.pi * hz * times_s) for hz in (200, 1_500, 5_000)]).astype(
         "f"

@@ -2,6 +2,7 @@
 
 import logging
 from functools import cache
+from pathlib import Path
 
 from earmark.support.native_log import native_output_hidden
 from earmark_export.tensorflow_import import import_tensorflow
@@ -26,3 +27,10 @@ def start_tensorflow() -> bool:
     else:
         _log.info("Running on the CPU: TensorFlow finds no GPU")
     return bool(gpus)
+
+
+def training_dtype(on_gpu: bool) -> str:
+    """bfloat16 is quicker where the CPU has instructions for it, and far slower elsewhere."""
+    flags = Path("/proc/cpuinfo")
+    has_bfloat16 = not on_gpu and flags.exists() and "avx512_bf16" in flags.read_text()
+    return "bfloat16" if has_bfloat16 else "float32"

@@ -1,14 +1,48 @@
 """MRX's layers. Each gives its variables the names that they have in the authors' PyTorch code."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 
 import keras
+import numpy as np
 import tensorflow as tf
+
+from earmark.errors import ModelError
 
 Named = Iterator[tuple[str, keras.Variable]]
 
 _EPSILON = 1e-5
 _MOMENTUM = 0.1
+
+
+class Weighted(ABC):
+    """A network whose weights can be stored by name."""
+
+    @abstractmethod
+    def named(self) -> Named: ...
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The weights as PyTorch lays them out, where an LSTM has two biases that add."""
+        state = {name: variable.numpy().T for name, variable in self.named()}
+        second = {
+            name.replace("bias_ih", "bias_hh"): np.zeros_like(value)
+            for name, value in state.items()
+            if "bias_ih" in name
+        }
+        return state | second
+
+    def load(self, state: Mapping[str, np.ndarray]) -> None:
+        for name, variable in self.named():
+            try:
+                value = state[name].astype(np.float32).T
+                if "bias_ih" in name:
+                    value = value + state[name.replace("bias_ih", "bias_hh")]
+                variable.assign(value)
+            except (KeyError, ValueError) as error:
+                raise ModelError(
+                    f"The weights' {name} is missing, or does not fit MRX",
+                    "Give one of MERL's MRX checkpoints, or a file from `earmark train-separator`.",
+                ) from error
 
 
 class Norm:

@@ -1,18 +1,14 @@
 """The multi-resolution crossnet, as in the paper's Figure 3."""
 
-from collections.abc import Mapping
-
-import numpy as np
 import tensorflow as tf
 
-from earmark.errors import ModelError
 from earmark_host.separation.cues import GATES, gated, local_cues
-from earmark_host.separation.layers import Blstm, Named, Norm, NormedLinear
+from earmark_host.separation.layers import Blstm, Named, Norm, NormedLinear, Weighted
 from earmark_host.separation.spec import STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 
 
-class Mrx:
+class Mrx(Weighted):
     """The multi-resolution CrossNet."""
 
     def __init__(self, spec: MrxSpec, on_gpu: bool = False) -> None:
@@ -101,29 +97,6 @@ class Mrx:
                 yield from output.named(f"_decoders.{stem}.{index}.block", 3)
         for (stem, index), gates in self._gates.items():
             yield from gates.named(f"_decoders.{stem}.{index}.gates", 0)
-
-    def state(self) -> dict[str, np.ndarray]:
-        """The weights as PyTorch lays them out, where an LSTM has two biases that add."""
-        state = {name: variable.numpy().T for name, variable in self.named()}
-        second = {
-            name.replace("bias_ih", "bias_hh"): np.zeros_like(value)
-            for name, value in state.items()
-            if "bias_ih" in name
-        }
-        return state | second
-
-    def load(self, state: Mapping[str, np.ndarray]) -> None:
-        for name, variable in self.named():
-            try:
-                value = state[name].astype(np.float32).T
-                if "bias_ih" in name:
-                    value = value + state[name.replace("bias_ih", "bias_hh")]
-                variable.assign(value)
-            except (KeyError, ValueError) as error:
-                raise ModelError(
-                    f"The weights' {name} is missing, or does not fit MRX",
-                    "Give one of MERL's MRX checkpoints, or a file from `earmark train-separator`.",
-                ) from error
 
 
 def _mean(tensors: list[tf.Tensor]) -> tf.Tensor:

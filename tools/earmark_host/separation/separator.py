@@ -11,9 +11,9 @@ from msgspec.structs import replace
 from earmark.errors import ModelError
 from earmark.support.arrays import Floats
 from earmark_host.separation.activity.detector import ActivityDetector
+from earmark_host.separation.banded import network_of
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to
-from earmark_host.separation.network import Mrx
 from earmark_host.separation.spec import STEMS, MrxSpec
 from earmark_host.separation.weights import State, Weights
 
@@ -85,7 +85,7 @@ class Separator:
 def _compiled(
     spec: MrxSpec, state: State, on_gpu: bool
 ) -> tf.types.experimental.PolymorphicFunction:
-    network = Mrx(spec, on_gpu)
+    network = network_of(spec, on_gpu)
     network.load(state)
     signature = [tf.TensorSpec((None, None)), tf.TensorSpec((None, None, len(STEMS)))]
     return tf.function(lambda *x: network(*x), signature[: 1 + spec.conditioned], autograph=False)

@@ -23,14 +23,20 @@ class MrxSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     local_cues: bool = False  # see `cues`
     adds_up: bool = False  # what the stems leave of the mixture is shared out, in training too
     conditioned: bool = False  # MRX-C: each stem's activity is joined to the magnitudes
+    band_widths: tuple[_Size, ...] = ()  # of each level of `banded`, which is then the network
 
     def __post_init__(self) -> None:
         if any(w % self.hop_samples or w < 2 * self.hop_samples for w in self.windows_samples):
             raise ValueError("each window must be two or more whole hops")
+        if self.band_widths and (
+            len(self.band_widths) > 5 or any(w % 256 for w in self.windows_samples)
+        ):
+            raise ValueError("a banded MRX has at most five levels, and windows of 256 times n")
 
 
 SIZES = {
     "full": MrxSpec(),
     # Compressed magnitudes let a short training see the quiet sources.
     "compact": MrxSpec(16_000, (512, 1_024, 2_048), 256, 128, 2, 0.0, 0.3, local_cues=True),
+    "banded": MrxSpec(16_000, (512, 1_024, 2_048), 256, 192, 1, 0.0, band_widths=(32, 64, 96)),
 }

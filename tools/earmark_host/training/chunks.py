@@ -13,6 +13,10 @@ from earmark_host.training.soundtracks import Soundtrack, Soundtracks
 
 _POOL = 32
 _LEVEL_SPREAD_DB = 5.0
+_STEM_SPREAD_DB = 3.0
+# By stem, how often a second one is laid over it. A singer over a band makes a song.
+_LAYERED_SHARES = (0.35, 0.0, 0.2)
+_LAYER_DB = (-8.0, 0.0)
 
 # Arrays with time first, each with how many of its rows make one unit of time.
 Tracks = list[tuple[np.ndarray, int]]
@@ -41,6 +45,21 @@ def chunk_batches(
             made += 1
         chunks = [_cut(rng, pool[index], units) for index in rng.integers(len(pool), size=size)]
         yield [np.stack(part).astype(np.float32) for part in zip(*chunks, strict=True)]
+
+
+def remixed(batch: list[np.ndarray], step: int) -> list[np.ndarray]:
+    """New mixtures from a batch of (chunks, samples, stems): each stem meets other chunks'."""
+    (chunks,), rng = batch, np.random.default_rng((step, 1))
+    mixed = np.empty_like(chunks)
+    for stem, layered_share in enumerate(_LAYERED_SHARES):
+        order = rng.permutation(len(chunks))
+        for number, (first, second) in enumerate(zip(order, np.roll(order, 1), strict=True)):
+            own = chunks[first, :, stem]
+            if rng.random() < layered_share:
+                share = gain(rng.uniform(*_LAYER_DB))
+                own = (own + share * chunks[second, :, stem]) / (1 + share**2) ** 0.5
+            mixed[number, :, stem] = own * gain(rng.uniform(-_STEM_SPREAD_DB, _STEM_SPREAD_DB))
+    return [mixed]
 
 
 def _cut(rng: np.random.Generator, tracks: Tracks, units: int) -> list[np.ndarray]:

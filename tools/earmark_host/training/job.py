@@ -11,7 +11,9 @@ from msgspec.structs import replace
 from earmark.inference.card import Provenance
 from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
+from earmark_host.device import training_dtype
 from earmark_host.separation.activity.detector import ActivityDetector
+from earmark_host.separation.banded import BandedMrx, network_of
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator
 from earmark_host.separation.spec import STEMS
@@ -37,7 +39,7 @@ class Job:
     def separator(self) -> Weights:
         keras.utils.set_random_seed(self.schedule.seed)
         spec = replace(self.start.card.spec, adds_up=self.loss == "snr")
-        network = Mrx(spec, self.on_gpu)
+        network = network_of(spec, self.on_gpu, training_dtype(self.on_gpu))
         if self.start.mrx:
             network.load(self.start.mrx)
         scores = self._fit(network, None)
@@ -58,13 +60,15 @@ class Job:
 
     def conditioned(self) -> Weights:
         start = with_parts(self.start, mrx_c={})
-        network = Mrx(replace(start.card.spec, conditioned=True), self.on_gpu)
-        network.load(_with_deaf_inputs(start.mrx))
+        spec = replace(start.card.spec, conditioned=True)
+        network = network_of(spec, self.on_gpu, training_dtype(self.on_gpu))
+        # A banded one's own weights for the activity are zero at first.
+        network.load(network.state() | _with_deaf_inputs(start.mrx))
         scores = self._fit(network, Separator(start, self.on_gpu))
         card = replace(start.card, scores=start.card.scores | scores, provenance=self._provenance())
         return with_parts(start, card=card, mrx_c=network.state())
 
-    def _fit(self, network: Mrx, first_pass: Separator | None) -> dict[str, float]:
+    def _fit(self, network: Mrx | BandedMrx, first_pass: Separator | None) -> dict[str, float]:
         def condition(mixture: Floats) -> Floats:
             assert first_pass
             return first_pass.condition(first_pass.estimate(mixture[None])[0])

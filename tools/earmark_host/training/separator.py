@@ -1,7 +1,8 @@
 """Trains MRX or MRX-C."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,22 @@ import tensorflow as tf
 from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from earmark_host.separation.banded import BandedMrx
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.sdr import improvement_db
 from earmark_host.separation.spec import STEMS
-from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled
+from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, remixed
 from earmark_host.training.losses import LOSSES
 from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
 
 _REUSE = 1.6  # how often each second of a soundtrack is drawn, on average
+_REMIXED_REUSE = 5.0
 
 Condition = Callable[[Floats], Floats]  # from a mixture to (frames, stems)
 
 
 def fit_separator(
-    network: Mrx,
+    network: Mrx | BandedMrx,
     sources: tuple[Soundtracks, Soundtracks],
     schedule: Schedule,
     state_path: Path,
@@ -55,10 +58,14 @@ def fit_separator(
         means_db = np.mean(gains_db, axis=0).tolist()
         return {f"{stem}_si_sdr_gain_db": db for stem, db in zip(STEMS, means_db, strict=True)}
 
-    renew_steps = _REUSE * LENGTH_S / (chunk_s * schedule.batch)
+    # The activity is that of one mixture, so MRX-C's stems must stay together.
+    renew_steps = (_REUSE if condition else _REMIXED_REUSE) * LENGTH_S / (chunk_s * schedule.batch)
     training = partial(make, sources[0], 1 + schedule.seed)
-    batches = partial(
-        chunk_batches, training, round(chunk_s * rate_hz / hop), schedule.batch, renew_steps
-    )
+    units = round(chunk_s * rate_hz / hop)
+
+    def batches(first_step: int) -> Iterator[list[np.ndarray]]:
+        chunks = chunk_batches(training, units, schedule.batch, renew_steps, first_step)
+        return chunks if condition else map(remixed, chunks, count(first_step))
+
     variables = [variable for _, variable in network.named()]
     return fit_steps(variables, loss_of, batches, schedule, state_path, validate)
