@@ -10,6 +10,7 @@ from earmark_export.data.loudness import LoudnessSynthesizer, _label, _Part
 from earmark_export.data.mixer import Mixer
 from earmark_export.data.scenes import Synthesizer
 from earmark_export.data.split import data_warnings, hold_out
+from earmark_export.data.surroundings import SURROUNDINGS, mains_hum
 from earmark_export.data.targets import delay_targets, encode_events, weighted_one_hot
 
 
@@ -82,3 +83,19 @@ def test_test_rows_are_never_read(tmp_path):
 def test_letter_case_does_not_split_a_class(tmp_path):
     (tmp_path / "clips.csv").write_text("path,label\na,Tawny owl\nb,tawny OWL\nc,None\n")
     assert [entry.label for entry in find_clips(tmp_path)] == ["Tawny owl", "Tawny owl", "none"]
+
+
+@pytest.mark.parametrize("make", SURROUNDINGS)
+@pytest.mark.parametrize("rate_hz", [8_000, 16_000])
+def test_surroundings_fill_their_length_at_any_seed(make, rate_hz):
+    for seed in range(20):
+        samples = make(np.random.default_rng(seed), 9_001, rate_hz)
+        assert (samples.shape, samples.dtype) == ((9_001,), np.float32)
+        assert 0.01 < samples.std() < 1_000
+
+
+def test_a_hum_peaks_at_a_harmonic_of_the_mains():
+    spectra = (np.fft.rfft(mains_hum(np.random.default_rng(n), 8_000, 8_000)) for n in range(20))
+    peaks_hz = np.array([np.abs(each).argmax() for each in spectra])
+    assert ((peaks_hz % 50 == 0) | (peaks_hz % 60 == 0)).all()
+    assert len(set(peaks_hz)) > 3

@@ -9,15 +9,18 @@ import numpy as np
 from earmark.events import Event
 from earmark_export.data import radio
 from earmark_export.data.activity import Span
-from earmark_export.data.entries import BACKGROUND, MUSIC, SPEECH
+from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH
 from earmark_export.data.library import Library
 from earmark_export.data.mixer import Mixer
 from earmark_export.data.scenes import Scene, add_background, add_room, record
+from earmark_export.data.surroundings import SURROUNDINGS
 from earmark_export.networks.spec import LOUDNESS_CLASSES
 
 # Music is in the foreground only where it is this much louder than what lies over it.
 FOREGROUND_DB = 3.0
 _GRID_S = 0.01
+# Of the scenes: those of a room with no programme, and the programmes that are heard in one.
+_ROOM_SHARE, _IN_A_ROOM_SHARE = 0.22, 0.1
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,13 @@ class LoudnessSynthesizer:
     def scene(self, seed: Sequence[int], length_samples: int) -> Scene:
         rng = np.random.default_rng(seed)
         mixer = Mixer(rng, self._library, length_samples)
+        if rng.random() < _ROOM_SHARE:
+            self._add_surroundings(mixer, 0, int(rng.integers(1, 4)))
+            if SPEECH in self._others and rng.random() < 0.25:
+                talk = mixer.draw(SPEECH, rng.uniform(0.3, 1) * mixer.length_s, max_pause_s=2)
+                mixer.place(SPEECH, talk, rng.uniform(0, mixer.length_s / 2), rng.uniform(-5, 20))
+            add_room(mixer, chance=0.35)
+            return Scene("loudness", record(mixer), [])
         parts = []
         start_s = -rng.uniform(0, 4) if rng.random() < 0.85 else rng.uniform(0, 5)
         while start_s < mixer.length_s:
@@ -45,7 +55,23 @@ class LoudnessSynthesizer:
         add_room(mixer, chance=0.15)
         if rng.random() < 0.35:
             add_background(mixer, rng.uniform(-55, -18))
+        if rng.random() < _IN_A_ROOM_SHARE:
+            self._add_surroundings(mixer, rng.uniform(-40, -18), 1)
         return Scene("loudness", record(mixer), _label(parts, mixer.length_s))
+
+    def _add_surroundings(self, mixer: Mixer, level_db: float, layers: int) -> None:
+        """Machines, water and hum, generated or recorded. The first is the loudest."""
+        rng = mixer.rng
+        recorded = [label for label in (BACKGROUND, OTHER) if label in self._library]
+        for _ in range(layers):
+            if recorded and rng.random() < 0.6:
+                label = recorded[rng.integers(len(recorded))]
+                samples = mixer.draw(label, mixer.length_s, 0 if label == BACKGROUND else 1.5)
+            else:
+                make = SURROUNDINGS[rng.integers(len(SURROUNDINGS))]
+                samples = make(rng, len(mixer.track), mixer.rate_hz)
+            mixer.place(BACKGROUND, samples, 0, level_db)
+            level_db -= rng.uniform(0, 15)
 
     def _part(self, mixer: Mixer, start_s: float, length_s: float) -> _Part:
         rng = mixer.rng
