@@ -107,7 +107,7 @@ for model in "$@"; do
         ;;
     music-loudness)
         gather
-        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 8 \
+        earmark train "$work/clips" -o "$work/$model" --resume --arch cnn-tcn --epochs 12 \
             --scenes-per-epoch 1200 --learning-rate 0.002 --validation-scenes 120 \
             --description "Whether music is in the foreground or the background"
         ;;

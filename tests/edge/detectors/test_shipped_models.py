@@ -66,9 +66,7 @@ def test_the_lite_model_has_the_same_classes_in_a_megabyte():
 
 @pytest.mark.parametrize("name", NOT_SOUNDS)
 def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
-    # `music-loudness` takes a hum with harmonics for a held note, as docs/models.md says.
-    is_chord = name in ("60 Hz hum", "50 Hz buzz", "clipped hum")
-    assert hear(detectors[:-1] if is_chord else detectors, [NOT_SOUNDS[name]]) == []
+    assert hear(detectors, [NOT_SOUNDS[name]]) == []
 
 
 @settings(max_examples=8)
