@@ -19,7 +19,7 @@ from earmark_host.separation.separator import Separator, _relevelled
 from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 from earmark_host.separation.weights import load_weights
-from earmark_host.training.chunks import remixed
+from earmark_host.training.chunks import remixed, with_less_rumble
 from earmark_host.training.losses import si_sdr_loss, snr_loss
 from earmark_host.training.soundtracks import open_soundtracks
 from helpers import invoke
@@ -146,6 +146,14 @@ def test_bands_that_do_not_divide_the_windows_are_refused():
     for windows, widths in (((512, 768 + 64), (8,)), ((512,), (8,) * 6)):
         with pytest.raises(ValueError, match="banded"):
             MrxSpec(16_000, windows, 64, band_widths=widths)
+
+
+def test_rumble_is_limited_and_the_rest_is_kept():
+    rumble, tone = (np.sin(2 * np.pi * hz * np.arange(8_000) / 8e3).astype("f") for hz in (9, 440))
+    found = with_less_rumble(10 * rumble + tone, 8_000)
+    assert [2 * np.mean(found * x) for x in (rumble, tone)] == pytest.approx([0.25, 1], abs=0.03)
+    for kept in (rumble / 10 + tone, 0 * tone):
+        np.testing.assert_allclose(with_less_rumble(kept, 8_000), kept, atol=1e-6)
 
 
 def test_a_remix_keeps_each_stem_apart_and_pairs_it_anew():

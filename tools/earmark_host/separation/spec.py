@@ -38,5 +38,5 @@ SIZES = {
     "full": MrxSpec(),
     # Compressed magnitudes let a short training see the quiet sources.
     "compact": MrxSpec(16_000, (512, 1_024, 2_048), 256, 128, 2, 0.0, 0.3, local_cues=True),
-    "banded": MrxSpec(16_000, (512, 1_024, 2_048), 256, 192, 1, 0.0, band_widths=(32, 64, 96)),
+    "banded": MrxSpec(16_000, (512, 1_024, 2_048), 256, 192, 1, 0.0, band_widths=(48, 96, 128)),
 }

@@ -7,16 +7,17 @@ from itertools import count
 import numpy as np
 
 from earmark.support.arrays import Floats
-from earmark_export.data.acoustics import gain
+from earmark_export.data.acoustics import gain, high_pass, rms
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 from earmark_host.training.soundtracks import Soundtrack, Soundtracks
 
-_POOL = 32
+_POOL = 96  # with fewer, the weights swing towards whatever is in it
 _LEVEL_SPREAD_DB = 5.0
 _STEM_SPREAD_DB = 3.0
 # By stem, how often a second one is laid over it. A singer over a band makes a song.
 _LAYERED_SHARES = (0.35, 0.0, 0.2)
 _LAYER_DB = (-8.0, 0.0)
+_RUMBLE_HZ, _MOST_RUMBLE_DB = 65, -12.0
 
 # Arrays with time first, each with how many of its rows make one unit of time.
 Tracks = list[tuple[np.ndarray, int]]
@@ -29,6 +30,13 @@ def draw_levelled(source: Soundtracks, seed: tuple[int, ...], rate_hz: int) -> S
     factor = gain_to(WORKING_LUFS, track.stems.sum(axis=0), rate_hz) * gain(spread_db)
     stems: Floats = track.stems * np.float32(factor)
     return Soundtrack(stems, track.events)
+
+
+def with_less_rumble(stem: Floats, rate_hz: int) -> Floats:
+    """Loudness ignores rumble, so a levelled clip may be mostly that. It would rule the loss."""
+    rest = high_pass(stem, rate_hz, _RUMBLE_HZ)
+    rumble = stem - rest
+    return rest + rumble * min(1, gain(_MOST_RUMBLE_DB) * rms(rest) / rms(rumble))
 
 
 def chunk_batches(

@@ -15,7 +15,13 @@ from earmark_host.separation.banded import BandedMrx
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.sdr import improvement_db
 from earmark_host.separation.spec import STEMS
-from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, remixed
+from earmark_host.training.chunks import (
+    Tracks,
+    chunk_batches,
+    draw_levelled,
+    remixed,
+    with_less_rumble,
+)
 from earmark_host.training.losses import LOSSES
 from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
 
@@ -40,6 +46,7 @@ def fit_separator(
 
     def make(source: Soundtracks, stream: int, number: int) -> Tracks:
         stems = draw_levelled(source, (stream, number), rate_hz).stems
+        stems = np.stack([with_less_rumble(stem, rate_hz) for stem in stems])
         return [(stems.T, hop), *([(condition(stems.sum(axis=0)), 1)] if condition else [])]
 
     def loss_of(chunks: tf.Tensor, activity: tf.Tensor | None = None) -> tf.Tensor:
