@@ -1,9 +1,11 @@
 """Makes the folder `released` with the code of a released commit, which it takes from git.
 
     .venv/bin/python tests/compatibility/make_released.py
+    .venv/bin/python tests/compatibility/make_released.py shipped
 
 It is written against that commit's functions. The files are made once and never changed: a later
 release gets a folder and a script of its own. expected.json is what the release reads from them.
+`shipped` adds the folder of that name, with models that the release shipped and later ones replace.
 """
 
 # ruff: noqa: E402, I001 (the release, with its own layout, must be on the path first)
@@ -28,7 +30,7 @@ if __name__ == "__main__" and "RELEASE" not in os.environ:
         path = os.pathsep.join(f"{release}/{name}" for name in (*SOURCES, "tests"))
         variables = {"RELEASE": release, "PYTHONPATH": path, "XDG_STATE_HOME": f"{release}/state"}
         Path(release, "work").mkdir()
-        command = [sys.executable, __file__]
+        command = [sys.executable, __file__, *sys.argv[1:]]
         sys.exit(subprocess.call(command, cwd=f"{release}/work", env=os.environ | variables))
 
 import keras
@@ -212,6 +214,23 @@ def separator():
     return stems[:, ::500].astype(float).round(6).tolist()
 
 
+def sefire():
+    for path in Path(api.__file__).parent.glob("models/field.*"):
+        shutil.copy(path, OUT / "shipped")
+    return api.detect_file("scene.wav", OUT / "shipped/field")
+
+
+def activity():
+    """The shipped activity detector, with the narrow separator in place of its own."""
+    shipped, narrow = load_weights(), load_weights(OUT / "separator.npz")
+    card = msgspec.structs.replace(narrow.card, integration=shipped.card.integration)
+    save_weights(Weights(card, narrow.mrx, shipped.activity), OUT / "shipped/activity.npz")
+    detector = Separator(load_weights(OUT / "shipped/activity.npz")).detector
+    found = detector.probabilities(SCENE[:96_000].reshape(3, -1), RATE_HZ)
+    assert np.ptp(found) > 0.3
+    return found.astype(float).round(5).tolist()
+
+
 def journal():
     """Its keys hold each file's absolute path, so the path is one that means any folder."""
     item = Item(Path("/proc/self/cwd/scene.wav"), "scene.wav")
@@ -303,8 +322,11 @@ def state_folder():
 
 if __name__ == "__main__":
     assert api.__file__.startswith(os.environ["RELEASE"])
-    OUT.mkdir()
     Path("scene.wav").write_bytes(to_wav(SCENE))
     makers = (configs, plca, yoho, unfinished_training, separator, journal, fleet, state_folder)
+    folder = OUT
+    if sys.argv[1:] == ["shipped"]:
+        folder, makers = OUT / "shipped", (sefire, activity)
+    folder.mkdir()
     expected = msgspec.json.encode({make.__name__: make() for make in makers})
-    (OUT / "expected.json").write_bytes(msgspec.json.format(expected, indent=1) + b"\n")
+    (folder / "expected.json").write_bytes(msgspec.json.format(expected, indent=1) + b"\n")

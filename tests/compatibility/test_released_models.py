@@ -1,8 +1,6 @@
 """Models, checkpoints and weights that the release wrote still give what they gave then."""
 
 import json
-import zlib
-from importlib.resources import files
 
 import msgspec
 import numpy as np
@@ -30,7 +28,12 @@ def scores_by_second(path, scene):
 
 
 @pytest.mark.parametrize(
-    ("model", "card"), [("narrow.tflite", "narrow.json"), ("sounds.plca", "sounds.plca.json")]
+    ("model", "card"),
+    [
+        ("narrow.tflite", "narrow.json"),
+        ("sounds.plca", "sounds.plca.json"),
+        ("shipped/field.tflite", "shipped/field.json"),
+    ],
 )
 def test_a_card(released, model, card):
     stored = json.loads((released / card).read_text())
@@ -77,13 +80,20 @@ def test_an_unfinished_training(released, expected, clip_folder):
     assert [{"loss": first.loss, "score": first.score}] == expected["unfinished_training"]
 
 
-@pytest.mark.parametrize(
-    ("package", "name", "checksum"),
-    [("earmark", "field.tflite", 0xD7067DF2), ("earmark_host", "compact.npz", 0x89787E7D)],
-)
-def test_shipped_files_that_stand_for_their_formats_are_the_releases(package, name, checksum):
-    """No other SeFiRe model or activity detector is kept. Add a fixture before replacing these."""
-    assert zlib.crc32((files(package) / "models" / name).read_bytes()) == checksum
+def test_a_sefire_model(released, scene_wav):
+    stored = json.loads((released / "shipped/expected.json").read_text())["sefire"]
+    found = api.detect_file(scene_wav, released / "shipped/field")
+    assert_same_events(found, msgspec.convert(stored, list[api.Event]), within_s=0.001)
+    assert [e.score for e in found] == pytest.approx([e["score"] for e in stored], abs=LEVELS)
+
+
+def test_an_activity_detector(released, scene):
+    from earmark_host.separation.separator import Separator
+
+    stored = json.loads((released / "shipped/expected.json").read_text())["activity"]
+    detector = Separator(load_weights(released / "shipped/activity.npz")).detector
+    found = detector.probabilities(scene[:96_000].reshape(3, -1), RATE_HZ)
+    np.testing.assert_allclose(found, stored, atol=1e-3)
 
 
 def test_a_separators_weights(released, expected, scene):
