@@ -19,8 +19,8 @@ from earmark_host.separation.separator import Separator, _relevelled
 from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 from earmark_host.separation.weights import load_weights
-from earmark_host.training.chunks import remixed, with_less_rumble
-from earmark_host.training.losses import si_sdr_loss, snr_loss
+from earmark_host.training.chunks import in_rooms, one_ahead, remixed, with_less_rumble
+from earmark_host.training.losses import si_sdr_loss, snr_loss, with_treble
 from earmark_host.training.soundtracks import open_soundtracks
 from helpers import invoke
 
@@ -164,7 +164,36 @@ def test_a_remix_keeps_each_stem_apart_and_pairs_it_anew():
     assert (firsts[:, 0] != firsts[:, 1]).any()
     assert sorted(firsts[:, 1]) == list(range(8))
     assert np.count_nonzero(mixed[..., 1]) == 8 < np.count_nonzero(mixed[..., 0])
-    np.testing.assert_allclose(20 * np.log10(np.linalg.norm(mixed, axis=1)), 0, atol=3)
+
+
+def test_most_remixes_keep_their_balance_and_some_go_far_from_it():
+    chunks = np.eye(600, dtype="f").reshape(3, 200, 600).transpose(1, 2, 0)
+    changes_db = np.abs(20 * np.log10(np.linalg.norm(remixed([chunks], 5)[0], axis=1))).max(axis=1)
+    assert 0.6 < np.mean(changes_db <= 3) < 0.85
+    assert 7 < changes_db.max() <= 8
+
+
+def test_some_stems_get_echoes_at_the_level_that_they_had():
+    clicks = np.zeros((100, 8_000), "f")
+    clicks[:, 0] = 1
+    found = in_rooms(clicks, (1, 2), 8_000)
+    assert 5 < np.count_nonzero(found[:, 1:].any(axis=1)) < 30
+    np.testing.assert_allclose(np.linalg.norm(found, axis=1), 1, atol=1e-4)
+
+
+def test_batches_made_ahead_keep_their_order_and_their_errors():
+    ahead = one_ahead([1 // number] for number in (1, -1, 0))
+    assert [next(ahead), next(ahead)] == [[1], [-1]]
+    with pytest.raises(ZeroDivisionError):
+        next(ahead)
+
+
+def test_an_error_in_the_treble_costs_more_than_one_of_its_power_in_the_bass():
+    low, high = (np.sin(np.arange(999, dtype="f") * step)[None, None] for step in (0.1, 2.0))
+    stems = np.tile(low + high / 10, (1, 3, 1))
+    assert abs(snr_loss(stems, stems + high / 4) - snr_loss(stems, stems + low / 4)) < 0.05
+    in_treble, in_bass = (with_treble(snr_loss, stems, stems + x / 4) for x in (high, low))
+    assert in_treble > in_bass + 0.5
 
 
 @pytest.mark.parametrize("spec", [TINY, TINY_BANDED], ids=["dense", "banded"])

@@ -2,21 +2,24 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import numpy as np
 
 from earmark.support.arrays import Floats
-from earmark_export.data.acoustics import gain, high_pass, rms
+from earmark_export.data.acoustics import gain, high_pass, reverberate, rms
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 from earmark_host.training.soundtracks import Soundtrack, Soundtracks
 
 _POOL = 96  # with fewer, the weights swing towards whatever is in it
 _LEVEL_SPREAD_DB = 5.0
-_STEM_SPREAD_DB = 3.0
+# Most mixtures keep near Table II's balance. In the rest, any stem may be the loudest.
+_STEM_SPREAD_DB, _WIDE_SPREAD_DB, _WIDE_SHARE = 3.0, 8.0, 0.3
 # By stem, how often a second one is laid over it. A singer over a band makes a song.
 _LAYERED_SHARES = (0.35, 0.0, 0.2)
 _LAYER_DB = (-8.0, 0.0)
+_ROOM_SHARE = 0.15
 _RUMBLE_HZ, _MOST_RUMBLE_DB = 65, -12.0
 
 # Arrays with time first, each with how many of its rows make one unit of time.
@@ -39,6 +42,13 @@ def with_less_rumble(stem: Floats, rate_hz: int) -> Floats:
     return rest + rumble * min(1, gain(_MOST_RUMBLE_DB) * rms(rest) / rms(rumble))
 
 
+def in_rooms(stems: Floats, seed: tuple[int, ...], rate_hz: int) -> Floats:
+    """Clips are mostly dry, and a device's microphone is not. A stem keeps its own echoes."""
+    rng = np.random.default_rng((*seed, 1))
+    wet = [reverberate(rng, x, rate_hz) if rng.random() < _ROOM_SHARE else x for x in stems]
+    return np.stack([x * np.float32(rms(dry) / rms(x)) for x, dry in zip(wet, stems, strict=True)])
+
+
 def chunk_batches(
     make: Callable[[int], Tracks], units: int, size: int, renew_steps: float, first_step: int
 ) -> Iterator[list[np.ndarray]]:
@@ -59,6 +69,7 @@ def remixed(batch: list[np.ndarray], step: int) -> list[np.ndarray]:
     """New mixtures from a batch of (chunks, samples, stems): each stem meets other chunks'."""
     (chunks,), rng = batch, np.random.default_rng((step, 1))
     mixed = np.empty_like(chunks)
+    spreads_db = np.where(rng.random(len(chunks)) < _WIDE_SHARE, _WIDE_SPREAD_DB, _STEM_SPREAD_DB)
     for stem, layered_share in enumerate(_LAYERED_SHARES):
         order = rng.permutation(len(chunks))
         for number, (first, second) in enumerate(zip(order, np.roll(order, 1), strict=True)):
@@ -66,8 +77,17 @@ def remixed(batch: list[np.ndarray], step: int) -> list[np.ndarray]:
             if rng.random() < layered_share:
                 share = gain(rng.uniform(*_LAYER_DB))
                 own = (own + share * chunks[second, :, stem]) / (1 + share**2) ** 0.5
-            mixed[number, :, stem] = own * gain(rng.uniform(-_STEM_SPREAD_DB, _STEM_SPREAD_DB))
+            mixed[number, :, stem] = own * gain(rng.uniform(-1, 1) * spreads_db[number])
     return [mixed]
+
+
+def one_ahead(batches: Iterator[list[np.ndarray]]) -> Iterator[list[np.ndarray]]:
+    """Makes each batch while the one before is learned, which leaves a core partly idle."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, batches)
+        while True:
+            batch, coming = coming.result(), pool.submit(next, batches)
+            yield batch
 
 
 def _cut(rng: np.random.Generator, tracks: Tracks, units: int) -> list[np.ndarray]:

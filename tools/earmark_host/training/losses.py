@@ -1,9 +1,12 @@
 """Separation losses in decibels, over (batch, stems, samples)."""
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
 # A chunk often lacks a stem, so an error this far below the mixture counts as none.
 _FLOOR_SHARE = 0.05
+_TREBLE_SHARE = 0.2
 
 
 def _power(x: tf.Tensor) -> tf.Tensor:
@@ -26,6 +29,14 @@ def si_sdr_loss(stems: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
     along = tf.square(tf.reduce_mean(stems * estimates, axis=-1)) / estimate_power
     across = tf.nn.relu(target_power - along)
     return _decibels(across * target_power / (along + _FLOOR_SHARE * target_power + 1e-12), stems)
+
+
+def with_treble(
+    loss: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], stems: tf.Tensor, estimates: tf.Tensor
+) -> tf.Tensor:
+    """Consonants have little power, so part of the loss is on the slopes of the samples."""
+    slopes = (x[..., 1:] - x[..., :-1] for x in (stems, estimates))
+    return (1 - _TREBLE_SHARE) * loss(stems, estimates) + _TREBLE_SHARE * loss(*slopes)
 
 
 LOSSES = {"snr": snr_loss, "si-sdr": si_sdr_loss}

@@ -19,14 +19,16 @@ from earmark_host.training.chunks import (
     Tracks,
     chunk_batches,
     draw_levelled,
+    in_rooms,
+    one_ahead,
     remixed,
     with_less_rumble,
 )
-from earmark_host.training.losses import LOSSES
+from earmark_host.training.losses import LOSSES, with_treble
 from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
 
 _REUSE = 1.6  # how often each second of a soundtrack is drawn, on average
-_REMIXED_REUSE = 5.0
+_REMIXED_REUSE = 2.5
 
 Condition = Callable[[Floats], Floats]  # from a mixture to (frames, stems)
 
@@ -46,13 +48,16 @@ def fit_separator(
 
     def make(source: Soundtracks, stream: int, number: int) -> Tracks:
         stems = draw_levelled(source, (stream, number), rate_hz).stems
+        if stream:
+            stems = in_rooms(stems, (stream, number), rate_hz)
         stems = np.stack([with_less_rumble(stem, rate_hz) for stem in stems])
         return [(stems.T, hop), *([(condition(stems.sum(axis=0)), 1)] if condition else [])]
 
     def loss_of(chunks: tf.Tensor, activity: tf.Tensor | None = None) -> tf.Tensor:
         # One sample short, a chunk has as many frames as hops.
         stems = tf.transpose(chunks[:, :-1], (0, 2, 1))
-        return LOSSES[loss](stems, network(tf.reduce_sum(stems, axis=1), activity, training=True))
+        estimates = network(tf.reduce_sum(stems, axis=1), activity, training=True)
+        return with_treble(LOSSES[loss], stems, estimates)
 
     held_out = [make(sources[1], 0, number) for number in range(validation_tracks)]
     separate = tf.function(network, autograph=False, reduce_retracing=True)
@@ -72,7 +77,7 @@ def fit_separator(
 
     def batches(first_step: int) -> Iterator[list[np.ndarray]]:
         chunks = chunk_batches(training, units, schedule.batch, renew_steps, first_step)
-        return chunks if condition else map(remixed, chunks, count(first_step))
+        return one_ahead(chunks if condition else map(remixed, chunks, count(first_step)))
 
     variables = [variable for _, variable in network.named()]
     return fit_steps(variables, loss_of, batches, schedule, state_path, validate)
