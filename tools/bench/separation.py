@@ -35,7 +35,6 @@ def measure(
 ) -> tuple[list[float], float, list[float]]:
     """Each stem's improvement, the speed, and the activity detector's scores if there is one."""
     separator = load_separator(path)
-    from earmark_host.separation.activity.detector import active_events
     from earmark_host.training.activity import activity_scores, joined
 
     separator.whole(scenes[0].stems.sum(axis=0)[:RATE_HZ], RATE_HZ)
@@ -46,7 +45,7 @@ def measure(
     scores = {}
     if detector := separator.detector:
         apart = (separator.whole(track.stems.sum(axis=0), RATE_HZ) for track in tracks)
-        found = [active_events(detector.probabilities(stems, RATE_HZ), np.inf) for stems in apart]
+        found = [detector.events(detector.probabilities(stems, RATE_HZ)) for stems in apart]
         scores = activity_scores([joined(track.events) for track in tracks], found)
     return np.mean(gains_db, axis=0).tolist(), speed, list(scores.values())
 

@@ -25,13 +25,13 @@ _SHARE_FRAME_S = 0.016
 class Separator:
     """Splits a mixture into music, speech and effects."""
 
-    def __init__(self, weights: Weights, on_gpu: bool = False) -> None:
+    def __init__(self, weights: Weights, on_gpu: bool = False, dtype: str = "float32") -> None:
         self.spec = spec = weights.card.spec
         self._rows = _GPU_ROWS if on_gpu else _CPU_ROWS
         self._batch = _GPU_ROWS if on_gpu else 1
-        self._mrx = _compiled(spec, weights.mrx, on_gpu)
+        self._mrx = _compiled(spec, weights.mrx, on_gpu, dtype)
         self._mrx_c = weights.mrx_c and _compiled(
-            replace(spec, conditioned=True), weights.mrx_c, on_gpu
+            replace(spec, conditioned=True), weights.mrx_c, on_gpu, dtype
         )
         self.detector = ActivityDetector.of(weights, on_gpu) if weights.activity else None
 
@@ -83,9 +83,9 @@ class Separator:
 
 
 def _compiled(
-    spec: MrxSpec, state: State, on_gpu: bool
+    spec: MrxSpec, state: State, on_gpu: bool, dtype: str
 ) -> tf.types.experimental.PolymorphicFunction:
-    network = network_of(spec, on_gpu)
+    network = network_of(spec, on_gpu, dtype)
     network.load(state)
     signature = [tf.TensorSpec((None, None)), tf.TensorSpec((None, None, len(STEMS)))]
     return tf.function(lambda *x: network(*x), signature[: 1 + spec.conditioned], autograph=False)

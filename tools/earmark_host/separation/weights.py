@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -21,6 +22,7 @@ class SeparatorCard(msgspec.Struct, frozen=True):
     integration: str | None = None  # of the activity detector
     scores: dict[str, float] = {}
     provenance: Provenance = Provenance()
+    switch_cost: Annotated[float, msgspec.Meta(ge=0)] = 0.0  # of the activity detector, in log-odds
 
 
 @dataclass(frozen=True)

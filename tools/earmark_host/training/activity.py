@@ -1,6 +1,6 @@
 """Trains the activity detector, with the separator frozen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -23,12 +23,15 @@ from earmark_host.separation.activity.detector import (
 )
 from earmark_host.separation.activity.network import STEP_FRAMES
 from earmark_host.separation.spec import STEMS
-from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled
-from earmark_host.training.soundtracks import LENGTH_S, Soundtracks
+from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, one_ahead
+from earmark_host.training.soundtracks import LENGTH_S, Soundtrack, Soundtracks
 
-_CHUNK_STEPS = 48
-_REUSE = 8  # separating a soundtrack costs far more than learning from it
+SWITCH_COST = 2.5
+_CHUNK_STEPS = 64
+_REUSE = 16  # separating a soundtrack costs far more than learning from it
 _COLLAR_S = 0.75
+_ABSENT_SHARE = 0.08
+_MOST_GAP_WEIGHT = 8
 
 
 def activity_scores(reference: Recordings, found: Recordings) -> dict[str, float]:
@@ -50,6 +53,28 @@ def _targets(events: list[Event], steps: int) -> Floats:
     return np.asarray(encoded[..., 2] - encoded[..., 1] > 0.5, dtype=np.float32)
 
 
+def gap_weights(targets: Floats) -> Floats:
+    """For each stem, the weight that makes its inactive steps count as much as its active ones.
+
+    A stem plays most of the time, so unweighted, a gap seldom brings its probability below a half.
+    """
+    active = targets.sum(axis=0)
+    return np.asarray(np.clip(active / np.maximum(1, len(targets) - active), 1, _MOST_GAP_WEIGHT))
+
+
+class AtTimesAbsent:
+    """Soundtracks that now and then lack a whole stem, as most of a device's clips do."""
+
+    def __init__(self, source: Soundtracks) -> None:
+        self._source, self.credits = source, source.credits
+
+    def draw(self, seed: Sequence[int]) -> Soundtrack:
+        track = self._source.draw(seed)
+        kept = np.random.default_rng((*seed, 2)).random(len(STEMS)) >= _ABSENT_SHARE
+        events = [event for event in track.events if kept[STEMS.index(event.label)]]
+        return Soundtrack(track.stems * kept[:, None], events)
+
+
 def fit_activity(
     detector: ActivityDetector,
     separate: Callable[[Floats], Floats],
@@ -69,22 +94,25 @@ def fit_activity(
     def make(number: int) -> Tracks:
         # The other two learn from the mixture's view alone, which needs no separating.
         apart = detector.integration in ("early", "middle")
-        views, events = hear(sources[0], 1 + schedule.seed, number, apart)
+        views, events = hear(AtTimesAbsent(sources[0]), 1 + schedule.seed, number, apart)
         return [(views, STEP_FRAMES), (_targets(events, len(views) // STEP_FRAMES), 1)]
+
+    held_out = [hear(sources[1], 0, number, True) for number in range(validation_tracks)]
+    weights = gap_weights(np.vstack([_targets(e, len(x) // STEP_FRAMES) for x, e in held_out]))
 
     def loss_of(views: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
         logits = detector.network(views, training=True)
-        return tf.reduce_mean(
-            tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)
-        )  # equation 7
-
-    held_out = [hear(sources[1], 0, number, True) for number in range(validation_tracks)]
+        losses = tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)  # equation 7
+        return tf.reduce_mean(losses * (targets + (1 - targets) * weights))
 
     def scores() -> dict[str, float]:
-        found = [active_events(detector.from_views(views), np.inf) for views, _ in held_out]
+        found = [detector.events(detector.from_views(views)) for views, _ in held_out]
         return activity_scores([joined(events) for _, events in held_out], found)
 
     renew_steps = _REUSE * LENGTH_S / (_CHUNK_STEPS * STEP_S * schedule.batch)
-    batches = partial(chunk_batches, make, _CHUNK_STEPS, schedule.batch, renew_steps)
+
+    def batches(first_step: int) -> Iterator[list[np.ndarray]]:
+        return one_ahead(chunk_batches(make, _CHUNK_STEPS, schedule.batch, renew_steps, first_step))
+
     variables = list(detector.network.variables.values())
     return fit_steps(variables, loss_of, batches, schedule, state_path, scores)

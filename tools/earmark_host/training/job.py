@@ -18,7 +18,7 @@ from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import State, Weights
-from earmark_host.training.activity import fit_activity
+from earmark_host.training.activity import SWITCH_COST, fit_activity
 from earmark_host.training.separator import fit_separator
 from earmark_host.training.soundtracks import Soundtracks
 
@@ -48,23 +48,25 @@ class Job:
 
     def activity(self, integration: str) -> Weights:
         keras.utils.set_random_seed(self.schedule.seed)
-        start, detector = self.start, ActivityDetector(integration, self.on_gpu)
-        separate = Separator(Weights(start.card, start.mrx), self.on_gpu).estimate
+        start, detector = self.start, ActivityDetector(integration, self.on_gpu, SWITCH_COST)
+        dtype = training_dtype(self.on_gpu)
+        separate = Separator(Weights(start.card, start.mrx), self.on_gpu, dtype).estimate
         rate_hz, tracks = start.card.spec.sample_rate_hz, self.validation_tracks
         scores = fit_activity(
             detector, separate, self.sources, rate_hz, self.schedule, self.state_path, tracks
         )
-        card = replace(start.card, integration=integration, scores=start.card.scores | scores)
+        scores = start.card.scores | scores
+        card = replace(start.card, integration=integration, scores=scores, switch_cost=SWITCH_COST)
         state = {name: variable.numpy() for name, variable in detector.network.variables.items()}
         return Weights(replace(card, provenance=self._provenance()), start.mrx, state)
 
     def conditioned(self) -> Weights:
         start = with_parts(self.start, mrx_c={})
         spec = replace(start.card.spec, conditioned=True)
-        network = network_of(spec, self.on_gpu, training_dtype(self.on_gpu))
+        network = network_of(spec, self.on_gpu, dtype := training_dtype(self.on_gpu))
         # A banded one's own weights for the activity are zero at first.
         network.load(network.state() | _with_deaf_inputs(start.mrx))
-        scores = self._fit(network, Separator(start, self.on_gpu))
+        scores = self._fit(network, Separator(start, self.on_gpu, dtype))
         card = replace(start.card, scores=start.card.scores | scores, provenance=self._provenance())
         return with_parts(start, card=card, mrx_c=network.state())
 

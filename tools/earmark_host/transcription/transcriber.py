@@ -61,7 +61,6 @@ class Transcriber:
         )
 
     def activity(self, folder: Path, length_s: float) -> list[Event]:
-        from earmark_host.separation.activity.detector import active_events
         from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 
         step_s, parts = self.detector.step_s, []
@@ -74,7 +73,7 @@ class Transcriber:
                 stems * gain_to(WORKING_LUFS, mixture, rate_hz), rate_hz
             )
             parts.append(found[before:][:_WINDOW_STEPS] * (np.ptp(mixture) > _SILENT_PEAK))
-        events = active_events(np.concatenate(parts), length_s)
+        events = self.detector.events(np.concatenate(parts), length_s)
         return [event for event in events if event.offset_s - event.onset_s >= _SHORTEST_S]
 
     def _describe(self, folder: Path, event: Event, length_s: float) -> Segment:

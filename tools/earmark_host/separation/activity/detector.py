@@ -5,20 +5,19 @@ from typing import Self
 import numpy as np
 import soxr
 import tensorflow as tf
-from scipy.ndimage import median_filter
 
 from earmark.errors import ModelError
 from earmark.events import Event
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
 from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
+from earmark_host.separation.activity.smoothing import by_evidence, by_median
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import Weights
 
 FRONT_END = FrontEnd(16_000, 1_024, 256, 1_024, BANDS, 30, 7_800, 0.01)
 STEP_SAMPLES = STEP_FRAMES * FRONT_END.hop_samples
 STEP_S = STEP_SAMPLES / FRONT_END.sample_rate_hz
-_MEDIAN_STEPS = 5
 
 
 def views_of(stems: Floats, rate_hz: int) -> Floats:
@@ -36,15 +35,15 @@ class ActivityDetector:
 
     step_s = STEP_S
 
-    def __init__(self, integration: str, on_gpu: bool = False) -> None:
-        self.integration = integration
+    def __init__(self, integration: str, on_gpu: bool = False, switch_cost: float = 0) -> None:
+        self.integration, self.switch_cost = integration, switch_cost
         self.network = network = Crnn(integration, on_gpu)
         signature = [tf.TensorSpec((None, None, BANDS, None))]
         self._forward = tf.function(lambda x: tf.sigmoid(network(x)), signature, autograph=False)
 
     @classmethod
     def of(cls, weights: Weights, on_gpu: bool = False) -> Self:
-        detector = cls(weights.card.integration or "mixture", on_gpu)
+        detector = cls(weights.card.integration or "mixture", on_gpu, weights.card.switch_cost)
         try:
             for name, variable in detector.network.variables.items():
                 variable.assign(weights.activity[name].astype(np.float32))
@@ -65,12 +64,15 @@ class ActivityDetector:
         each = np.asarray(self._forward(np.stack(np.split(views, VIEWS, axis=-1))))
         return np.asarray((each[0] + each[1:].mean(axis=0)) / 2)  # equation 9
 
+    def events(self, probabilities: Floats, length_s: float = np.inf) -> list[Event]:
+        return active_events(probabilities, length_s, self.switch_cost)
 
-def active_events(probabilities: Floats, length_s: float) -> list[Event]:
-    """By onset. The paper's median filter and threshold."""
+
+def active_events(probabilities: Floats, length_s: float, switch_cost: float = 0) -> list[Event]:
+    """By onset. With no cost for a switch, they come from the paper's median filter."""
     events = []
     for stem, own in zip(STEMS, probabilities.T, strict=True):
-        active = median_filter(own, _MEDIAN_STEPS, mode="nearest") > 0.5
+        active = by_evidence(own, switch_cost) if switch_cost else by_median(own)
         for start, stop in (
             np.flatnonzero(np.diff(active, prepend=0, append=0)).reshape(-1, 2).tolist()
         ):
