@@ -10,7 +10,7 @@ from earmark_host.commands.train import train_separator
 from earmark_host.separation.activity.detector import ActivityDetector, views_of
 from earmark_host.separation.banded import BandedMrx
 from earmark_host.separation.chunking import in_chunks
-from earmark_host.separation.layers import Blstm, NormedLinear
+from earmark_host.separation.layers import Blstm, Norm, NormedLinear
 from earmark_host.separation.loudness import gain_to
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.remix import gains_for_snr
@@ -140,6 +140,15 @@ def test_a_banded_network_takes_any_length_and_keeps_its_weights():
         np.testing.assert_allclose(stems.sum(axis=1), mixture, atol=1e-6)
         np.testing.assert_array_equal(other(mixture), stems)
     assert not network(np.zeros((1, 999), "f")).numpy().any()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_fused_batch_norm_learns_the_moments_that_it_then_uses(dtype):
+    norm, x = Norm(4, scale=2.0, offset=1.0), tf.cast(5 * noise(8, 20, 6, 4) + 3, dtype)
+    *_, trained = (np.asarray(norm(x, training=True), "f") for _ in range(70))
+    np.testing.assert_allclose(trained.mean(axis=(0, 1, 2)), 1, atol=0.01)
+    np.testing.assert_allclose(trained.std(axis=(0, 1, 2)), 2, atol=0.01)
+    np.testing.assert_allclose(np.asarray(norm(x[:1], training=False), "f"), trained[:1], atol=0.07)
 
 
 def test_bands_that_do_not_divide_the_windows_are_refused():

@@ -11,7 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark_host.separation.layers import Blstm, Named, Weighted
+from earmark_host.separation.layers import Blstm, Named, Norm, Weighted
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.spec import STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
@@ -42,16 +42,20 @@ class _Linear:
 
 
 class _Residual:
+    """Without its batch norm, most units of the deeper blocks fall silent for good."""
+
     def __init__(self, width: int) -> None:
         self._first = _Linear(width, width, 3, 2**0.5)
+        self._norm = Norm(width)
         self._second = _Linear(width, width, 3, _SMALL)
 
-    def __call__(self, x: tf.Tensor) -> tf.Tensor:
-        return x + self._second(tf.nn.relu(self._first(x)))
+    def __call__(self, x: tf.Tensor, training: bool) -> tf.Tensor:
+        return x + self._second(tf.nn.relu(self._norm(self._first(x), training)))
 
     def named(self, prefix: str) -> Named:
         yield from self._first.named(f"{prefix}.0")
-        yield from self._second.named(f"{prefix}.1")
+        yield from self._norm.named(f"{prefix}.1")
+        yield from self._second.named(f"{prefix}.2")
 
 
 def _regrouped(x: tf.Tensor, bands: int) -> tf.Tensor:
@@ -75,6 +79,7 @@ class BandedMrx(Weighted):
         self._falling = [_Residual(each) for each in widths]
         self._down = [_Linear(4 * fine, coarse) for fine, coarse in pairwise(widths)]
         self._into_middle = _Linear(self._middle_bands * widths[-1], width)
+        self._middle_norm = Norm(width)
         self._told = [_Linear(len(STEMS), width, gain=0) for _ in range(spec.conditioned)]
         self._stacks = [
             [Blstm(width, width // 2, on_gpu) for _ in range(spec.lstm_layers)] for _ in STEMS
@@ -91,13 +96,13 @@ class BandedMrx(Weighted):
     ) -> tf.Tensor:
         hop, length = self.spec.hop_samples, tf.shape(mixture)[1]
         spectra = [stft(mixture, size, hop) for size in self.spec.windows_samples]
-        x, skips = self._falling[0](self._encode(spectra)), []
+        x, skips = self._falling[0](self._encode(spectra), training), []
         for down, block in zip(self._down, self._falling[1:], strict=True):
             skips.append(x)
-            x = block(down(tf.nn.space_to_depth(x, 2)))
-        x = self._rising[-1](x + self._cross(x, activity))
+            x = block(down(tf.nn.space_to_depth(x, 2)), training)
+        x = self._rising[-1](x + self._cross(x, activity, training), training)
         for up, block in zip(self._up[::-1], self._rising[-2::-1], strict=True):
-            x = block(skips.pop() + tf.nn.depth_to_space(up(x), 2))
+            x = block(skips.pop() + tf.nn.depth_to_space(up(x), 2), training)
         spectrum = spectra[self._masked]
         masks = self._decode(tf.slice(x, (0, 0, 0, 0), (-1, tf.shape(spectrum)[1], -1, -1)))
         stems = [masked_inverse(mask, spectrum, hop, length) for mask in masks]
@@ -120,8 +125,8 @@ class BandedMrx(Weighted):
             parts.append(encoder(tf.concat([_regrouped(x, bands) for x in own], axis=-1)))
         return tf.concat(parts, axis=2) + tf.cast(self._places.value, self._dtype)
 
-    def _cross(self, x: tf.Tensor, activity: tf.Tensor | None) -> tf.Tensor:
-        encoded = self._into_middle(_regrouped(x, 1))
+    def _cross(self, x: tf.Tensor, activity: tf.Tensor | None, training: bool) -> tf.Tensor:
+        encoded = self._middle_norm(self._into_middle(_regrouped(x, 1)), training)
         for told in self._told:
             encoded += told(self._in_strides(activity)[:, :: self._stride, None])
         encoded = tf.tanh(encoded)
@@ -155,11 +160,11 @@ class BandedMrx(Weighted):
         for stem, stack in enumerate(self._stacks):
             for index, layer in enumerate(stack):
                 yield from layer.named(f"cross_net.{stem}", index)
-        groups: dict[str, Sequence[_Linear | _Residual]] = {
+        groups: dict[str, Sequence[_Linear | _Residual | Norm]] = {
             "encoders": self._encoders,
             "falling": self._falling,
             "down": self._down,
-            "middle": [self._into_middle, self._from_middle],
+            "middle": [self._into_middle, self._middle_norm, self._from_middle],
             "told": self._told,
             "rising": self._rising,
             "up": self._up,

@@ -46,7 +46,7 @@ class Weighted(ABC):
 
 
 class Norm:
-    """Batch normalisation, as a scale and an offset that a neighbouring layer folds in."""
+    """Batch normalisation, also as a scale and an offset that a neighbouring layer folds in."""
 
     def __init__(self, width: int, scale: float = 1.0, offset: float = 0.0) -> None:
         self._scale = keras.Variable(tf.fill([width], scale))
@@ -57,11 +57,29 @@ class Norm:
     def affine(self, moments: tuple[tf.Tensor, tf.Tensor] | None) -> tuple[tf.Tensor, tf.Tensor]:
         """`moments` are a training batch's mean and variance."""
         if moments:
-            for running, now in zip((self._mean, self._variance), moments, strict=True):
-                running.assign_add(_MOMENTUM * (now - running))
+            self._follow(moments)
         mean, variance = moments or (self._mean, self._variance)
         scale = self._scale * tf.math.rsqrt(variance + _EPSILON)
         return scale, self._offset - mean * scale
+
+    def __call__(self, x: tf.Tensor, training: bool) -> tf.Tensor:
+        """On the fused kernel, for (batch, frames, bands, width) in float32 or bfloat16."""
+        normed, mean, variance, *_ = tf.raw_ops.FusedBatchNormV3(
+            x=x,
+            scale=self._scale.value,
+            offset=self._offset.value,
+            mean=[] if training else self._mean.value,
+            variance=[] if training else self._variance.value,
+            epsilon=2 * _EPSILON,  # cuDNN's least is just over the paper's
+            is_training=training,
+        )
+        if training:
+            self._follow((mean, variance))
+        return normed
+
+    def _follow(self, moments: tuple[tf.Tensor, tf.Tensor]) -> None:
+        for running, now in zip((self._mean, self._variance), moments, strict=True):
+            running.assign_add(_MOMENTUM * (now - running))
 
     def named(self, prefix: str) -> Named:
         yield f"{prefix}.weight", self._scale
