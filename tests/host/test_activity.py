@@ -4,27 +4,49 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import expit
 
 from earmark.events import Event
-from earmark_host.separation.activity.smoothing import by_evidence, by_median
+from earmark_host.separation.activity.smoothing import best_path, by_edges, by_median
 from earmark_host.separation.spec import STEMS
 
 
-@given(st.lists(st.floats(-8, 8), max_size=8), st.floats(0.1, 6))
-def test_no_other_path_has_more_evidence(odds, switch_cost):
-    def evidence(path):
-        return np.dot(path, odds) - switch_cost * np.count_nonzero(np.diff(path))
+@given(st.lists(st.tuples(st.floats(-8, 8), st.floats(0, 6), st.floats(0, 6)), max_size=8))
+def test_no_other_path_has_more_evidence(steps):
+    odds, on_costs, off_costs = np.reshape(steps, (-1, 3)).T
 
-    found = by_evidence(expit(np.array(odds)), switch_cost)
+    def evidence(path):
+        switches = np.diff(np.array(path, int))
+        return np.dot(path, odds) - on_costs[1:] @ (switches > 0) - off_costs[1:] @ (switches < 0)
+
     best = max(map(evidence, product((0, 1), repeat=len(odds))))
-    assert evidence(found) == pytest.approx(best, abs=1e-6)
+    assert evidence(best_path(odds, on_costs, off_costs)) == pytest.approx(best, abs=1e-6)
 
 
 def test_a_short_sure_gap_counts_and_a_long_doubtful_one_does_not():
     probabilities = np.repeat([1, 0, 1, 0.45, 1], [9, 2, 9, 9, 9]).astype("f")
-    assert np.flatnonzero(~by_evidence(probabilities, 2.5)).tolist() == [9, 10]
+    edges = np.full_like(probabilities, 0.2)
+    assert np.flatnonzero(~by_edges(probabilities, edges, edges)).tolist() == [9, 10]
     assert np.flatnonzero(~by_median(probabilities)).tolist() == list(range(20, 29))
+
+
+def test_a_doubtful_gap_counts_between_an_offset_and_an_onset_of_its_own_stem():
+    from earmark_host.separation.activity.detector import STEP_S, active_events
+
+    probabilities = np.tile(np.repeat([0.9, 0.01, 0.01], 3), (30, 1))
+    probabilities[10:14, :3] = 0.4
+    probabilities[10, 7] = probabilities[14, 4] = 0.9
+    found = active_events(probabilities, np.inf)
+    spans = [(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found]
+    assert spans == [("music", 0, 30), ("speech", 0, 10), ("sfx", 0, 30), ("speech", 14, 30)]
+
+
+def test_the_targets_mark_edges_but_not_the_tracks_own_ends():
+    from earmark_host.training.activity import with_edges
+
+    active, onsets, offsets = with_edges(np.array([[1, 1, 0, 0, 0, 0, 1, 1, 1]], "f").T).T
+    assert np.flatnonzero(active).tolist() == [0, 1, 6, 7, 8]
+    assert np.flatnonzero(onsets).tolist() == [5, 6, 7]
+    assert np.flatnonzero(offsets).tolist() == [1, 2, 3]
 
 
 def test_gaps_weigh_as_much_as_the_rest_within_limits():

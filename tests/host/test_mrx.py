@@ -120,9 +120,10 @@ def test_the_recipe_mixes_at_table_2s_loudness(clip_folder):
 
 @pytest.mark.parametrize("integration", ["middle", "late"])
 def test_the_other_integrations_listen_to_the_stems(integration):
-    detector, views = ActivityDetector(integration), views_of(noise(3, 9_000) / 30, 16_000)
+    detector = ActivityDetector(integration, finds_edges=True)
+    views = views_of(noise(3, 9_000) / 30, 16_000)
     found = detector.from_views(views)
-    assert found.shape == (5, 3)
+    assert found.shape == (5, 9)
     assert not np.allclose(detector.from_views(views * [1, 0, 1, 1]), found)
 
 

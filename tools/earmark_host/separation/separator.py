@@ -75,7 +75,7 @@ class Separator:
         """What MRX-C is told, as (frames, stems): the nearest activity to each of its frames."""
         assert self.detector
         rate_hz, hop = self.spec.sample_rate_hz, self.spec.hop_samples
-        activity = self.detector.probabilities(stems, rate_hz)
+        activity = self.detector.probabilities(stems, rate_hz)[:, : len(STEMS)]
         times_s = np.arange(1 + stems.shape[1] // hop) * hop / rate_hz
         steps = (times_s / self.detector.step_s).astype(int)
         nearest: Floats = activity.take(steps, axis=0, mode="clip")

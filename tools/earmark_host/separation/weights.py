@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -22,7 +21,7 @@ class SeparatorCard(msgspec.Struct, frozen=True):
     integration: str | None = None  # of the activity detector
     scores: dict[str, float] = {}
     provenance: Provenance = Provenance()
-    switch_cost: Annotated[float, msgspec.Meta(ge=0)] = 0.0  # of the activity detector, in log-odds
+    finds_edges: bool = False  # whether the activity detector also gives onsets and offsets
 
 
 @dataclass(frozen=True)

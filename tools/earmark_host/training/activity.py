@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
+from scipy.ndimage import maximum_filter1d
 
 from earmark.events import Event
 from earmark.support.arrays import Floats
@@ -21,17 +23,20 @@ from earmark_host.separation.activity.detector import (
     active_events,
     views_of,
 )
-from earmark_host.separation.activity.network import STEP_FRAMES
+from earmark_host.separation.activity.network import BANDS, STEP_FRAMES
 from earmark_host.separation.spec import STEMS
 from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, one_ahead
 from earmark_host.training.soundtracks import LENGTH_S, Soundtrack, Soundtracks
 
-SWITCH_COST = 2.5
-_CHUNK_STEPS = 64
-_REUSE = 16  # separating a soundtrack costs far more than learning from it
+_CHUNK_STEPS = 96
+_REUSE = 8  # separating a soundtrack costs far more than learning from it
 _COLLAR_S = 0.75
 _ABSENT_SHARE = 0.08
 _MOST_GAP_WEIGHT = 8
+_EDGE_STEPS, _EDGE_WEIGHT = 3, 4
+_MOST_SHIFT_BANDS, _MOST_MASKED_BANDS = 2, 11
+_COLOUR_KNOTS, _COLOUR_DEVIATION = 4, 0.1  # in a view's units, of 26 dB
+_MASKED_LEVEL = -1
 
 
 def activity_scores(reference: Recordings, found: Recordings) -> dict[str, float]:
@@ -51,6 +56,24 @@ def joined(events: list[Event]) -> list[Event]:
 def _targets(events: list[Event], steps: int) -> Floats:
     encoded = encode_events(events, STEMS, steps, STEP_S)
     return np.asarray(encoded[..., 2] - encoded[..., 1] > 0.5, dtype=np.float32)
+
+
+def with_edges(targets: Floats) -> Floats:
+    """Onsets and offsets beside the activity. Each takes in the step on either side."""
+    changes = np.diff(targets, axis=0, prepend=targets[:1])
+    edges = maximum_filter1d(np.hstack([changes, -changes]).clip(0), _EDGE_STEPS, axis=0)
+    return np.hstack([targets, edges])
+
+
+def _varied(batch: list[np.ndarray], step: int) -> list[np.ndarray]:
+    """Shifts, colours and masks each chunk's bands, or the network learns the clips by heart."""
+    rng, knots = np.random.default_rng((step, 1)), np.linspace(0, BANDS - 1, _COLOUR_KNOTS)
+    for views in batch[0]:
+        colour = np.interp(range(BANDS), knots, rng.normal(0, _COLOUR_DEVIATION, len(knots)))
+        shift = rng.integers(-_MOST_SHIFT_BANDS, _MOST_SHIFT_BANDS + 1)
+        views[:] = np.roll(views, shift, axis=1) + colour[:, None].astype(np.float32)
+        views[:, rng.integers(BANDS) :][:, : rng.integers(_MOST_MASKED_BANDS + 1)] = _MASKED_LEVEL
+    return batch
 
 
 def gap_weights(targets: Floats) -> Floats:
@@ -95,7 +118,7 @@ def fit_activity(
         # The other two learn from the mixture's view alone, which needs no separating.
         apart = detector.integration in ("early", "middle")
         views, events = hear(AtTimesAbsent(sources[0]), 1 + schedule.seed, number, apart)
-        return [(views, STEP_FRAMES), (_targets(events, len(views) // STEP_FRAMES), 1)]
+        return [(views, STEP_FRAMES), (with_edges(_targets(events, len(views) // STEP_FRAMES)), 1)]
 
     held_out = [hear(sources[1], 0, number, True) for number in range(validation_tracks)]
     weights = gap_weights(np.vstack([_targets(e, len(x) // STEP_FRAMES) for x, e in held_out]))
@@ -103,7 +126,9 @@ def fit_activity(
     def loss_of(views: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
         logits = detector.network(views, training=True)
         losses = tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)  # equation 7
-        return tf.reduce_mean(losses * (targets + (1 - targets) * weights))
+        active = targets[..., : len(STEMS)]
+        weighted = losses[..., : len(STEMS)] * (active + (1 - active) * weights)
+        return tf.reduce_mean(weighted) + _EDGE_WEIGHT * tf.reduce_mean(losses[..., len(STEMS) :])
 
     def scores() -> dict[str, float]:
         found = [detector.events(detector.from_views(views)) for views, _ in held_out]
@@ -112,7 +137,8 @@ def fit_activity(
     renew_steps = _REUSE * LENGTH_S / (_CHUNK_STEPS * STEP_S * schedule.batch)
 
     def batches(first_step: int) -> Iterator[list[np.ndarray]]:
-        return one_ahead(chunk_batches(make, _CHUNK_STEPS, schedule.batch, renew_steps, first_step))
+        chunks = chunk_batches(make, _CHUNK_STEPS, schedule.batch, renew_steps, first_step)
+        return one_ahead(map(_varied, chunks, count(first_step)))
 
     variables = list(detector.network.variables.values())
     return fit_steps(variables, loss_of, batches, schedule, state_path, scores)

@@ -18,7 +18,7 @@ from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import State, Weights
-from earmark_host.training.activity import SWITCH_COST, fit_activity
+from earmark_host.training.activity import fit_activity
 from earmark_host.training.separator import fit_separator
 from earmark_host.training.soundtracks import Soundtracks
 
@@ -48,7 +48,7 @@ class Job:
 
     def activity(self, integration: str) -> Weights:
         keras.utils.set_random_seed(self.schedule.seed)
-        start, detector = self.start, ActivityDetector(integration, self.on_gpu, SWITCH_COST)
+        start, detector = self.start, ActivityDetector(integration, self.on_gpu, finds_edges=True)
         dtype = training_dtype(self.on_gpu)
         separate = Separator(Weights(start.card, start.mrx), self.on_gpu, dtype).estimate
         rate_hz, tracks = start.card.spec.sample_rate_hz, self.validation_tracks
@@ -56,7 +56,7 @@ class Job:
             detector, separate, self.sources, rate_hz, self.schedule, self.state_path, tracks
         )
         scores = start.card.scores | scores
-        card = replace(start.card, integration=integration, scores=scores, switch_cost=SWITCH_COST)
+        card = replace(start.card, integration=integration, scores=scores, finds_edges=True)
         state = {name: variable.numpy() for name, variable in detector.network.variables.items()}
         return Weights(replace(card, provenance=self._provenance()), start.mrx, state)
 

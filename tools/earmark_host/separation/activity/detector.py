@@ -11,7 +11,7 @@ from earmark.events import Event
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
 from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
-from earmark_host.separation.activity.smoothing import by_evidence, by_median
+from earmark_host.separation.activity.smoothing import by_edges, by_median
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import Weights
 
@@ -35,15 +35,15 @@ class ActivityDetector:
 
     step_s = STEP_S
 
-    def __init__(self, integration: str, on_gpu: bool = False, switch_cost: float = 0) -> None:
-        self.integration, self.switch_cost = integration, switch_cost
-        self.network = network = Crnn(integration, on_gpu)
+    def __init__(self, integration: str, on_gpu: bool = False, finds_edges: bool = False) -> None:
+        self.integration = integration
+        self.network = network = Crnn(integration, on_gpu, finds_edges)
         signature = [tf.TensorSpec((None, None, BANDS, None))]
         self._forward = tf.function(lambda x: tf.sigmoid(network(x)), signature, autograph=False)
 
     @classmethod
     def of(cls, weights: Weights, on_gpu: bool = False) -> Self:
-        detector = cls(weights.card.integration or "mixture", on_gpu, weights.card.switch_cost)
+        detector = cls(weights.card.integration or "mixture", on_gpu, weights.card.finds_edges)
         try:
             for name, variable in detector.network.variables.items():
                 variable.assign(weights.activity[name].astype(np.float32))
@@ -54,7 +54,7 @@ class ActivityDetector:
         return detector
 
     def probabilities(self, stems: Floats, rate_hz: int) -> Floats:
-        """(steps, stems)."""
+        """(steps, outputs), in the order of `Crnn`'s."""
         return self.from_views(views_of(stems, rate_hz))
 
     def from_views(self, views: Floats) -> Floats:
@@ -65,14 +65,15 @@ class ActivityDetector:
         return np.asarray((each[0] + each[1:].mean(axis=0)) / 2)  # equation 9
 
     def events(self, probabilities: Floats, length_s: float = np.inf) -> list[Event]:
-        return active_events(probabilities, length_s, self.switch_cost)
+        return active_events(probabilities, length_s)
 
 
-def active_events(probabilities: Floats, length_s: float, switch_cost: float = 0) -> list[Event]:
-    """By onset. With no cost for a switch, they come from the paper's median filter."""
+def active_events(probabilities: Floats, length_s: float) -> list[Event]:
+    """By onset. With no probabilities for the edges, they come from the paper's median filter."""
     events = []
-    for stem, own in zip(STEMS, probabilities.T, strict=True):
-        active = by_evidence(own, switch_cost) if switch_cost else by_median(own)
+    for index, stem in enumerate(STEMS):
+        own, *edges = probabilities.T[index :: len(STEMS)]
+        active = by_edges(own, *edges) if edges else by_median(own)
         for start, stop in (
             np.flatnonzero(np.diff(active, prepend=0, append=0)).reshape(-1, 2).tolist()
         ):

@@ -1,6 +1,10 @@
-"""The CRNN: log-mels of (batch, frames, bands, views) to logits of (batch, steps, stems)."""
+"""The CRNN: log-mels of (batch, frames, bands, views) to logits of (batch, steps, outputs)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import keras
+import numpy as np
 import tensorflow as tf
 from keras import layers
 
@@ -11,37 +15,69 @@ BANDS = 64
 STEP_FRAMES = 8
 VIEWS = 1 + len(STEMS)  # the mixture, then each stem
 
-_WIDTHS = (16, 32, 64)
-_UNITS = 48
+
+class _Layout(NamedTuple):
+    convolutions: Callable[[keras.KerasTensor], keras.KerasTensor]
+    lstm_layers: int
+    units: int
+    outputs: int
+
+
+def _normed(x: keras.KerasTensor) -> keras.KerasTensor:
+    return layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x))
+
+
+def _pooled(x: keras.KerasTensor, width: int, bands: int) -> keras.KerasTensor:
+    convolved = layers.Conv2D(width, 3, padding="same", use_bias=False)(x)
+    return _normed(layers.MaxPooling2D((2, bands))(convolved))
+
+
+def _to_one_band(x: keras.KerasTensor) -> keras.KerasTensor:
+    return _pooled(_pooled(_pooled(x, 16, 4), 32, 4), 64, 4)
+
+
+def _to_four_bands(x: keras.KerasTensor) -> keras.KerasTensor:
+    """A stride in place of the first pooling saves most of the cost."""
+    x = _normed(layers.Conv2D(24, (2, 4), (2, 4), use_bias=False)(x))
+    return _pooled(_pooled(x, 32, 2), 48, 2)
+
+
+_PLAIN = _Layout(_to_one_band, 1, 48, len(STEMS))
+_WITH_EDGES = _Layout(_to_four_bands, 2, 64, 3 * len(STEMS))
 
 
 class Crnn:
-    """`early` stacks the views as channels. `middle` convolves each, and stacks the results."""
+    """`early` stacks the views as channels. `middle` convolves each, and stacks the results.
 
-    def __init__(self, integration: str, on_gpu: bool = False) -> None:
+    Its outputs are each stem's activity, and with `finds_edges` then its onsets and its offsets.
+    """
+
+    def __init__(self, integration: str, on_gpu: bool = False, finds_edges: bool = False) -> None:
         self._channels = VIEWS if integration == "early" else 1
         self._passes = VIEWS if integration == "middle" else 1
-        x = features = keras.Input((None, BANDS, self._channels))
-        for width in _WIDTHS:
-            x = layers.MaxPooling2D((2, 4))(
-                layers.Conv2D(width, 3, padding="same", use_bias=False)(x)
-            )
-            x = layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x))
-        self._cnn = keras.Model(features, x)
-        self._rnn = Blstm(self._passes * _WIDTHS[-1], _UNITS, on_gpu)
-        self._output = layers.Dense(len(STEMS))
-        self._output.build((None, 2 * _UNITS))
+        convolutions, lstm_layers, units, outputs = _WITH_EDGES if finds_edges else _PLAIN
+        features = keras.Input((None, BANDS, self._channels))
+        self._cnn = keras.Model(features, convolutions(features))
+        self._width = int(np.prod(self._cnn.output_shape[2:]))
+        inputs = [self._passes * self._width] + [2 * units] * (lstm_layers - 1)
+        self._rnns = [Blstm(each, units, on_gpu) for each in inputs]
+        self._output = layers.Dense(outputs)
+        self._output.build((None, 2 * units))
 
     def __call__(self, views: tf.Tensor, training: bool = False) -> tf.Tensor:
-        passes = [views[..., at : at + self._channels] for at in range(self._passes)]
-        convolved = self._cnn(tf.concat(passes, axis=0), training=training)[:, :, 0]
-        by_step = tf.transpose(tf.concat(tf.split(convolved, self._passes), axis=-1), (1, 0, 2))
-        return self._output(tf.transpose(self._rnn(by_step), (1, 0, 2)))
+        passes = tf.concat([views[..., at : at + self._channels] for at in range(self._passes)], 0)
+        convolved = self._cnn(passes, training=training)
+        flat = tf.reshape(convolved, (tf.shape(passes)[0], -1, self._width))
+        x = self._rnns[0](tf.transpose(tf.concat(tf.split(flat, self._passes), -1), (1, 0, 2)))
+        for rnn in self._rnns[1:]:
+            x += rnn(x)
+        return self._output(tf.transpose(x, (1, 0, 2)))
 
     @property
     def variables(self) -> dict[str, keras.Variable]:
         named = {
             f"cnn.{i}.{variable.name}": variable for i, variable in enumerate(self._cnn.weights)
         }
-        named |= self._rnn.named("rnn", 0)
+        for index, rnn in enumerate(self._rnns):
+            named |= rnn.named("rnn", index)
         return named | {f"output.{variable.name}": variable for variable in self._output.weights}

@@ -1,4 +1,4 @@
-"""From one stem's probability at each step to whether it plays then."""
+"""From one stem's probabilities at each step to whether it plays then."""
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -8,6 +8,7 @@ from earmark.support.arrays import Floats
 
 _MEDIAN_STEPS = 5
 _LEAST_PROBABILITY = 1e-6
+_EDGE_WEIGHT, _EDGE_ALLOWANCE = 2.0, 1.0  # chosen on held-out soundtracks
 
 
 def by_median(probabilities: Floats) -> np.ndarray:
@@ -15,16 +16,25 @@ def by_median(probabilities: Floats) -> np.ndarray:
     return np.asarray(median_filter(probabilities, _MEDIAN_STEPS, mode="nearest") > 0.5)
 
 
-def by_evidence(probabilities: Floats, switch_cost: float) -> np.ndarray:
-    """The path with the most log-odds over its active steps, less a cost for each switch.
+def by_edges(active: Floats, onsets: Floats, offsets: Floats) -> np.ndarray:
+    """From the probabilities of all three. A switch costs less where an edge is likelier."""
+    active, *edges = np.clip([active, onsets, offsets], _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+    return best_path(logit(active), *np.maximum(0, -_EDGE_WEIGHT * np.log(edges) - _EDGE_ALLOWANCE))
+
+
+def best_path(log_odds: Floats, on_costs: Floats, off_costs: Floats) -> np.ndarray:
+    """The path with the most log-odds over its active steps, less the cost of each switch.
 
     So a gap or a sound counts by how sure it is as well as how long. This is Viterbi's algorithm
     for two states, which needs only the lead of the one over the other.
     """
-    lead, leads = 0.0, []
-    for odds in logit(probabilities.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)).tolist():
-        leads.append(lead := odds + min(max(lead, -switch_cost), switch_cost))
+    lead, forced = 0.0, []
+    for odds, on, off in zip(log_odds.tolist(), on_costs.tolist(), off_costs.tolist(), strict=True):
+        # Beyond these limits, the best paths to both states pass through the same one before.
+        forced.append(None if -on <= lead <= off else lead > 0)
+        lead = odds + min(max(lead, -on), off)
     is_active, path = lead > 0, []
-    for lead in reversed(leads):
-        path.append(is_active := lead > 0 if abs(lead) > switch_cost else is_active)
+    for before in reversed(forced):
+        path.append(is_active)
+        is_active = is_active if before is None else before
     return np.array(path[::-1], bool)
