@@ -12,9 +12,9 @@ from earmark_host.device import start_tensorflow
 from earmark_host.separation.spec import SIZES
 from earmark_host.separation.weights import SeparatorCard, Weights, load_weights, save_weights
 
-# With less, its stacked LSTMs turn chaotic within a thousand steps and their gradients explode.
-_DENSE_MRX_WEIGHT_DECAY = 0.3
-_WEIGHT_DECAY = 0.1  # with more, the other networks forget as fast as they learn
+# With less, stacked LSTMs turn chaotic within a thousand steps and their gradients explode.
+_WEIGHT_DECAY = 0.3
+_BANDED_WEIGHT_DECAY = 0.1  # with more, it forgets as fast as it learns
 
 
 @click.command("train-separator", context_settings={"show_default": True})
@@ -69,8 +69,8 @@ def train_separator(
     from earmark_host.training.soundtracks import open_soundtracks
 
     sources = open_soundtracks(data, weights.card.spec.sample_rate_hz, channel)
-    is_dense_mrx = stage != "activity" and not weights.card.spec.band_widths
-    decay = _DENSE_MRX_WEIGHT_DECAY if is_dense_mrx else _WEIGHT_DECAY
+    is_banded = weights.card.spec.band_widths and stage != "activity"
+    decay = _BANDED_WEIGHT_DECAY if is_banded else _WEIGHT_DECAY
     schedule = Schedule(steps, batch, learning_rate, fall_share, decay, seed, resume)
     state_path = output.with_suffix(".resume")
     job = Job(weights, sources, schedule, state_path, loss, chunk, validation_tracks, on_gpu)
