@@ -40,6 +40,29 @@ def test_a_doubtful_gap_counts_between_an_offset_and_an_onset_of_its_own_stem():
     assert spans == [("music", 0, 30), ("speech", 0, 10), ("sfx", 0, 30), ("speech", 14, 30)]
 
 
+def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_part():
+    from earmark_host.separation.activity.detector import STEP_S, ActivityDetector
+    from earmark_host.transcription.transcriber import generous_events
+
+    own = np.repeat([0.3, 0.99, 0.3, 0.001, 0.3], 10).astype("f")
+    found = generous_events(ActivityDetector("early"), np.tile(own[:, None], 3), np.inf)
+    spans = {(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found}
+    assert spans == {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
+
+
+def test_batch_norm_ends_with_the_statistics_of_all_the_batches():
+    from earmark_host.separation.activity.network import BANDS, VIEWS, Crnn
+    from earmark_host.training.activity import settle_norms
+
+    network = Crnn("early", finds_edges=True)
+    kernel, mean = (network.variables[x] for x in ("cnn.0.kernel", "cnn.3.moving_mean"))
+    batch = np.ones((2, 8, BANDS, VIEWS), "f")
+    settle_norms(network, [batch] * 90 + [-batch] * 10)
+    # A moving average alone would end at -0.3.
+    shares = mean.numpy() / kernel.numpy().sum(axis=(0, 1, 2))
+    assert ((shares > 0.75) & (shares < 0.9)).all()
+
+
 def test_the_targets_mark_edges_but_not_the_tracks_own_ends():
     from earmark_host.training.activity import with_edges
 

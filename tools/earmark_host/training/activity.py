@@ -1,8 +1,8 @@
 """Trains the activity detector, with the separator frozen."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ from earmark_host.separation.activity.detector import (
     active_events,
     views_of,
 )
-from earmark_host.separation.activity.network import BANDS, STEP_FRAMES
+from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, Crnn
 from earmark_host.separation.spec import STEMS
 from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, one_ahead
 from earmark_host.training.soundtracks import LENGTH_S, Soundtrack, Soundtracks
@@ -37,6 +37,7 @@ _EDGE_STEPS, _EDGE_WEIGHT = 3, 4
 _MOST_SHIFT_BANDS, _MOST_MASKED_BANDS = 2, 11
 _COLOUR_KNOTS, _COLOUR_DEVIATION = 4, 0.1  # in a view's units, of 26 dB
 _MASKED_LEVEL = -1
+_NORM_BATCHES = 300
 
 
 def activity_scores(reference: Recordings, found: Recordings) -> dict[str, float]:
@@ -98,6 +99,17 @@ class AtTimesAbsent:
         return Soundtrack(track.stems * kept[:, None], events)
 
 
+def settle_norms(network: Crnn, batches: Iterable[Floats]) -> None:
+    """Averages batch norm's statistics over many batches. The last few alone are too noisy."""
+    statistics = [each for each in network.variables.values() if not each.trainable]
+    forward, seen = tf.function(partial(network, training=True), autograph=False), []
+    for views in batches:
+        forward(views)
+        seen.append([each.numpy() for each in statistics])
+    for variable, values in zip(statistics, zip(*seen, strict=True), strict=True):
+        variable.assign(np.mean(values, axis=0))
+
+
 def fit_activity(
     detector: ActivityDetector,
     separate: Callable[[Floats], Floats],
@@ -141,4 +153,7 @@ def fit_activity(
         return one_ahead(map(_varied, chunks, count(first_step)))
 
     variables = list(detector.network.variables.values())
-    return fit_steps(variables, loss_of, batches, schedule, state_path, scores)
+    fit_steps(variables, loss_of, batches, schedule, state_path, scores)
+    further = islice(batches(schedule.steps), min(schedule.steps, _NORM_BATCHES))
+    settle_norms(detector.network, (views for views, _ in further))
+    return {name: round(value, 4) for name, value in scores().items()}

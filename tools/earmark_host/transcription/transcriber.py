@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 SPEECH_SNR_DB = 17.5  # the paper's best for recognition
 # Our separator harms speech more than the paper's, so the words are best with more mixed back.
 _SNRS_DB = {"music": SPEECH_SNR_DB, "speech": 10.0, "sfx": SPEECH_SNR_DB}
+# By stem. A missed sound costs its words or tags, while listening to a pause costs little.
+_ODDS_FACTORS = np.array([1, 8, 8], np.float32)
 _WINDOW_STEPS, _CONTEXT_STEPS = 400, 16
 _MARGIN_S = 0.2  # a word's first consonant is often outside the detected activity
 _LONGEST_S = {"music": 30.0, "speech": 20.0, "sfx": 6.0}
@@ -38,6 +40,22 @@ def remixed(stems: Floats, kept: str, snr_db: float) -> Floats:
     return np.asarray(
         gains_for_snr(exact @ exact.T, kept, snr_db).clip(0, 1) @ stems, dtype=np.float32
     )
+
+
+def generous_events(
+    detector: "ActivityDetector", probabilities: Floats, length_s: float
+) -> list[Event]:
+    """Takes in doubtful stretches. Speech needs a sure part, or words are invented in noise."""
+    raised = probabilities.copy()
+    active = raised[:, : len(STEMS)]
+    active *= _ODDS_FACTORS / (1 + active * (_ODDS_FACTORS - 1))
+    sure = [each for each in detector.events(probabilities, length_s) if each.label == "speech"]
+    return [
+        event
+        for event in detector.events(raised, length_s)
+        if event.label != "speech"
+        or any(x.onset_s < event.offset_s and event.onset_s < x.offset_s for x in sure)
+    ]
 
 
 @dataclass(frozen=True)
@@ -73,7 +91,7 @@ class Transcriber:
                 stems * gain_to(WORKING_LUFS, mixture, rate_hz), rate_hz
             )
             parts.append(found[before:][:_WINDOW_STEPS] * (np.ptp(mixture) > _SILENT_PEAK))
-        events = self.detector.events(np.concatenate(parts), length_s)
+        events = generous_events(self.detector, np.concatenate(parts), length_s)
         return [event for event in events if event.offset_s - event.onset_s >= _SHORTEST_S]
 
     def _describe(self, folder: Path, event: Event, length_s: float) -> Segment:
