@@ -17,6 +17,7 @@ from bench.separation import RATE_HZ, recipe_of_clips
 from earmark.audio.convert import read_all
 from earmark.audio.file import FileSource
 from earmark.audio.signal_check import CheckedSource
+from earmark.messages.result import Timeline
 from earmark.support.arrays import Floats
 from earmark_host.commands.engines import RECOGNISERS, load_engines
 from earmark_host.separation.loudness import gain_to
@@ -53,13 +54,13 @@ def _mixture(speech: Floats, recipe: Recipe, number: int, is_level: bool) -> Flo
     return np.asarray(speech + music + effects, np.float32)
 
 
-def _transcribed(mixture: Floats, separator: "Separator", transcriber: Transcriber) -> str:
+def timeline_of(mixture: Floats, separator: "Separator", transcriber: Transcriber) -> Timeline:
     """As the command does it, with the activity detector."""
     with tempfile.TemporaryDirectory() as name:
         soundfile.write(path := Path(name) / "mixture.wav", mixture, RATE_HZ, "FLOAT")
         source = CheckedSource(FileSource(path))
         write_stems(separator, source, check_source(source, None), Path(name))
-        return " ".join(x.text or "" for x in transcriber.timeline(Path(name)).segments)
+        return transcriber.timeline(Path(name))
 
 
 @click.command()
@@ -95,7 +96,8 @@ def main(
             name: " ".join(each.word for each in transcriber.recogniser.words(samples))
             for name, samples in versions.items()
         }
-        texts[_COMMAND] = _transcribed(mixture, separator, transcriber)
+        segments = timeline_of(mixture, separator, transcriber).segments
+        texts[_COMMAND] = " ".join(each.text or "" for each in segments)
         words += len(said := plain_words(row["transcript"]))
         errors.update({name: word_errors(said, plain_words(x)) for name, x in texts.items()})
     rates = {name: 100 * count / words for name, count in errors.items()}
