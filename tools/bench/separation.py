@@ -19,7 +19,7 @@ from earmark_host.training.chunks import draw_levelled
 from earmark_host.training.soundtracks import Recipe, Soundtrack, StemFolders
 
 RATE_HZ = 16_000
-_ACTIVITY_TRACKS = 30
+_ACTIVITY_TRACKS = 100
 
 
 def recipe_of_clips(corpus: Path, split: str) -> Recipe:

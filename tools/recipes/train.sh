@@ -11,7 +11,7 @@ set -eu
 
 corpus=$1 work=$2
 shift 2
-[ $# -gt 0 ] || set -- general general-lite general-quick music-loudness field compact
+[ $# -gt 0 ] || set -- general general-lite general-quick music-loudness field separator
 project=$(cd "$(dirname "$0")/../.." && pwd)
 export PYTHONPATH="$project/tools"
 
@@ -57,8 +57,11 @@ stage() {
     [ -e "$1" ] || python -m "recipes.general.$module" "$@"
 }
 
+# separator NAME ARGUMENTS...
 separator() {
-    earmark train-separator "$work/stem-clips" --resume "$@"
+    out=$work/separator/$1
+    shift
+    [ -e "$out.npz" ] || earmark train-separator "$work/stem-clips" --resume -o "$out" "$@"
 }
 
 for model in "$@"; do
@@ -117,23 +120,22 @@ for model in "$@"; do
             --classes speech,solo,choir,instrumental --description "Speech, solo singing, choir and \
 instruments in field recordings. Its training data is for research use, with citation"
         ;;
-    compact)
-        python -m recipes.subset "$corpus" "$work/stem-clips" speech music sounds backgrounds
-        separator -o "$work/mrx" --steps 2000 --fall-share 0.45
-        for integration in mixture early; do
-            separator -o "$work/$integration" --start "$work/mrx.npz" --stage activity --seed 2 \
-                --integration $integration --steps 400 --batch 16 --learning-rate 0.005 --fall-share 0.5
-        done
-        separator -o "$work/mrx-c" --start "$work/early.npz" --stage mrx-c --seed 2 \
-            --steps 100 --learning-rate 0.0005 --fall-share 0.8
+    separator | compact)
+        gather
+        [ -e "$work/stem-clips/clips.csv" ] || python -m recipes.stems.gather "$work/clips" "$work/stem-clips"
+        mkdir -p "$work/separator"
+        separator mrx --size banded --steps 6000 --learning-rate 0.0016 --fall-share 0.9 \
+            --validation-tracks 10
+        separator early --start "$work/separator/mrx.npz" --stage activity --seed 2 \
+            --steps 6000 --batch 8 --learning-rate 0.001 --fall-share 0.8 --validation-tracks 80
         for suffix in npz json; do
-            cp "$work/early.$suffix" "$project/tools/earmark_host/models/compact.$suffix"
+            cp "$work/separator/early.$suffix" "$project/tools/earmark_host/models/separator.$suffix"
         done
         continue
         ;;
     *)
         echo "Error: There is no recipe for '$model'. Choose general, general-lite," \
-            "general-quick, music-loudness, field or compact." >&2
+            "general-quick, music-loudness, field or separator." >&2
         exit 2
         ;;
     esac

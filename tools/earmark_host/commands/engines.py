@@ -24,7 +24,7 @@ MAX_DB = 120
 RECOGNISERS: dict[str, type[Recogniser]] = {"moonshine": Moonshine, "pocketsphinx": Sphinx}
 
 weights_option = click.option(
-    "--weights", type=Path, help="MERL's .pth, or your own .npz.  [default: the compact MRX]"
+    "--weights", type=Path, help="MERL's .pth, or your own .npz.  [default: the shipped ones]"
 )
 engine_options = together(
     weights_option,

@@ -11,7 +11,7 @@ from earmark.support.archive import read_archive, write_archive
 from earmark.support.files import write_atomically
 from earmark_host.separation.spec import MrxSpec
 
-SHIPPED = Path(__file__).parent.parent / "models" / "compact.npz"
+SHIPPED = Path(__file__).parent.parent / "models" / "separator.npz"
 
 State = dict[str, np.ndarray]
 

@@ -8,7 +8,7 @@ from earmark.support.arrays import Floats
 
 _MEDIAN_STEPS = 5
 _LEAST_PROBABILITY = 1e-6
-_EDGE_WEIGHT, _EDGE_ALLOWANCE = 2.0, 1.0  # chosen on held-out soundtracks
+_EDGE_WEIGHT, _EDGE_ALLOWANCE = 3.0, 1.0  # chosen on held-out soundtracks
 
 
 def by_median(probabilities: Floats) -> np.ndarray:
