@@ -45,9 +45,15 @@ def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_pa
     from earmark_host.transcription.transcriber import generous_events
 
     own = np.repeat([0.3, 0.99, 0.3, 0.001, 0.3], 10).astype("f")
-    found = generous_events(ActivityDetector("early"), np.tile(own[:, None], 3), np.inf)
-    spans = {(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found}
-    assert spans == {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
+    probabilities = np.column_stack([own, own, own, np.full((len(own), 6), 0.5, "f")])
+
+    def spans(finds_edges, probabilities):
+        found = generous_events(ActivityDetector("early", False, finds_edges), probabilities, 99)
+        return {(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found}
+
+    widened = {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
+    assert spans(True, probabilities) == widened
+    assert spans(False, probabilities[:, :3]) == {(stem, 10, 20) for stem in STEMS}
 
 
 def test_batch_norm_ends_with_the_statistics_of_all_the_batches():

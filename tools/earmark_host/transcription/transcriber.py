@@ -46,6 +46,8 @@ def generous_events(
     detector: "ActivityDetector", probabilities: Floats, length_s: float
 ) -> list[Event]:
     """Takes in doubtful stretches. Speech needs a sure part, or words are invented in noise."""
+    if not detector.finds_edges:  # it learned without weight on the gaps, and is generous already
+        return detector.events(probabilities, length_s)
     raised = probabilities.copy()
     active = raised[:, : len(STEMS)]
     active *= _ODDS_FACTORS / (1 + active * (_ODDS_FACTORS - 1))

@@ -36,7 +36,7 @@ class ActivityDetector:
     step_s = STEP_S
 
     def __init__(self, integration: str, on_gpu: bool = False, finds_edges: bool = False) -> None:
-        self.integration = integration
+        self.integration, self.finds_edges = integration, finds_edges
         self.network = network = Crnn(integration, on_gpu, finds_edges)
         signature = [tf.TensorSpec((None, None, BANDS, None))]
         self._forward = tf.function(lambda x: tf.sigmoid(network(x)), signature, autograph=False)
