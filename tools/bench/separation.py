@@ -50,6 +50,16 @@ def measure(
     return np.mean(gains_db, axis=0).tolist(), speed, list(scores.values())
 
 
+def event_f1_on_true_stems(tracks: Sequence[Soundtrack]) -> float:
+    """What the shipped detector would reach behind a perfect separator."""
+    detector = load_separator(SHIPPED).detector
+    from earmark_host.training.activity import activity_scores, joined
+
+    assert detector
+    found = [detector.events(detector.probabilities(track.stems, RATE_HZ)) for track in tracks]
+    return activity_scores([joined(track.events) for track in tracks], found)["activity_event_f1"]
+
+
 def deepfilternet_gain_db(scenes: Sequence[Soundtrack]) -> float:
     """Of the speech, which is all that it gives."""
     pairs = ((x.stems[STEMS.index("speech")], x.stems.sum(axis=0)) for x in scenes)
@@ -79,7 +89,7 @@ def main(corpus: Path, scenes: Path, others: tuple[Path, ...]) -> None:
             for path, (gains_db, speed, scores) in results.items()
         ],
     )
-    gains_db, speed, _ = results[SHIPPED]
+    gains_db, speed, (_, event_f1) = results[SHIPPED]
     peer_db = round(deepfilternet_gain_db(fixed), 2)
     print_figures(
         [
@@ -87,6 +97,8 @@ def main(corpus: Path, scenes: Path, others: tuple[Path, ...]) -> None:
             ("ours, dB", gains_db[STEMS.index("speech")], 2, Target(low=peer_db)),
             ("mean SI-SDR improvement, dB", float(np.mean(gains_db)), 2, Target(low=7)),
             ("the worst stem's, dB", min(gains_db), 2, Target(low=5.5)),
+            ("activity event F1", event_f1, 3, Target(low=0.4)),
+            ("the same, given the true stems", event_f1_on_true_stems(tracks), 3, None),
             ("times real time", speed, 0, Target(low=20)),
             ("MB", SHIPPED.stat().st_size / 1e6, 1, Target(high=15)),
         ]
