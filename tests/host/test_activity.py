@@ -1,11 +1,14 @@
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.events import Event
+from earmark.messages.result import Tag
 from earmark_host.separation.activity.smoothing import best_path, by_edges, by_median
 from earmark_host.separation.spec import STEMS
 
@@ -54,6 +57,21 @@ def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_pa
     widened = {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
     assert spans(True, probabilities) == widened
     assert spans(False, probabilities[:, :3]) == {(stem, 10, 20) for stem in STEMS}
+
+
+@pytest.mark.parametrize(
+    ("sfx", "tags", "count"), [(0.3, [], 0), (0.3, [Tag("dog", 0.9)], 1), (0.9, [], 1)]
+)
+def test_a_doubtful_effect_needs_a_tag(tmp_path, sfx, tags, count):
+    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.transcription.transcriber import Transcriber
+
+    for stem in STEMS:
+        soundfile.write(tmp_path / f"{stem}.wav", np.sin(np.arange(16_000)) / 9, 16_000)
+    detector = ActivityDetector("early", finds_edges=True)
+    detector.from_views = lambda _: np.tile(np.array([0, 0, sfx] + [0.5] * 6, "f"), (8, 1))
+    names = SimpleNamespace(name="", tags=lambda _: tags)
+    assert len(Transcriber(detector, names, names).timeline(tmp_path).segments) == count
 
 
 def test_batch_norm_ends_with_the_statistics_of_all_the_batches():

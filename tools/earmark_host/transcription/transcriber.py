@@ -51,13 +51,15 @@ def generous_events(
     raised = probabilities.copy()
     active = raised[:, : len(STEMS)]
     active *= _ODDS_FACTORS / (1 + active * (_ODDS_FACTORS - 1))
-    sure = [each for each in detector.events(probabilities, length_s) if each.label == "speech"]
-    return [
-        event
-        for event in detector.events(raised, length_s)
-        if event.label != "speech"
-        or any(x.onset_s < event.offset_s and event.onset_s < x.offset_s for x in sure)
-    ]
+    sure, found = (detector.events(each, length_s) for each in (probabilities, raised))
+    return [event for event in found if event.label != "speech" or _meets(event, sure)]
+
+
+def _meets(event: Event, others: list[Event]) -> bool:
+    return any(
+        x.label == event.label and x.onset_s < event.offset_s and event.onset_s < x.offset_s
+        for x in others
+    )
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,15 @@ class Transcriber:
 
     def timeline(self, folder: Path) -> Timeline:
         length_s = soundfile.info(bytes(stem_path(folder, STEMS[0]))).duration
-        pieces = (p for event in self.activity(folder, length_s) for p in _pieces(folder, event))
-        segments = [self._describe(folder, piece, length_s) for piece in pieces]
+        probabilities, segments = self._probabilities(folder, length_s), []
+        sure = self.detector.events(probabilities, length_s)
+        events = generous_events(self.detector, probabilities, length_s)
+        long_enough = (x for x in events if x.offset_s - x.onset_s >= _SHORTEST_S)
+        for piece in (each for event in long_enough for each in _pieces(folder, event)):
+            segment = self._describe(folder, piece, length_s)
+            # A doubtful effect that has no name is mostly the room's own noise.
+            if piece.label != "sfx" or segment.tags or _meets(piece, sure):
+                segments.append(segment)
         return Timeline(
             duration=round(length_s, 3),
             recogniser=self.recogniser.name,
@@ -80,7 +89,7 @@ class Transcriber:
             segments=sorted(segments, key=lambda segment: segment.onset),
         )
 
-    def activity(self, folder: Path, length_s: float) -> list[Event]:
+    def _probabilities(self, folder: Path, length_s: float) -> Floats:
         from earmark_host.separation.loudness import WORKING_LUFS, gain_to
 
         step_s, parts = self.detector.step_s, []
@@ -93,8 +102,7 @@ class Transcriber:
                 stems * gain_to(WORKING_LUFS, mixture, rate_hz), rate_hz
             )
             parts.append(found[before:][:_WINDOW_STEPS] * (np.ptp(mixture) > _SILENT_PEAK))
-        events = generous_events(self.detector, np.concatenate(parts), length_s)
-        return [event for event in events if event.offset_s - event.onset_s >= _SHORTEST_S]
+        return np.concatenate(parts)
 
     def _describe(self, folder: Path, event: Event, length_s: float) -> Segment:
         start_s = max(0, event.onset_s - _MARGIN_S)
