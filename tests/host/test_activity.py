@@ -51,7 +51,8 @@ def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_pa
     probabilities = np.column_stack([own, own, own, np.full((len(own), 6), 0.5, "f")])
 
     def spans(finds_edges, probabilities):
-        found = generous_events(ActivityDetector("early", False, finds_edges), probabilities, 99)
+        detector = ActivityDetector("early", False, finds_edges)
+        found = generous_events(detector, probabilities, detector.events(probabilities), 99)
         return {(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found}
 
     widened = {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}

@@ -43,15 +43,15 @@ def remixed(stems: Floats, kept: str, snr_db: float) -> Floats:
 
 
 def generous_events(
-    detector: "ActivityDetector", probabilities: Floats, length_s: float
+    detector: "ActivityDetector", probabilities: Floats, sure: list[Event], length_s: float
 ) -> list[Event]:
     """Takes in doubtful stretches. Speech needs a sure part, or words are invented in noise."""
     if not detector.finds_edges:  # it learned without weight on the gaps, and is generous already
-        return detector.events(probabilities, length_s)
+        return sure
     raised = probabilities.copy()
     active = raised[:, : len(STEMS)]
     active *= _ODDS_FACTORS / (1 + active * (_ODDS_FACTORS - 1))
-    sure, found = (detector.events(each, length_s) for each in (probabilities, raised))
+    found = detector.events(raised, length_s)
     return [event for event in found if event.label != "speech" or _meets(event, sure)]
 
 
@@ -75,7 +75,7 @@ class Transcriber:
         length_s = soundfile.info(bytes(stem_path(folder, STEMS[0]))).duration
         probabilities, segments = self._probabilities(folder, length_s), []
         sure = self.detector.events(probabilities, length_s)
-        events = generous_events(self.detector, probabilities, length_s)
+        events = generous_events(self.detector, probabilities, sure, length_s)
         long_enough = (x for x in events if x.offset_s - x.onset_s >= _SHORTEST_S)
         for piece in (each for event in long_enough for each in _pieces(folder, event)):
             segment = self._describe(folder, piece, length_s)
