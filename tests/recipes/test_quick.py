@@ -1,7 +1,14 @@
+import keras
 import numpy as np
+import pytest
 
+from earmark_export.checkpoint import load_checkpoint
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER
+from earmark_export.weights import restore_network
 from recipes.general.spec import SPEC
+from recipes.quick.look_ahead import with_less_look_ahead
 from recipes.quick.pairs import draw_pairs, paired_targets
+from recipes.quick.spec import IS_URGENT
 
 
 def test_a_lag_reaches_back_over_the_join_but_not_into_another_pair():
@@ -12,9 +19,33 @@ def test_a_lag_reaches_back_over_the_join_but_not_into_another_pair():
     assert np.argwhere(presence).tolist() == [[0, 24, 0], [1, 0, 1], [1, 2, 2], [1, 24, 0]]
 
 
+def _drawn(holds):
+    return np.reshape(draw_pairs(np.random.default_rng(0), holds, 4_000), (-1, 2)).T
+
+
 def test_many_a_scene_follows_its_like_and_one_of_no_class_follows_any():
-    holds = np.eye(100, 50, dtype=bool)
-    first, second = np.reshape(draw_pairs(np.random.default_rng(0), holds, 4_000), (-1, 2)).T
+    first, second = _drawn(np.eye(100, 12, dtype=bool))
     is_alike = first == second
-    assert 0.27 < is_alike[second < 50].mean() < 0.35
-    assert is_alike[second >= 50].mean() < 0.03
+    assert 0.27 < is_alike[second < 12].mean() < 0.35
+    assert is_alike[second >= 12].mean() < 0.03
+
+
+def test_a_fifth_of_the_pairs_are_drawn_to_end_in_an_urgent_class():
+    _, second = _drawn(np.eye(1_000, 12, dtype=bool))
+    shares = np.bincount(second)[:12] / len(second)
+    assert shares[IS_URGENT] == pytest.approx([0.05] * 4, abs=0.01)
+    assert shares[~IS_URGENT].max() < 0.005
+
+
+def test_with_less_look_ahead_it_hears_a_steady_sound_alike_and_a_new_one_sooner():
+    steps, onset_step, general = 100, 10, load_checkpoint("general")
+    features = np.full((1, steps * SPEC.step_frames, SPEC.front_end.bands, 1), -10, "f")
+    features[:, onset_step * SPEC.step_frames :, 20::15] = 2
+    heard = []
+    for checkpoint in (general, with_less_look_ahead(general)):
+        network = restore_network(checkpoint, features.shape[1])
+        body = keras.Model(network.input, network.get_layer(EMBEDDING_LAYER).output)
+        heard.append(body(features).numpy()[0, :, 0])
+    np.testing.assert_allclose(heard[1][-1], heard[0][-1], atol=1e-3)
+    slow, quick = (np.linalg.norm(x[onset_step] - x[onset_step - 1]) for x in heard)
+    assert quick > 2 * slow

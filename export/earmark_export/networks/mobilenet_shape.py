@@ -55,6 +55,11 @@ FULL = Shape(
     head=HeadShape((64, 96, 128), 160, 2),
 )
 
+# These three blocks' look-ahead is 0.32 s of the 0.57 s by which the full one's tags are late.
+QUICK = FULL._replace(
+    blocks=FULL.blocks | {n: FULL.blocks[n]._replace(look_ahead=0) for n in (5, 6, 13)}
+)
+
 # It reads every other frame, and is back at the full one's rows from block 4 on.
 LITE = Shape(
     step_frames=16,

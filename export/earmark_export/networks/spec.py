@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 
 from earmark.features.log_mel import FrontEnd
-from earmark_export.networks.mobilenet_shape import FULL, LITE, Shape
+from earmark_export.networks.mobilenet_shape import FULL, LITE, QUICK, Shape
 from earmark_export.networks.yamnet_shape import PAPER_WIDTHS, STREAMING_WIDTHS
 
 STEP_FRAMES = 32
@@ -35,8 +35,12 @@ LOUDNESS_FRONT_END = FrontEnd(
 MOBILENET_FRONT_END = FrontEnd(bands=104, low_hz=0, high_hz=8_000, log_offset=2e-6, power=True)
 LITE_FRONT_END = msgspec.structs.replace(MOBILENET_FRONT_END, hop_samples=320)
 
-Body = Literal["yamnet", "mobilenet", "mobilenet-lite"]
-MOBILENETS: dict[Body, Shape] = {"mobilenet": FULL, "mobilenet-lite": LITE}
+Body = Literal["yamnet", "mobilenet", "mobilenet-lite", "mobilenet-quick"]
+MOBILENETS: dict[Body, Shape] = {
+    "mobilenet": FULL,
+    "mobilenet-lite": LITE,
+    "mobilenet-quick": QUICK,
+}
 Arch = Literal["yoho", "yoho-paper", "cnn-tcn", "cnn-tcn-paper", "tcn"]
 
 

@@ -28,6 +28,7 @@ from recipes.general.spec import SPEC
 from recipes.general.stored import read_network, read_second_stage
 from recipes.general.tones import RATE_HZ
 from recipes.general.typical import typical_scenes
+from recipes.lite.spec import LITE_SPEC
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ _RANGE_SCENES = 24
 
 
 def _origin(spec: NetworkSpec, is_from_general: bool) -> Provenance:
-    if spec != SPEC:
+    if spec == LITE_SPEC:
         return Provenance(_FROM_GENERAL, _LITE_LABELS)
     return Provenance(_FROM_GENERAL if is_from_general else mn04.CREDIT, _LABELS)
 

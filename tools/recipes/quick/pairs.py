@@ -12,18 +12,25 @@ from earmark_export.training.settings import Schedule
 from recipes.general.losses import Lesson, lesson_of
 from recipes.general.spec import SPEC
 from recipes.general.stored import varied
+from recipes.quick.spec import IS_URGENT
 
 _ALIKE_SHARE = 0.3  # of the pairs, in which the first is drawn to share a class with the second
+_URGENT_SHARE = 0.2  # of the pairs, in which the second is drawn to hold an urgent class
 
 
 def draw_pairs(rng: np.random.Generator, holds: np.ndarray, pairs: int) -> list[int]:
     """The numbers of twice as many scenes. `holds` is (scenes, classes)."""
+
+    def holding(classes: np.ndarray) -> int:
+        return int(rng.choice(np.flatnonzero(holds[:, rng.choice(classes)])))
+
     chosen = []
-    for second in rng.integers(len(holds), size=pairs):
-        first, classes = rng.integers(len(holds)), np.flatnonzero(holds[second])
+    for is_urgent in rng.random(pairs) < _URGENT_SHARE:
+        second = holding(np.flatnonzero(IS_URGENT)) if is_urgent else rng.integers(len(holds))
+        first, classes = int(rng.integers(len(holds))), np.flatnonzero(holds[second])
         if len(classes) and rng.random() < _ALIKE_SHARE:
-            first = rng.choice(np.flatnonzero(holds[:, rng.choice(classes)]))
-        chosen += [int(first), int(second)]
+            first = holding(classes)
+        chosen += [first, int(second)]
     return chosen
 
 

@@ -1,4 +1,4 @@
-"""Trains `general` further on pairs of scenes, with more weight on its first word on each step."""
+"""Trains `general` further with less look-ahead, on pairs of scenes, and most on its first lag."""
 
 from pathlib import Path
 
@@ -22,15 +22,14 @@ from recipes.general.fitting import (
 )
 from recipes.general.losses import Lesson, total_loss
 from recipes.general.rates import rate_scales
-from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, validator, write_network
+from recipes.quick.look_ahead import with_less_look_ahead
 from recipes.quick.pairs import paired_lessons
+from recipes.quick.spec import IS_URGENT, QUICK_SPEC
 
 _BATCH, _PART_SCENES = 32, 8
 _BODY_RATE = 0.55  # relative to the head's
-_FIRST_LAG_WEIGHTS = np.where(
-    np.isin(SPEC.classes, ("siren", "horn", "alarm", "glass_break")), 2, 1
-)
+_FIRST_LAG_WEIGHTS = np.where(IS_URGENT, 2, 1)
 _OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
@@ -49,7 +48,7 @@ def _loss(model: keras.Model, lesson: Lesson) -> tf.Tensor:
 @click.argument("out", type=Path)
 @click.argument("start", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
-@click.option("--steps", default=3_000, show_default=True)
+@click.option("--steps", default=6_000, show_default=True)
 def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
     """Go on from the checkpoint START, and write the weights to OUT.
 
@@ -58,14 +57,14 @@ def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
     begin_stage()
     schedule = Schedule(steps, _BATCH, 0.0008, 0.85, weight_decay=0.05, seed=4, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    files, checkpoint = open_scenes(scenes), load_checkpoint(start)
-    network, single = (restore_network(checkpoint, n * SPEC.scene_frames) for n in (2, 1))
+    files, checkpoint = open_scenes(scenes), with_less_look_ahead(load_checkpoint(start))
+    network, single = (restore_network(checkpoint, n * QUICK_SPEC.scene_frames) for n in (2, 1))
     doubt = network.get_layer("output_doubt")  # which `calibrate` sets again
     doubt.set_weights([*map(np.zeros_like, doubt.get_weights())])
     keep_early_layers(network)
     add_early_noise(network)
     model = with_taught_outputs(network)
-    score_single = validator(single, scenes[0], SPEC)
+    score_single = validator(single, scenes[0], QUICK_SPEC)
 
     def validate() -> dict[str, float]:
         single.set_weights(network.get_weights())
@@ -78,9 +77,9 @@ def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
         schedule,
         out.with_suffix(".resume"),
         validate,
-        rate_scales(network, PARTS[SPEC.body].shared, _BODY_RATE),
+        rate_scales(network, PARTS[QUICK_SPEC.body].shared, _BODY_RATE),
     )
-    write_network(out, network, SPEC)
+    write_network(out, network, QUICK_SPEC)
 
 
 if __name__ == "__main__":
