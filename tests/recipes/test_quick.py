@@ -4,11 +4,14 @@ import pytest
 
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.mobilenet import EMBEDDING_LAYER
+from earmark_export.training.settings import Schedule
 from earmark_export.weights import restore_network
+from recipes.general.render import SCENE
 from recipes.general.spec import SPEC
 from recipes.quick.look_ahead import with_less_look_ahead
-from recipes.quick.pairs import draw_pairs, paired_targets
+from recipes.quick.pairs import draw_pairs, paired_batches, paired_targets
 from recipes.quick.spec import IS_URGENT
+from recipes.quick.teacher import last_presences, presence_loss, without_doubt
 
 
 def test_a_lag_reaches_back_over_the_join_but_not_into_another_pair():
@@ -23,11 +26,11 @@ def _drawn(holds):
     return np.reshape(draw_pairs(np.random.default_rng(0), holds, 4_000), (-1, 2)).T
 
 
-def test_many_a_scene_follows_its_like_and_one_of_no_class_follows_any():
+def test_some_scenes_follow_themselves_and_more_follow_their_like():
     first, second = _drawn(np.eye(100, 12, dtype=bool))
     is_alike = first == second
-    assert 0.27 < is_alike[second < 12].mean() < 0.35
-    assert is_alike[second >= 12].mean() < 0.03
+    assert is_alike[second < 12].mean() == pytest.approx(0.15 + 0.85 * 0.3, abs=0.04)
+    assert is_alike[second >= 12].mean() == pytest.approx(0.15, abs=0.03)
 
 
 def test_a_fifth_of_the_pairs_are_drawn_to_end_in_an_urgent_class():
@@ -49,3 +52,27 @@ def test_with_less_look_ahead_it_hears_a_steady_sound_alike_and_a_new_one_sooner
     np.testing.assert_allclose(heard[1][-1], heard[0][-1], atol=1e-3)
     slow, quick = (np.linalg.norm(x[onset_step] - x[onset_step - 1]) for x in heard)
     assert quick > 2 * slow
+
+
+def test_a_scene_keeps_its_teachers_row_and_goes_on_unchanged_when_it_follows_itself():
+    scenes = np.zeros(24, SCENE)
+    scenes["mn04_embedding"][:, 0, 0] = np.arange(24)
+    scenes["targets"][np.arange(24), 0, np.arange(24) % 12] = 1
+    batches = paired_batches([scenes[:10], scenes[10:]], np.arange(24), Schedule(1, 64, 0.1), 0)
+    taught, features, *_, embedding = next(batches)
+    assert taught.tolist() == embedding[:, 0, 0].tolist()
+    is_same = (features[::2] == features[1::2]).all(axis=(1, 2, 3))
+    assert is_same.tolist() == (taught[::2] == taught[1::2]).tolist()
+    assert 0 < is_same.mean() < 1
+
+
+def test_the_teacher_binds_only_the_presence_of_a_scenes_own_last_lag():
+    scenes, general = np.zeros(8, SCENE), without_doubt(load_checkpoint("general"))
+    scenes["features"] = np.random.default_rng(0).normal(-3, 2, scenes["features"].shape)
+    network, taught = restore_network(general, SPEC.scene_frames), last_presences(general, [scenes])
+    assert not any(x.any() for x in network.get_layer("output_doubt").get_weights())
+    logits = network(scenes["features"][..., None].astype("f")).numpy().reshape(8, 25, 3, 12, 3)
+    for free in (logits[:, :3], logits[:, :, :2], logits[..., 1:]):
+        free += 5
+    assert float(presence_loss(taught, logits)) == pytest.approx(0, abs=1e-4)
+    assert presence_loss(taught, logits + 1) > 0.01

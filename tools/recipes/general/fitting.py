@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from earmark_export.networks.bodies import PARTS
@@ -11,6 +12,7 @@ from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS_LAYER, Early
 from recipes.general.spec import SPEC
 
 Loss = Callable[..., tf.Tensor]
+_FORWARD_BATCH = 8
 
 
 def begin_stage() -> None:
@@ -28,6 +30,17 @@ def in_parts(loss_of: Loss, parts: int) -> Loss:
         return sum(loss_of(*part) for part in split) / parts
 
     return mean_loss
+
+
+def in_batches(model: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
+    """What `model` makes of a file's (scenes, frames, bands), with half a batch on each core."""
+    forward = tf.function(lambda x: tf.concat([model(half) for half in tf.split(x, 2)], 0))
+
+    def run(features: np.ndarray) -> np.ndarray:
+        batches = np.split(features[..., None], len(features) // _FORWARD_BATCH)
+        return np.concatenate([forward(batch.astype(np.float32)) for batch in batches])
+
+    return run
 
 
 def with_taught_outputs(network: keras.Model) -> keras.Model:

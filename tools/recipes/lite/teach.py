@@ -7,19 +7,16 @@ from pathlib import Path
 import click
 import keras
 import numpy as np
-import tensorflow as tf
 
 from earmark.support.files import replacing
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN, TAGS_LAYER
 from earmark_export.weights import restore_network
-from recipes.general.fitting import begin_stage
+from recipes.general.fitting import begin_stage, in_batches
 from recipes.general.spec import SPEC
 from recipes.general.stored import scene_paths
 
 _log = logging.getLogger(__name__)
-
-_BATCH = 8
 
 
 def tags_paths(folder: Path, scenes: Iterable[Path]) -> dict[Path, Path]:
@@ -35,14 +32,10 @@ def main(out: Path, teacher: Path, scenes: tuple[Path, ...]) -> None:
     """Write into OUT what the checkpoint TEACHER hears. Files that are there already are kept."""
     begin_stage()
     network = restore_network(load_checkpoint(teacher), SPEC.scene_frames)
-    tagger = keras.Model(network.input, network.get_layer(TAGS_LAYER).output)
-    # Half a batch on each core.
-    forward = tf.function(lambda x: tf.concat([tagger(half) for half in tf.split(x, 2)], 0))
+    tags_of = in_batches(keras.Model(network.input, network.get_layer(TAGS_LAYER).output))
     for source, path in tags_paths(out, scenes).items():
         if not path.exists():
-            features = np.load(source, mmap_mode="r")["features"][..., None]
-            batches = np.split(features, len(features) // _BATCH)
-            tags = np.concatenate([forward(batch.astype(np.float32)) for batch in batches])
+            tags = tags_of(np.load(source, mmap_mode="r")["features"])
             with replacing(path) as partial, partial.open("wb") as file:
                 np.save(file, (tags[:, :, 0] / TAG_GAIN + TAG_FLOOR).astype(np.float16))
             _log.info("Wrote %s", path.name)

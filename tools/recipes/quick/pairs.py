@@ -1,6 +1,7 @@
 """Scenes joined in pairs, so that the second is heard as in a stream: after something else.
 
 A network that has only begun from rest is slow to answer a sound whose like it has just heard.
+One that has only heard sounds end with their scene loses a sound that goes on.
 """
 
 from collections.abc import Iterator
@@ -9,12 +10,13 @@ import numpy as np
 
 from earmark_export.data.targets import delay_targets
 from earmark_export.training.settings import Schedule
-from recipes.general.losses import Lesson, lesson_of
+from recipes.general.losses import lesson_of
 from recipes.general.spec import SPEC
 from recipes.general.stored import varied
 from recipes.quick.spec import IS_URGENT
 
 _ALIKE_SHARE = 0.3  # of the pairs, in which the first is drawn to share a class with the second
+_REPEATED_SHARE = 0.15  # of the pairs, in which the first is the second, whatever else was drawn
 _URGENT_SHARE = 0.2  # of the pairs, in which the second is drawn to hold an urgent class
 
 
@@ -30,7 +32,7 @@ def draw_pairs(rng: np.random.Generator, holds: np.ndarray, pairs: int) -> list[
         first, classes = int(rng.integers(len(holds))), np.flatnonzero(holds[second])
         if len(classes) and rng.random() < _ALIKE_SHARE:
             first = holding(classes)
-        chosen += [first, int(second)]
+        chosen += [int(second) if rng.random() < _REPEATED_SHARE else first, int(second)]
     return chosen
 
 
@@ -41,14 +43,18 @@ def paired_targets(targets: np.ndarray) -> np.ndarray:
     return delayed.reshape(*targets.shape[:2], *delayed.shape[2:])
 
 
-def paired_lessons(
-    files: list[np.ndarray], schedule: Schedule, first_step: int
-) -> Iterator[Lesson]:
+def paired_batches(
+    files: list[np.ndarray], taught: np.ndarray, schedule: Schedule, first_step: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The scenes' rows of `taught`, and then a `Lesson`'s arrays."""
     places = [(file, index) for file in files for index in range(len(file))]
     holds = np.concatenate([file["targets"][..., 0].any(axis=1) for file in files])
     for step in range(first_step, schedule.steps):
         rng = np.random.default_rng((schedule.seed, step))
-        chosen = (places[number] for number in draw_pairs(rng, holds, schedule.batch // 2))
-        scenes = np.array([file[index] for file, index in chosen])
-        lesson = lesson_of(scenes, varied(rng, scenes["features"]))
-        yield lesson._replace(targets=paired_targets(scenes["targets"]))
+        numbers = np.array(draw_pairs(rng, holds, schedule.batch // 2))
+        scenes = np.array([file[index] for file, index in (places[n] for n in numbers)])
+        features = varied(rng, scenes["features"])
+        repeats = 2 * np.flatnonzero(numbers[::2] == numbers[1::2])
+        features[repeats + 1] = features[repeats]  # so that the level does not jump at the join
+        lesson = lesson_of(scenes, features)
+        yield taught[numbers], *lesson._replace(targets=paired_targets(scenes["targets"]))

@@ -24,24 +24,28 @@ from recipes.general.losses import Lesson, total_loss
 from recipes.general.rates import rate_scales
 from recipes.general.stored import open_scenes, validator, write_network
 from recipes.quick.look_ahead import with_less_look_ahead
-from recipes.quick.pairs import paired_lessons
+from recipes.quick.pairs import paired_batches
 from recipes.quick.spec import IS_URGENT, QUICK_SPEC
+from recipes.quick.teacher import last_presences, presence_loss, without_doubt
 
 _BATCH, _PART_SCENES = 32, 8
 _BODY_RATE = 0.55  # relative to the head's
 _FIRST_LAG_WEIGHTS = np.where(IS_URGENT, 2, 1)
+_TEACHER_WEIGHT = 1.0
 _OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
-def _loss(model: keras.Model, lesson: Lesson) -> tf.Tensor:
+def _loss(model: keras.Model, taught: tf.Tensor, lesson: Lesson) -> tf.Tensor:
     scenes, *_, bands, _ = lesson.features.shape
     heard = model(tf.reshape(lesson.features, (scenes // 2, -1, bands, 1)), training=True)
     logits, tags, embedding = (tf.reshape(x, (scenes, -1, *x.shape[2:])) for x in heard)
     is_own = np.ones((*tags.shape[:2], 1, 1), np.float32)
     is_own[1::2, :_OVERHANG_STEPS] = 0
-    first = step_losses(lesson.targets, tf.reshape(logits, lesson.targets.shape))[:, :, 0]
+    logits = tf.reshape(logits, lesson.targets.shape)
+    first = step_losses(lesson.targets, logits)[:, :, 0]
     by_step = tf.reduce_sum(first * lesson.known[:, None] * _FIRST_LAG_WEIGHTS, axis=-1)
-    return total_loss(lesson, logits, tags * is_own, embedding) + tf.reduce_mean(by_step)
+    usual = total_loss(lesson, logits, tags * is_own, embedding)
+    return usual + tf.reduce_mean(by_step) + _TEACHER_WEIGHT * presence_loss(taught, logits)
 
 
 @click.command()
@@ -57,10 +61,9 @@ def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
     begin_stage()
     schedule = Schedule(steps, _BATCH, 0.0008, 0.85, weight_decay=0.05, seed=4, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    files, checkpoint = open_scenes(scenes), with_less_look_ahead(load_checkpoint(start))
+    files, general = open_scenes(scenes), without_doubt(load_checkpoint(start))
+    taught, checkpoint = last_presences(general, files), with_less_look_ahead(general)
     network, single = (restore_network(checkpoint, n * QUICK_SPEC.scene_frames) for n in (2, 1))
-    doubt = network.get_layer("output_doubt")  # which `calibrate` sets again
-    doubt.set_weights([*map(np.zeros_like, doubt.get_weights())])
     keep_early_layers(network)
     add_early_noise(network)
     model = with_taught_outputs(network)
@@ -72,8 +75,8 @@ def main(out: Path, start: Path, scenes: tuple[Path, ...], steps: int) -> None:
 
     fit_steps(
         network.variables,
-        in_parts(lambda *arrays: _loss(model, Lesson(*arrays)), _BATCH // _PART_SCENES),
-        lambda first_step: paired_lessons(files, schedule, first_step),
+        in_parts(lambda own, *rest: _loss(model, own, Lesson(*rest)), _BATCH // _PART_SCENES),
+        lambda first_step: paired_batches(files, taught, schedule, first_step),
         schedule,
         out.with_suffix(".resume"),
         validate,
