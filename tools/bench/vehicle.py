@@ -29,12 +29,12 @@ _PUSH_SAMPLES = 160
 _PLACES_IN_A_STEP = 4
 
 
-def real_cues(clips: Sequence[WildClip]) -> list[Cue]:
+def real_cues(clips: Sequence[WildClip], most_per_class: int = _CUES_PER_CLASS) -> list[Cue]:
     """Clips spread evenly over each class's, from where their energy begins, after silence."""
     cues = []
     for label in URGENT:
         own = [clip.samples for clip in clips if clip.label == label]
-        for index in np.linspace(0, len(own), min(len(own), _CUES_PER_CLASS), False, dtype=int):
+        for index in np.linspace(0, len(own), min(len(own), most_per_class), False, dtype=int):
             onset_s = active_spans(own[index], RATE_HZ)[0][0][0]
             sound = own[index][round(onset_s * RATE_HZ) :][: round(TAIL_S * RATE_HZ)]
             silences = round(LEAD_S * RATE_HZ), round(TAIL_S * RATE_HZ) - len(sound)
@@ -42,7 +42,7 @@ def real_cues(clips: Sequence[WildClip]) -> list[Cue]:
     return cues
 
 
-def _in_vehicles(cues: Sequence[Cue], clips: Sequence[WildClip]) -> Iterator[Cue]:
+def in_vehicles(cues: Sequence[Cue], clips: Sequence[WildClip]) -> Iterator[Cue]:
     cabins = wild_clips.cabin_noises(clips)
     for number, cue in enumerate(cues):
         noise = cabins[number % len(cabins)][: len(cue.samples)]
@@ -102,7 +102,7 @@ def main(
     """Choose with `--split dev`. The test split is for reporting only."""
     clips = wild_clips.read_wild(wild, split)
     cues, ambience = real_cues(clips), [clip for clip in clips if clip.label == BACKGROUND]
-    sounds = [_at_each_place(cues), _at_each_place(list(_in_vehicles(cues, clips)))]
+    sounds = [_at_each_place(cues), _at_each_place(list(in_vehicles(cues, clips)))]
     cabins = [wild_clips.in_cabins(clips, level_db) for level_db in _CABIN_LEVELS_DB]
 
     def column(

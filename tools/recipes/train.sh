@@ -107,6 +107,7 @@ for model in "$@"; do
             "$corpus" "$wild" --start "$teacher"
         python -m recipes.general.finish "$work/quick/calibrated.npz" "$work/clips" "$corpus" "$wild" \
             "$work/$model.tflite" --description "The twelve sounds of general, reported sooner"
+        python -m recipes.quick.thresholds "$work/$model.tflite" "$work/clips" "$corpus" "$wild"
         ;;
     music-loudness)
         gather

@@ -16,7 +16,7 @@ from earmark.inference.network import Network
 from earmark.inference.quantization import Quantization
 from earmark.support.arrays import Int8s
 
-_COPY_COUNTS = (1, 2, 4)
+_COPY_COUNTS = (1, 2, 4)  # for as many false alerts, eight warn hardly sooner than four
 
 
 def copies_for(card: ModelCard, rule: ClassRule) -> int:
