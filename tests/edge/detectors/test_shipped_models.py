@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import earmark
+from earmark.config.loading import load_config
 from earmark.detectors.base import BuildOptions
-from earmark.detectors.loading import build_detector
+from earmark.detectors.loading import build_detector, load_detectors, load_models
 from earmark.inference.store import load_model
 from earmark.pipeline import Pipeline
 from helpers import assert_same_events, tune
@@ -62,6 +63,19 @@ def test_the_lite_model_has_the_same_classes_in_a_megabyte():
     assert lite.card.labels == general.card.labels
     assert lite.card.provenance.data == general.card.provenance.data
     assert len(lite.content) <= 10**6
+
+
+def test_the_vehicle_profile_raises_each_warning_within_half_a_second_of_audio(scene):
+    config = load_config("vehicle")
+    models = load_models(config.models, config)
+    (detector,) = load_detectors(models, BuildOptions(config.classes, "cpu"), config.rules)
+    heard_s = {}
+    for end in range(160, len(scene), 160):
+        for update in detector.push(scene[end - 160 : end]):
+            heard_s.setdefault(update.label, end / 16_000)
+    onsets_s = {"siren": 1.5, "horn": 9.1, "alarm": 13}
+    delays_s = [heard_s[label] - onset_s for label, onset_s in onsets_s.items()]
+    assert all(0 < delay_s <= 0.5 for delay_s in delays_s), delays_s
 
 
 @pytest.mark.parametrize("name", NOT_SOUNDS)
