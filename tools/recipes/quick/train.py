@@ -31,7 +31,6 @@ from recipes.quick.teacher import last_presences, presence_loss, without_doubt
 _BATCH, _PART_SCENES = 32, 8
 _BODY_RATE = 0.55  # relative to the head's
 _FIRST_LAG_WEIGHTS = np.where(IS_URGENT, 2, 1)
-_TEACHER_WEIGHT = 1.0
 _OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
@@ -45,7 +44,7 @@ def _loss(model: keras.Model, taught: tf.Tensor, lesson: Lesson) -> tf.Tensor:
     first = step_losses(lesson.targets, logits)[:, :, 0]
     by_step = tf.reduce_sum(first * lesson.known[:, None] * _FIRST_LAG_WEIGHTS, axis=-1)
     usual = total_loss(lesson, logits, tags * is_own, embedding)
-    return usual + tf.reduce_mean(by_step) + _TEACHER_WEIGHT * presence_loss(taught, logits)
+    return usual + tf.reduce_mean(by_step) + presence_loss(taught, logits)
 
 
 @click.command()
