@@ -29,6 +29,7 @@ from recipes.general.stored import read_network, read_second_stage
 from recipes.general.tones import RATE_HZ
 from recipes.general.typical import typical_scenes
 from recipes.lite.spec import LITE_SPEC
+from recipes.quick.spec import QUICK_SPEC
 
 _log = logging.getLogger(__name__)
 
@@ -39,12 +40,15 @@ _LABELS = (
 )
 _FROM_GENERAL = f"The checkpoint general, which started from {mn04.CREDIT}"
 _LITE_LABELS = f"{_LABELS} The tags of each step are model-labelled, by the model general."
+_QUICK_LABELS = f"{_LABELS} It also learned scores that are model-labelled, by the model general."
 _RANGE_SCENES = 24
 
 
 def _origin(spec: NetworkSpec, is_from_general: bool) -> Provenance:
     if spec == LITE_SPEC:
         return Provenance(_FROM_GENERAL, _LITE_LABELS)
+    if spec == QUICK_SPEC:
+        return Provenance(_FROM_GENERAL, _QUICK_LABELS)
     return Provenance(_FROM_GENERAL if is_from_general else mn04.CREDIT, _LABELS)
 
 
