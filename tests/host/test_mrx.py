@@ -20,7 +20,7 @@ from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 from earmark_host.separation.weights import load_weights
 from earmark_host.training.chunks import in_rooms, one_ahead, remixed, with_less_rumble
-from earmark_host.training.losses import si_sdr_loss, snr_loss, with_treble
+from earmark_host.training.losses import si_sdr_loss, snr_and_level_loss, snr_loss, with_treble
 from earmark_host.training.soundtracks import open_soundtracks
 from helpers import invoke
 
@@ -204,6 +204,18 @@ def test_an_error_in_the_treble_costs_more_than_one_of_its_power_in_the_bass():
     assert abs(snr_loss(stems, stems + high / 4) - snr_loss(stems, stems + low / 4)) < 0.05
     in_treble, in_bass = (with_treble(snr_loss, stems, stems + x / 4) for x in (high, low))
     assert in_treble > in_bass + 0.5
+
+
+@pytest.mark.parametrize("length", [999, 4 * 2_048 - 1, 4 * 2_048 + 5])
+def test_the_level_loss_minds_a_quiet_leak_into_a_silent_stem(length):
+    stems = noise(2, 3, length) * np.float32([1, 1, 0])[:, None]
+    into_playing, into_silent = (
+        stems + stems[:, :1] * np.float32(x)[:, None] for x in ([-0.1, 0.1, 0], [-0.1, 0, 0.1])
+    )
+    assert abs(snr_loss(stems, into_silent) - snr_loss(stems, into_playing)) < 1e-3
+    assert snr_and_level_loss(stems, into_silent) > snr_and_level_loss(stems, into_playing) + 0.3
+    assert snr_and_level_loss(stems, stems) == snr_loss(stems, stems)
+    assert snr_and_level_loss(0 * stems, 0 * stems) == 0
 
 
 @pytest.mark.parametrize("spec", [TINY, TINY_BANDED], ids=["dense", "banded"])

@@ -24,7 +24,7 @@ _BANDED_WEIGHT_DECAY = 0.1  # with more, it forgets as fast as it learns
 @click.option("--stage", type=click.Choice(["mrx", "activity", "mrx-c"]), default="mrx")
 @click.option("--start", type=Path, help="Weights to go on from. The later stages need them.")
 @click.option("--size", type=click.Choice(SIZES), default="compact", help="Without --start.")
-@click.option("--loss", type=click.Choice(["snr", "si-sdr"]), default="snr")
+@click.option("--loss", type=click.Choice(["snr", "snr-level", "si-sdr"]), default="snr")
 @click.option(
     "--integration", type=click.Choice(["mixture", "early", "middle", "late"]), default="early"
 )

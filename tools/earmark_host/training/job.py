@@ -38,7 +38,7 @@ class Job:
 
     def separator(self) -> Weights:
         keras.utils.set_random_seed(self.schedule.seed)
-        spec = replace(self.start.card.spec, adds_up=self.loss == "snr")
+        spec = replace(self.start.card.spec, adds_up=self.loss != "si-sdr")
         network = network_of(spec, self.on_gpu, training_dtype(self.on_gpu))
         if self.start.mrx:
             network.load(self.start.mrx)
