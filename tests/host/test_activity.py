@@ -97,6 +97,17 @@ def test_the_targets_mark_edges_but_not_the_tracks_own_ends():
     assert np.flatnonzero(offsets).tolist() == [1, 2, 3]
 
 
+@pytest.mark.parametrize(("seconds", "steps"), [(2, 193), (32, 251)])
+def test_a_short_soundtrack_fills_a_chunk_with_silence(seconds, steps):
+    from earmark_host.separation.activity.detector import views_of
+    from earmark_host.training.activity import filling_a_chunk
+
+    stems = np.random.default_rng(0).normal(0, 0.03, (3, seconds * 8_000)).astype("f")
+    views = views_of(filling_a_chunk(stems, 8_000), 8_000)
+    assert len(views) == 8 * steps
+    np.testing.assert_allclose(views[-1], np.log(0.01) / 3, atol=1e-3)
+
+
 def test_gaps_weigh_as_much_as_the_rest_within_limits():
     from earmark_host.training.activity import gap_weights
 
@@ -119,3 +130,48 @@ def test_an_absent_stem_loses_its_events_too():
     for track in tracks:
         sounding = [stem for stem, own in zip(STEMS, track.stems, strict=True) if own.any()]
         assert [event.label for event in track.events] == sounding
+
+
+def test_contrasts_compare_what_comes_before_a_step_with_what_follows():
+    from earmark_host.separation.activity.contrasts import CONTRASTS, contrasts
+
+    views = np.random.default_rng(0).normal(size=(2, 8 * 60, 4, 3)).astype("f")
+    found = contrasts(views).numpy()
+    assert found.shape == (2, 60, 2, 3 * CONTRASTS)
+    pooled = views.reshape(2, 60, 4, 2, 2, 2, 3).mean(axis=(3, 5))
+    expected = [level := pooled[:, 30].mean(axis=1)]
+    for span in (3, 9, 25):
+        before, after = pooled[:, 30 - span : 30], pooled[:, 30 : 30 + span]
+        expected += [f(after, (1, 2)) - f(before, (1, 2)) for f in (np.mean, np.max, np.min)]
+        expected.append(level - np.hstack([before, after]).mean(axis=(1, 2)))
+    np.testing.assert_allclose(found[:, 30], np.concatenate(expected, -1), atol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 40])
+def test_a_steady_sound_has_no_contrast_even_at_its_ends(steps):
+    from earmark_host.separation.activity.contrasts import contrasts
+
+    found = contrasts(np.full((2, 8 * steps, 4, 1), -2, "f")).numpy()
+    np.testing.assert_allclose(found[..., 0], np.full((2, steps, 2), -2))
+    np.testing.assert_allclose(found[..., 1:], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("card", "first_kernel"),
+    [
+        ({}, (3, 3, 4, 16)),
+        ({"finds_edges": True}, (2, 4, 4, 24)),
+        ({"finds_edges": True, "hears_contrasts": True}, (1, 1, 52, 32)),
+    ],
+)
+def test_a_card_chooses_the_network_that_its_weights_belong_to(card, first_kernel):
+    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.spec import MrxSpec
+    from earmark_host.separation.weights import SeparatorCard, Weights
+
+    trained = ActivityDetector("early", **card)
+    state = {name: variable.numpy() for name, variable in trained.network.variables.items()}
+    assert state["cnn.0.kernel"].shape == first_kernel
+    loaded = ActivityDetector.of(Weights(SeparatorCard(MrxSpec(), "early", **card), {}, state))
+    stems = np.random.default_rng(0).normal(0, 0.03, (3, 9_000)).astype("f")
+    np.testing.assert_allclose(*(x.probabilities(stems, 16_000) for x in (trained, loaded)))

@@ -120,7 +120,7 @@ def test_the_recipe_mixes_at_table_2s_loudness(clip_folder):
 
 @pytest.mark.parametrize("integration", ["middle", "late"])
 def test_the_other_integrations_listen_to_the_stems(integration):
-    detector = ActivityDetector(integration, finds_edges=True)
+    detector = ActivityDetector(integration, finds_edges=True, hears_contrasts=True)
     views = views_of(noise(3, 9_000) / 30, 16_000)
     found = detector.from_views(views)
     assert found.shape == (5, 9)

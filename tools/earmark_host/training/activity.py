@@ -17,19 +17,20 @@ from earmark_export.scoring.matching import count_events
 from earmark_export.scoring.segments import count_segments
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from earmark_host.separation.activity.contrasts import STEP_FRAMES
 from earmark_host.separation.activity.detector import (
     STEP_S,
     ActivityDetector,
     active_events,
     views_of,
 )
-from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, Crnn
+from earmark_host.separation.activity.network import BANDS, Crnn
 from earmark_host.separation.spec import STEMS
 from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, one_ahead
 from earmark_host.training.soundtracks import LENGTH_S, Soundtrack, Soundtracks
 
-_CHUNK_STEPS = 96
-_REUSE = 8  # separating a soundtrack costs far more than learning from it
+_CHUNK_STEPS = 192
+_REUSE = 20  # separating a soundtrack costs far more than learning from it
 _COLLAR_S = 0.75
 _ABSENT_SHARE = 0.08
 _MOST_GAP_WEIGHT = 8
@@ -64,6 +65,12 @@ def with_edges(targets: Floats) -> Floats:
     changes = np.diff(targets, axis=0, prepend=targets[:1])
     edges = maximum_filter1d(np.hstack([changes, -changes]).clip(0), _EDGE_STEPS, axis=0)
     return np.hstack([targets, edges])
+
+
+def filling_a_chunk(stems: Floats, rate_hz: int) -> Floats:
+    """Silence follows a short soundtrack. Zeros after its views would read as a loud sound."""
+    missing = max(0, round(_CHUNK_STEPS * STEP_S * rate_hz) - stems.shape[1])
+    return np.pad(stems, ((0, 0), (0, missing)))
 
 
 def _varied(batch: list[np.ndarray], step: int) -> list[np.ndarray]:
@@ -124,7 +131,7 @@ def fit_activity(
     ) -> tuple[Floats, list[Event]]:
         track = draw_levelled(source, (stream, number), rate_hz)
         stems = separate(track.stems.sum(axis=0)[None])[0] if apart else track.stems
-        return views_of(stems, rate_hz), track.events
+        return views_of(filling_a_chunk(stems, rate_hz), rate_hz), track.events
 
     def make(number: int) -> Tracks:
         # The other two learn from the mixture's view alone, which needs no separating.

@@ -23,6 +23,7 @@ from earmark_host.training.separator import fit_separator
 from earmark_host.training.soundtracks import Soundtracks
 
 _LABELS = "A clip's stem follows from the class that its source gives. The mixtures are synthetic."
+_DETECTOR = {"finds_edges": True, "hears_contrasts": True}
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Job:
 
     def activity(self, integration: str) -> Weights:
         keras.utils.set_random_seed(self.schedule.seed)
-        start, detector = self.start, ActivityDetector(integration, self.on_gpu, finds_edges=True)
+        start, detector = self.start, ActivityDetector(integration, self.on_gpu, **_DETECTOR)
         dtype = training_dtype(self.on_gpu)
         separate = Separator(Weights(start.card, start.mrx), self.on_gpu, dtype).estimate
         rate_hz, tracks = start.card.spec.sample_rate_hz, self.validation_tracks
@@ -56,7 +57,7 @@ class Job:
             detector, separate, self.sources, rate_hz, self.schedule, self.state_path, tracks
         )
         scores = start.card.scores | scores
-        card = replace(start.card, integration=integration, scores=scores, finds_edges=True)
+        card = replace(start.card, integration=integration, scores=scores, **_DETECTOR)
         state = {name: variable.numpy() for name, variable in detector.network.variables.items()}
         return Weights(replace(card, provenance=self._provenance()), start.mrx, state)
 

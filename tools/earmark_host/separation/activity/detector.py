@@ -10,7 +10,8 @@ from earmark.errors import ModelError
 from earmark.events import Event
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
-from earmark_host.separation.activity.network import BANDS, STEP_FRAMES, VIEWS, Crnn
+from earmark_host.separation.activity.contrasts import STEP_FRAMES
+from earmark_host.separation.activity.network import BANDS, VIEWS, Crnn
 from earmark_host.separation.activity.smoothing import by_edges, by_median
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import Weights
@@ -35,15 +36,24 @@ class ActivityDetector:
 
     step_s = STEP_S
 
-    def __init__(self, integration: str, on_gpu: bool = False, finds_edges: bool = False) -> None:
+    def __init__(
+        self,
+        integration: str,
+        on_gpu: bool = False,
+        finds_edges: bool = False,
+        hears_contrasts: bool = False,
+    ) -> None:
         self.integration, self.finds_edges = integration, finds_edges
-        self.network = network = Crnn(integration, on_gpu, finds_edges)
-        signature = [tf.TensorSpec((None, None, BANDS, None))]
+        self.network = network = Crnn(integration, on_gpu, finds_edges, hears_contrasts)
+        signature = [tf.TensorSpec((None, None, BANDS, 1 if integration == "late" else VIEWS))]
         self._forward = tf.function(lambda x: tf.sigmoid(network(x)), signature, autograph=False)
 
     @classmethod
     def of(cls, weights: Weights, on_gpu: bool = False) -> Self:
-        detector = cls(weights.card.integration or "mixture", on_gpu, weights.card.finds_edges)
+        card = weights.card
+        detector = cls(
+            card.integration or "mixture", on_gpu, card.finds_edges, card.hears_contrasts
+        )
         try:
             for name, variable in detector.network.variables.items():
                 variable.assign(weights.activity[name].astype(np.float32))

@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
+from earmark_host.separation.activity.contrasts import CONTRASTS, POOLED_BANDS, contrasts
 from earmark_host.separation.layers import Blstm
 from earmark_host.separation.spec import STEMS
 
 BANDS = 64
-STEP_FRAMES = 8
 VIEWS = 1 + len(STEMS)  # the mixture, then each stem
 
 
@@ -42,8 +42,18 @@ def _to_four_bands(x: keras.KerasTensor) -> keras.KerasTensor:
     return _pooled(_pooled(x, 32, 2), 48, 2)
 
 
+def _from_contrasts(x: keras.KerasTensor) -> keras.KerasTensor:
+    shape = (None, BANDS // POOLED_BANDS, CONTRASTS * x.shape[-1])
+    x = _normed(layers.Conv2D(32, 1, use_bias=False)(layers.Lambda(contrasts, shape)(x)))
+    x = _normed(layers.Conv2D(48, (3, 2), (1, 2), padding="same", use_bias=False)(x))
+    half = (1, x.shape[2] // 2)
+    return layers.Concatenate()([layers.AveragePooling2D(half)(x), layers.MaxPooling2D(half)(x)])
+
+
+# The first two only run older weights.
 _PLAIN = _Layout(_to_one_band, 1, 48, len(STEMS))
 _WITH_EDGES = _Layout(_to_four_bands, 2, 64, 3 * len(STEMS))
+_ON_CONTRASTS = _WITH_EDGES._replace(convolutions=_from_contrasts)
 
 
 class Crnn:
@@ -52,10 +62,17 @@ class Crnn:
     Its outputs are each stem's activity, and with `finds_edges` then its onsets and its offsets.
     """
 
-    def __init__(self, integration: str, on_gpu: bool = False, finds_edges: bool = False) -> None:
+    def __init__(
+        self,
+        integration: str,
+        on_gpu: bool = False,
+        finds_edges: bool = False,
+        hears_contrasts: bool = False,
+    ) -> None:
         self._channels = VIEWS if integration == "early" else 1
         self._passes = VIEWS if integration == "middle" else 1
-        convolutions, lstm_layers, units, outputs = _WITH_EDGES if finds_edges else _PLAIN
+        with_edges = _ON_CONTRASTS if hears_contrasts else _WITH_EDGES
+        convolutions, lstm_layers, units, outputs = with_edges if finds_edges else _PLAIN
         features = keras.Input((None, BANDS, self._channels))
         self._cnn = keras.Model(features, convolutions(features))
         self._width = int(np.prod(self._cnn.output_shape[2:]))
