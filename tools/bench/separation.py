@@ -1,8 +1,9 @@
 """Separation and activity detection on soundtracks with known stems."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from bench.datasets import corpus_rows
 from bench.deepfilternet_peer import enhance
 from bench.report import Target, print_figures, print_table
+from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry
 from earmark_host.commands.engines import load_separator
 from earmark_host.separation.sdr import improvement_db, si_sdr_db
@@ -17,6 +19,9 @@ from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import SHIPPED
 from earmark_host.training.chunks import draw_levelled
 from earmark_host.training.soundtracks import Recipe, Soundtrack, StemFolders
+
+if TYPE_CHECKING:
+    from earmark_host.separation.activity.detector import ActivityDetector
 
 RATE_HZ = 16_000
 _ACTIVITY_TRACKS = 100
@@ -30,13 +35,21 @@ def recipe_of_clips(corpus: Path, split: str) -> Recipe:
     return Recipe(entries, RATE_HZ)
 
 
+def detector_scores(
+    detector: "ActivityDetector", heard: Iterable[Floats], tracks: Sequence[Soundtrack]
+) -> dict[str, float]:
+    """`heard` gives the stems that stand for each track."""
+    from earmark_host.training.activity import activity_scores, joined
+
+    found = [detector.events(detector.probabilities(stems, RATE_HZ)) for stems in heard]
+    return activity_scores([joined(track.events) for track in tracks], found)
+
+
 def measure(
     path: Path, scenes: Sequence[Soundtrack], tracks: Sequence[Soundtrack]
 ) -> tuple[list[float], float, list[float]]:
     """Each stem's improvement, the speed, and the activity detector's scores if there is one."""
     separator = load_separator(path)
-    from earmark_host.training.activity import activity_scores, joined
-
     separator.whole(scenes[0].stems.sum(axis=0)[:RATE_HZ], RATE_HZ)
     began_s = time.perf_counter()
     estimates = [separator.whole(scene.stems.sum(axis=0), RATE_HZ) for scene in scenes]
@@ -45,19 +58,15 @@ def measure(
     scores = {}
     if detector := separator.detector:
         apart = (separator.whole(track.stems.sum(axis=0), RATE_HZ) for track in tracks)
-        found = [detector.events(detector.probabilities(stems, RATE_HZ)) for stems in apart]
-        scores = activity_scores([joined(track.events) for track in tracks], found)
+        scores = detector_scores(detector, apart, tracks)
     return np.mean(gains_db, axis=0).tolist(), speed, list(scores.values())
 
 
 def event_f1_on_true_stems(tracks: Sequence[Soundtrack]) -> float:
     """What the shipped detector would reach behind a perfect separator."""
     detector = load_separator(SHIPPED).detector
-    from earmark_host.training.activity import activity_scores, joined
-
     assert detector
-    found = [detector.events(detector.probabilities(track.stems, RATE_HZ)) for track in tracks]
-    return activity_scores([joined(track.events) for track in tracks], found)["activity_event_f1"]
+    return detector_scores(detector, (x.stems for x in tracks), tracks)["activity_event_f1"]
 
 
 def deepfilternet_gain_db(scenes: Sequence[Soundtrack]) -> float:
