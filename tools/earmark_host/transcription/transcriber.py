@@ -26,7 +26,7 @@ SPEECH_SNR_DB = 17.5  # the paper's best for recognition
 _SNRS_DB = {"music": SPEECH_SNR_DB, "speech": 10.0, "sfx": SPEECH_SNR_DB}
 # By stem. A missed sound costs its words or tags, while listening to a pause costs little.
 _ODDS_FACTORS = np.array([1, 8, 8], np.float32)
-_WINDOW_STEPS, _CONTEXT_STEPS = 400, 16
+_WINDOW_STEPS, _CONTEXT_STEPS = 400, 32  # the detector compares spans of up to 25
 _MARGIN_S = 0.2  # a word's first consonant is often outside the detected activity
 _LONGEST_S = {"music": 30.0, "speech": 20.0, "sfx": 6.0}
 _SHORTEST_S = 0.2  # a recogniser finds a word in any click
