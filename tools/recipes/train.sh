@@ -127,8 +127,10 @@ instruments in field recordings. Its training data is for research use, with cit
         mkdir -p "$work/separator"
         separator mrx --size banded --steps 6000 --learning-rate 0.0016 --fall-share 0.9 \
             --validation-tracks 10
-        separator early --start "$work/separator/mrx.npz" --stage activity --seed 2 \
-            --steps 6000 --batch 8 --learning-rate 0.001 --fall-share 0.8 --validation-tracks 80
+        separator levels --start "$work/separator/mrx.npz" --loss snr-level --seed 4 --steps 3000 \
+            --batch 8 --chunk 3 --learning-rate 0.0007 --fall-share 0.9 --validation-tracks 10
+        separator early --start "$work/separator/levels.npz" --stage activity --seed 2 \
+            --steps 10000 --batch 4 --learning-rate 0.001 --fall-share 0.8 --validation-tracks 80
         for suffix in npz json; do
             cp "$work/separator/early.$suffix" "$project/tools/earmark_host/models/separator.$suffix"
         done
