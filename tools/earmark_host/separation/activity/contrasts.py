@@ -1,7 +1,7 @@
 """How each band's level before a step differs from its level after it.
 
 An edge under other sounds is a small, lasting change in a few bands. A network that first merges
-the bands loses it, and learns the training clips in its place.
+the bands misses more of them.
 """
 
 from collections.abc import Callable
