@@ -18,7 +18,7 @@ from earmark_host.separation.sdr import improvement_db, si_sdr_db
 from earmark_host.separation.separator import Separator, _relevelled
 from earmark_host.separation.spec import SIZES, STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
-from earmark_host.separation.weights import load_weights
+from earmark_host.separation.weights import SeparatorCard, Weights, load_weights, save_weights
 from earmark_host.training.chunks import in_rooms, one_ahead, remixed, with_less_rumble
 from earmark_host.training.losses import si_sdr_loss, snr_and_level_loss, snr_loss, with_treble
 from earmark_host.training.soundtracks import open_soundtracks
@@ -252,6 +252,25 @@ def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch,
     assert weights.mrx_c
     found = Separator(weights).whole(stems.sum(axis=0), 16_000)
     assert improvement_db(stems, found).mean() > 2
+
+
+@pytest.mark.parametrize("finds_edges", [False, True])
+def test_an_older_detectors_run_goes_on(tmp_path, monkeypatch, finds_edges):
+    for split in ("tr", "cv"):
+        (folder := tmp_path / split / "1").mkdir(parents=True)
+        for stem, samples in zip(STEMS, noise(3, 16_000) / 30, strict=True):
+            soundfile.write(folder / f"{stem}.wav", samples, 16_000)
+    save_weights(Weights(SeparatorCard(TINY), Mrx(TINY).state()), start := tmp_path / "start.npz")
+    common = (tmp_path, "-o", tmp_path / "w", "--stage=activity", "--start", start, "--batch=2")
+    with monkeypatch.context() as older:
+        kind = {"finds_edges": finds_edges, "hears_contrasts": False}
+        older.setattr("earmark_host.training.job._DETECTORS", [kind])
+        invoke(train_separator, *common, "--steps=1")
+    before = load_weights(tmp_path / "w.npz")
+    invoke(train_separator, *common, "--steps=2", "--resume")
+    after = load_weights(tmp_path / "w.npz")
+    assert (after.card.finds_edges, after.card.hears_contrasts) == (finds_edges, False)
+    assert 0 < np.abs(after.activity["cnn.0.kernel"] - before.activity["cnn.0.kernel"]).max() < 0.01
 
 
 def test_stems_of_any_level_are_brought_to_the_mixtures():

@@ -21,6 +21,13 @@ _log = logging.getLogger(__name__)
 
 Batches = Callable[[int], Iterator[Sequence[np.ndarray]]]  # from the step to go on at
 _SAVE_PERIOD_S = 300
+_START_AFRESH = "Run without --resume to start afresh."
+
+
+def first_saved_shape(state_path: Path) -> tuple[int, ...]:
+    """Of the first variable, which can tell the network that a saved run belongs to."""
+    with read_archive(state_path, _START_AFRESH) as (_, arrays):
+        return arrays["variable/0"].shape
 
 
 def fit_steps(
@@ -45,7 +52,7 @@ def fit_steps(
     optimizer.build(trainable)
     state = {f"variable/{i}": v for i, v in enumerate([*variables, *optimizer.variables])}
     if schedule.resume and state_path.exists():
-        with read_archive(state_path, "Run without --resume to start afresh.") as (_, arrays):
+        with read_archive(state_path, _START_AFRESH) as (_, arrays):
             for name, variable in state.items():
                 variable.assign(arrays[name])
         _log.info("Resuming after step %d", int(optimizer.iterations))

@@ -144,7 +144,10 @@ def fit_activity(
 
     def loss_of(views: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
         logits = detector.network(views, training=True)
+        targets = targets[..., : logits.shape[-1]]
         losses = tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)  # equation 7
+        if not detector.finds_edges:
+            return tf.reduce_mean(losses)
         active = targets[..., : len(STEMS)]
         weighted = losses[..., : len(STEMS)] * (active + (1 - active) * weights)
         return tf.reduce_mean(weighted) + _EDGE_WEIGHT * tf.reduce_mean(losses[..., len(STEMS) :])

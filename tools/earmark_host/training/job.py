@@ -11,8 +11,10 @@ from msgspec.structs import replace
 from earmark.inference.card import Provenance
 from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
+from earmark_export.training.steps import first_saved_shape
 from earmark_host.device import training_dtype
 from earmark_host.separation.activity.detector import ActivityDetector
+from earmark_host.separation.activity.network import Crnn
 from earmark_host.separation.banded import BandedMrx, network_of
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator
@@ -23,7 +25,12 @@ from earmark_host.training.separator import fit_separator
 from earmark_host.training.soundtracks import Soundtracks
 
 _LABELS = "A clip's stem follows from the class that its source gives. The mixtures are synthetic."
-_DETECTOR = {"finds_edges": True, "hears_contrasts": True}
+# The card's settings for each activity detector there has been, newest first.
+_DETECTORS = (
+    {"finds_edges": True, "hears_contrasts": True},
+    {"finds_edges": True, "hears_contrasts": False},
+    {"finds_edges": False, "hears_contrasts": False},
+)
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,9 @@ class Job:
         return Weights(replace(card, provenance=self._provenance()), network.state())
 
     def activity(self, integration: str) -> Weights:
+        kind = self._detector_kind(integration)
         keras.utils.set_random_seed(self.schedule.seed)
-        start, detector = self.start, ActivityDetector(integration, self.on_gpu, **_DETECTOR)
+        start, detector = self.start, ActivityDetector(integration, self.on_gpu, **kind)
         dtype = training_dtype(self.on_gpu)
         separate = Separator(Weights(start.card, start.mrx), self.on_gpu, dtype).estimate
         rate_hz, tracks = start.card.spec.sample_rate_hz, self.validation_tracks
@@ -57,9 +65,18 @@ class Job:
             detector, separate, self.sources, rate_hz, self.schedule, self.state_path, tracks
         )
         scores = start.card.scores | scores
-        card = replace(start.card, integration=integration, scores=scores, **_DETECTOR)
+        card = replace(start.card, integration=integration, scores=scores, **kind)
         state = {name: variable.numpy() for name, variable in detector.network.variables.items()}
         return Weights(replace(card, provenance=self._provenance()), start.mrx, state)
+
+    def _detector_kind(self, integration: str) -> dict[str, bool]:
+        """The newest, unless a run of an older one is to go on."""
+        if self.schedule.resume and self.state_path.exists():
+            shape = first_saved_shape(self.state_path)
+            for kind in _DETECTORS:
+                if next(iter(Crnn(integration, **kind).variables.values())).shape == shape:
+                    return kind
+        return _DETECTORS[0]
 
     def conditioned(self) -> Weights:
         start = with_parts(self.start, mrx_c={})
