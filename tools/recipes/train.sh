@@ -22,6 +22,8 @@ yamnet=$work/yamnet/model.onnx
 mn04=${MN04:-$corpus/../teachers/mn04_as.onnx}
 wild=${WILD:-$corpus/../wild} everyday=${EVERYDAY:-$corpus/../everyday}
 downloads=$work/../sources real=$work/../real from=${FROM:-shipped}
+every_class=
+[ "$from" != mn04 ] || every_class=--every-class
 models=$project/edge/earmark/models checkpoints=$project/export/earmark_export/checkpoints
 
 gather() {
@@ -106,7 +108,7 @@ for model in "$@"; do
         fi
         with_scenes stage train_second "$work/stage2.npz" "$mn04"
         with_scenes stage train_pairs "$work/paired.npz" "$start"
-        with_scenes stage train_head "$work/head.npz" "$work/paired.npz"
+        with_scenes stage train_head "$work/head.npz" "$work/paired.npz" $every_class
         finish "$work/head.npz" "Twenty everyday, warning and wildlife sounds" \
             --second "$work/stage2.npz"
         ;;
@@ -120,7 +122,7 @@ for model in "$@"; do
             start=$lite/body.npz
         fi
         with_scenes stage train_pairs "$lite/paired.npz" "$start"
-        with_scenes stage train_head "$lite/head.npz" "$lite/paired.npz"
+        with_scenes stage train_head "$lite/head.npz" "$lite/paired.npz" $every_class
         finish "$lite/head.npz" "The twenty sounds of general, at half its cost"
         ;;
     general-quick)

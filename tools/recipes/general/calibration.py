@@ -16,7 +16,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import optimize, special
 
-from bench.wild_clips import ADDED_ALERTS, ALERTS, WildClip
+from bench.wild_clips import WildClip
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
 from earmark_export.networks.mobilenet import SOUND_TAGS, TAG_FLOOR, TAG_GAIN, TAGS_LAYER
@@ -24,9 +24,8 @@ from earmark_export.networks.spec import SCENE_STEPS
 from recipes.general.spec import SPEC
 
 # Each class is weighed as if this share of recordings held it, however many the data has.
-# An alert's is lower, since the hours of ambience among its negatives are so easy.
-_SHARES = dict.fromkeys((*ALERTS, *ADDED_ALERTS), 0.02) | {"speech": 0.3, "music": 0.3}
-PRIORS = np.array([_SHARES.get(label, 0.04) for label in SPEC.classes])
+# With a lower one, doubtful sounds fall to int8's last few levels, where they cannot be ranked.
+PRIORS = np.where(np.isin(SPEC.classes, ("speech", "music")), 0.3, 0.04)
 # How hard a class's a, b and c are pulled towards those of all classes, in clips.
 _RIDGE = np.array([150.0, 150.0, 3.0])
 # Many of the recordings share a source with those that the head trained on, which flatters it.

@@ -59,11 +59,15 @@ def last_presences(teacher: Checkpoint, files: list[np.ndarray]) -> Floats:
     return by_class[:, :, -1, :, 0].copy()
 
 
+def drift_loss(taught: tf.Tensor, logits: tf.Tensor, kept: np.ndarray) -> tf.Tensor:
+    """How far the `kept` classes are from the teacher's logits. The last axis is the class."""
+    by_class = divergence(taught / _TEMPERATURE, logits / _TEMPERATURE) * kept.astype(np.float32)
+    return _TEMPERATURE**2 * tf.reduce_mean(tf.reduce_sum(by_class, axis=-1))
+
+
 def presence_loss(taught: tf.Tensor, logits: tf.Tensor, kept: np.ndarray) -> tf.Tensor:
     """Holds the last lag to the teacher's, which it would drift from where the labels say nothing.
 
     `logits` are (scenes, steps, lags, classes, 3), and `kept` says which classes are held.
     """
-    softened = (x[:, _FIRST_OWN_STEP:] / _TEMPERATURE for x in (taught, logits[:, :, -1, :, 0]))
-    by_class = divergence(*softened) * kept.astype(np.float32)
-    return _TEMPERATURE**2 * tf.reduce_mean(tf.reduce_sum(by_class, axis=-1))
+    return drift_loss(taught[:, _FIRST_OWN_STEP:], logits[:, _FIRST_OWN_STEP:, -1, :, 0], kept)

@@ -1,6 +1,8 @@
 """Trains a head further, on the stored outputs of its finished body.
 
 A step then costs a tenth as much. The edges of events need far more steps than their classes do.
+The stored outputs never vary, though, so a class that was already good comes to fit them and
+ranks real recordings worse. Such classes are held to the scores that they had.
 """
 
 from collections.abc import Iterator
@@ -11,10 +13,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from bench.wild_clips import ADDED
 from earmark_export.networks.bodies import PARTS
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from recipes.general.earlier import drift_loss
 from recipes.general.fitting import begin_stage
 from recipes.general.losses import head_loss, lesson_of
 from recipes.general.pairs import paired_targets
@@ -28,6 +32,13 @@ from recipes.general.stored import (
 )
 
 _BODY_BATCH = 8
+_HOLD_WEIGHTS = (2.0, 0.1, 0.1)  # of presence, onset and offset
+
+
+def _halves(network: keras.Model, spec: NetworkSpec) -> tuple[keras.Model, keras.Model]:
+    """The body and the head."""
+    junction = [network.get_layer(name).output for name in PARTS[spec.body].outputs]
+    return keras.Model(network.input, junction), keras.Model(junction, network.output)
 
 
 def _through_body(
@@ -59,15 +70,16 @@ def _through_body(
 @click.argument("weights", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
 @click.option("--steps", default=2_500, show_default=True)
-def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None:
+@click.option("--every-class", is_flag=True, help="Hold none. Otherwise only the added ones learn.")
+def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int, every_class: bool) -> None:
     """Write all the weights to OUT. An interrupted run goes on from OUT's .resume file."""
     begin_stage()
     schedule = Schedule(steps, 16, 0.0015, fall_share=0.8, weight_decay=0.05, resume=True)
     keras.utils.set_random_seed(schedule.seed)
     network, spec = read_network(weights, scenes=2)
-    junction = [network.get_layer(name).output for name in PARTS[spec.body].outputs]
-    head = keras.Model(junction, network.output)
-    stored = _through_body(keras.Model(network.input, junction), spec, open_scenes(scenes))
+    (body, head), (_, teacher) = _halves(network, spec), _halves(*read_network(weights, scenes=2))
+    learning = np.isin(spec.classes, ADDED) | every_class
+    stored = _through_body(body, spec, open_scenes(scenes))
     # A pair is drawn more often the more events begin and end in it.
     edges = np.abs(np.diff(stored[0][..., 0, :, 0], axis=2)).sum(axis=(1, 2, 3), dtype=float)
     chances = (4 + edges) / (4 + edges).sum()
@@ -81,7 +93,13 @@ def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int) -> None
     def loss_of(*arrays: tf.Tensor) -> tf.Tensor:
         targets, known, *heard = (tf.cast(array, tf.float32) for array in arrays)
         targets, known = (tf.reshape(x, (-1, *x.shape[2:])) for x in (targets, known))
-        return head_loss(targets, known, head(heard, training=True))
+        logits = tf.reshape(head(heard, training=True), targets.shape)
+        taught = tf.reshape(teacher(heard), targets.shape)
+        drift = sum(
+            weight * drift_loss(taught[..., n], logits[..., n], ~learning)
+            for n, weight in enumerate(_HOLD_WEIGHTS)
+        )
+        return head_loss(targets, known * learning.astype(np.float32), logits) + drift
 
     state_path, validate = out.with_suffix(".resume"), validator(network, scenes[0], spec)
     fit_steps(head.variables, loss_of, batches, schedule, state_path, validate)
