@@ -11,9 +11,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.demo.sounds import RATE_HZ, make_scene, to_wav
 from earmark.events import Event
+from earmark.recordings.file import FileSource
 from helpers import Running, tune
 from rig.browser import launch_chromium
 from rig.microphone import VirtualMicrophone

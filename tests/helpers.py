@@ -15,12 +15,12 @@ import numpy as np
 from click.testing import CliRunner
 
 from earmark import detect_file
-from earmark.delivery.mqtt import Incoming
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
 from earmark.events import Event
 from earmark.inference.quantization import Quantization
 from earmark.inference.store import SHIPPED
+from earmark.mqtt.connection import Incoming
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.ingest import Batch

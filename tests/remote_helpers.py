@@ -4,8 +4,8 @@ import threading
 from contextlib import contextmanager
 
 from earmark.config.schema import Config
+from earmark.device.setup import load_models_of
 from earmark.remote.changes import Changes
-from earmark.service.setup import load_models_of
 from helpers import earmark
 from rig.device import Device
 from rig.forgery import DEVICE

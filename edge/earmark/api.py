@@ -4,13 +4,13 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from earmark.audio.inputs import open_recording
 from earmark.config.schema import Config
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors, load_models
 from earmark.errors import SettingError
 from earmark.events import Event
 from earmark.pipeline import find_events
+from earmark.recordings.inputs import open_recording
 
 
 def load_detector(

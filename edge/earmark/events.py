@@ -17,7 +17,7 @@ class Event:
 
 
 @dataclass(frozen=True, slots=True)
-class Judgement:
+class LessonMatch:
     """How a model that takes lessons heard an event, and whether a lesson holds it back."""
 
     model_sha256: str
@@ -36,7 +36,7 @@ class EventUpdate:
     score: float
     onset_sample: int
     offset_sample: int | None = None
-    judgement: Judgement | None = field(default=None, repr=False)
+    lesson_match: LessonMatch | None = field(default=None, repr=False)
     scientific_name: str | None = None
 
     def to_event(self, sample_rate_hz: int) -> Event | None:

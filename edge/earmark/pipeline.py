@@ -9,7 +9,7 @@ from earmark.audio.convert import Mixer, Resampler
 from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source, warn
 from earmark.detectors.base import Detector
-from earmark.events import Event, EventUpdate, Judgement
+from earmark.events import Event, EventUpdate, LessonMatch
 from earmark.support.arrays import Floats
 
 
@@ -22,7 +22,7 @@ class Detection:
     score: float
     onset_s: float
     offset_s: float | None
-    judgement: Judgement | None = None
+    lesson_match: LessonMatch | None = None
     scientific_name: str | None = None
 
 
@@ -77,7 +77,7 @@ class Pipeline:
                 update.score,
                 seconds(update.onset_sample),
                 None if update.offset_sample is None else seconds(update.offset_sample),
-                update.judgement,
+                update.lesson_match,
                 update.scientific_name,
             )
             for update in updates
@@ -90,7 +90,7 @@ def find_events(
     """Every event of a finite source, by onset. Closes the source."""
     events, held_back, source = [], 0, CheckedSource(source, channel)
     for each in _detections(source, Pipeline(detectors, source.rate_hz), channel):
-        if each.offset_s is not None and each.judgement and each.judgement.is_held_back:
+        if each.offset_s is not None and each.lesson_match and each.lesson_match.is_held_back:
             held_back += 1
         elif each.offset_s is not None:
             events.append(

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from earmark.batch.journal import Journal
-from earmark.batch.work import Item, Outcome
 from earmark.events import Event
+from earmark.survey.journal import Journal
+from earmark.survey.work import Item, Outcome
 
 JOURNAL = Path(__file__).parent / "50cfdc5" / "journal" / "events.tsv.resume"
 

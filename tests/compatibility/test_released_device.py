@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from earmark.batch import work
 from earmark.cli.detect import detect
 from earmark.config.loading import load_config
 from earmark.demo.sounds import to_wav
 from earmark.messages.clips import unpack_clip
 from earmark.messages.result import ResultMessage
+from earmark.survey import work
 from earmark_host.fleet.simulation import event_pair
 from earmark_host.transcription.webvtt import to_webvtt
 from helpers import cut_to, earmark, invoke, store

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 import earmark as api
 from earmark.demo.sounds import to_wav
 from earmark.errors import ModelError
-from earmark.formats.tables import FORMATS, Recording
 from earmark.inference.store import load_model
+from earmark.tables.writing import FORMATS, Recording
 from earmark_export.checkpoint import load_checkpoint, save_checkpoint
 from earmark_export.commands.export import export
 from earmark_export.commands.train import train

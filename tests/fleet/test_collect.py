@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from earmark.delivery.mqtt import Incoming
 from earmark.errors import SettingError
+from earmark.mqtt.connection import Incoming
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet import queries
 from earmark_host.fleet.activity import hourly_activity

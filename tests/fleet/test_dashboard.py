@@ -4,9 +4,9 @@ import msgspec
 import pytest
 from playwright.sync_api import expect
 
-from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.listening.input_health import InputHealth
+from earmark.device.input_health import InputHealth
 from earmark.messages.result import ResultMessage, Segment, Timeline
+from earmark.recordings.flac import ClipAudio, encode_flac
 from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import event_pair, health
 from earmark_host.serving.store import StemStore

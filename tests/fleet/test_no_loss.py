@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connection, Connector, Incoming, Subscriptions
 from earmark.demo.broker import HOST
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Connection, Connector, Incoming, Subscriptions
 from earmark.support.stop import Stop
 from earmark_host.consumer import consume
 from earmark_host.fleet import queries

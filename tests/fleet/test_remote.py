@@ -7,9 +7,9 @@ from earmark.demo.sounds import RATE_HZ
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
 from earmark.messages.commands import command_topic
+from earmark.messages.verifier import Verifier
 from earmark.remote.changes import Changes
 from earmark.remote.state import Deployed, State, save_state
-from earmark.remote.verifier import Verifier
 from earmark.service.running import run_service
 from earmark.support.stop import Stop
 from earmark_host.fleet.operator import Signer, split_model

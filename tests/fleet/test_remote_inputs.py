@@ -3,11 +3,11 @@ import os
 import pytest
 
 from earmark.config.schema import Config, NamedInputConfig, RuleConfig
+from earmark.device.setup import load_models_of
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
 from earmark.messages.commands import Settings
 from earmark.remote.state import Deployed, State, changed_config
-from earmark.service.setup import load_models_of
 from earmark_host.fleet.operator import split_model
 from rig.device import Device
 from rig.forgery import DEVICE, TARGET, Managed, renamed

@@ -4,16 +4,23 @@ import numpy as np
 import pytest
 
 from earmark.audio.source import Block
-from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import make_scene
+from earmark.device.input_health import InputHealth
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
-from earmark.listening.input_health import InputHealth
 from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
-from earmark.remote import probation
+from earmark.mqtt.connection import Incoming
+from earmark.remote import state as remote_state
 from earmark.remote.download import Download
-from earmark.remote.probation import MAX_CRASHES, MAX_POWER_CUTS, Probation
-from earmark.remote.state import Deployed, State, load_state, save_state
+from earmark.remote.state import (
+    MAX_CRASHES,
+    MAX_POWER_CUTS,
+    Deployed,
+    Probation,
+    State,
+    load_state,
+    save_state,
+)
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.operator import split_model
 from helpers import cut_to
@@ -46,7 +53,9 @@ def test_power_cuts_are_forgiven_for_longer(tmp_path, monkeypatch):
     just_deployed(tmp_path)
     runs = []
     for boot in range(MAX_POWER_CUTS + 1):
-        monkeypatch.setattr(probation, "read_clock", lambda b=boot: ClockReading(str(b), 0, True))
+        monkeypatch.setattr(
+            remote_state, "read_clock", lambda b=boot: ClockReading(str(b), 0, True)
+        )
         runs.append(model_after_restart(tmp_path))
     assert runs == ["new"] * MAX_POWER_CUTS + ["general"]
 

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.config.schema import Config, HoursConfig, RuleConfig
-from earmark.delivery.mqtt import Incoming
 from earmark.errors import SettingError
-from earmark.messages.commands import Command, HoursChange, Settings
+from earmark.messages.commands import Command, HoursChange, Settings, flatten, unflatten
 from earmark.messages.settings import MAX_LISTED, effective_settings
-from earmark.remote.layers import flatten, settle, unflatten
+from earmark.mqtt.connection import Incoming
+from earmark.remote.layers import settle
 from earmark_host.fleet.operator import Signer
 from earmark_host.fleet.roster import Roster
 from helpers import assert_refused, earmark, store

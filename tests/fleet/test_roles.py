@@ -4,9 +4,9 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from earmark.delivery.clip_store import ClipAudio, encode_flac
 from earmark.demo.broker import HOST
 from earmark.messages.clips import ClipHeader, pack_clip
+from earmark.recordings.flac import ClipAudio, encode_flac
 from earmark_host.fleet.operator import Signer
 from helpers import earmark
 from rig import secure

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from earmark.delivery.mqtt import Incoming
+from earmark.mqtt.connection import Incoming
 from earmark_host.fleet.collector import device_key
 from earmark_host.sharing import MAX_MISSED_HEARTBEATS, Share
 

@@ -55,8 +55,8 @@ def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_pa
         found = generous_events(detector, probabilities, detector.events(probabilities), 99)
         return {(x.label, round(x.onset_s / STEP_S), round(x.offset_s / STEP_S)) for x in found}
 
-    widened = {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
-    assert spans(True, probabilities) == widened
+    batched = {("music", 10, 20), ("speech", 0, 30), ("sfx", 0, 30), ("sfx", 40, 50)}
+    assert spans(True, probabilities) == batched
     assert spans(False, probabilities[:, :3]) == {(stem, 10, 20) for stem in STEMS}
 
 

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Subscriptions
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Subscriptions
 from earmark.support.stop import Stop
 from earmark_host import reporting
 from earmark_host.consumer import consume

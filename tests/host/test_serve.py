@@ -7,12 +7,12 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from earmark.delivery.broker import Broker
-from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.mqtt import Incoming
 from earmark.demo.sounds import RATE_HZ, to_wav
 from earmark.errors import DeliveryError
 from earmark.messages.clips import ClipHeader, pack_clip, unpack_clip
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Incoming
+from earmark.recordings.flac import ClipAudio, encode_flac
 from earmark_host.commands.engines import load_engines
 from earmark_host.serving.server import Server
 from earmark_host.serving.store import MAX_STARTS, StemStore, folder_of

@@ -7,9 +7,9 @@ import soundfile
 import soxr
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.errors import ModelError
 from earmark.messages.result import Segment, Timeline
+from earmark.recordings.file import FileSource
 from earmark_host.commands import engines
 from earmark_host.commands.separate import separate
 from earmark_host.commands.transcribe import transcribe

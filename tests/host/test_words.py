@@ -8,8 +8,8 @@ import pytest
 import soundfile
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.errors import ModelError, SettingError
+from earmark.recordings.file import FileSource
 from earmark_host.commands.engines import load_recogniser
 from earmark_host.transcription.alignment import Aligner
 from earmark_host.transcription.words import RATE_HZ

@@ -12,16 +12,18 @@ LAYERS = {
     "earmark": """
         errors events version
         support
-        audio features formats
-        inference
+        audio features tables
+        inference recordings
         config
-        detectors
-        pipeline
+        detectors sources
+        pipeline options
         messages demo
+        mqtt
         delivery
-        listening remote batch
+        remote survey
+        device
         web
-        service report review api
+        service api
         cli
         __init__ __main__
     """,
@@ -45,7 +47,7 @@ LAYERS = {
 }
 # By library, the only modules of the device's package that may import it.
 OWNERS = {
-    "pyaudio": {"earmark.audio.capture"},
+    "pyaudio": {"earmark.sources.capture"},
     "av": {"earmark.audio.ffmpeg"},
     "tensorflow": set(),
     "keras": set(),

@@ -14,10 +14,9 @@ from earmark_export.data.entries import ClipEntry
 from earmark_export.training.design import design_network
 from earmark_export.weights import build_network, restore_network
 from recipes.general.earlier import with_added_classes
-from recipes.general.spec import SPEC
+from recipes.general.spec import LITE_SPEC, SPEC
 from recipes.general.stored import frames_for, read_network, write_network
 from recipes.lite.prune import narrowed, start_from_general
-from recipes.lite.spec import LITE_SPEC
 
 
 def test_its_front_end_gives_every_other_stored_frame():

@@ -15,10 +15,10 @@ from recipes.general.earlier import (
     with_added_classes,
     without_doubt,
 )
+from recipes.general.look_ahead import with_less_look_ahead
 from recipes.general.pairs import draw_pairs, paired_batches, paired_targets
 from recipes.general.render import SCENE
 from recipes.general.spec import SPEC
-from recipes.quick.look_ahead import with_less_look_ahead
 
 FAVOURED = np.isin(np.arange(12), (2, 3, 4, 5))
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.events import Event
-from earmark.formats.labels import read_labels
-from earmark.formats.text import read_table
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark.support.folders import find_audio
+from earmark.tables.labels import read_labels
+from earmark.tables.text import read_table
 
 
 @dataclass(frozen=True)

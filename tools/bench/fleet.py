@@ -33,7 +33,7 @@ def load(folder: Path, url: str, collectors: int) -> None:
         if line.startswith("max_")
     ]
     config = "\n".join(["listener {port} 127.0.0.1", "allow_anonymous true", *limits])
-    sharing = ["--share=bench"] * (collectors > 1)
+    sharing = ["--share=bench"] if collectors > 1 else []
     with ExitStack() as stack:
         broker = stack.enter_context(Mosquitto(folder, config=config))
 

@@ -17,11 +17,11 @@ from tqdm import tqdm
 from bench.sources import Source, read_sources
 from bench.wild_clips import RATE_HZ
 from earmark.audio.convert import read_all
-from earmark.audio.inputs import open_recording
 from earmark.audio.source import held_warnings
 from earmark.errors import EarmarkError
-from earmark.formats.gather import MANIFEST
+from earmark.recordings.inputs import open_recording
 from earmark.support.files import replacing
+from earmark.tables.gather import MANIFEST
 from earmark_export.data.entries import BACKGROUND
 
 _LISTS = ("ambience.csv", "sounds.csv")

@@ -8,11 +8,11 @@ from earmark.config.rules import Changes
 from earmark.detectors.rules import with_changes
 from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
+from earmark.inference.batching import batched
 from earmark.inference.card import ClassRule
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
-from earmark.inference.widen import widened
 from earmark.support.arrays import Floats
 
 
@@ -21,7 +21,7 @@ class Hearing:
 
     def __init__(self, model: Model, recordings: Iterable[Floats]) -> None:
         narrow = InterpretedNetwork(model)
-        wide, first = widened(model, narrow) or (model, narrow)
+        wide, first = batched(model, narrow) or (model, narrow)
         network = with_second_stage(Model(wide.card, model.content), first)
         self._card, self._levels = model.card, network.ports.output_quantization
         scorer = YohoDetector.new_scorer(wide.card, network)

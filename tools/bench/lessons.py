@@ -66,7 +66,7 @@ def _ends(
 
 
 def _reported(ends: list[EventUpdate]) -> list[Event]:
-    passed = (end for end in ends if not (end.judgement and end.judgement.is_held_back))
+    passed = (end for end in ends if not (end.lesson_match and end.lesson_match.is_held_back))
     return [event for end in passed if (event := end.to_event(RATE_HZ))]
 
 
@@ -92,7 +92,7 @@ def main(wild: Path, model_name: str, split: str) -> None:
     marks, carried, marked_wrong, embedder = [], [], set(), ClipEmbedder(model)
     for clip, ends in zip(first, _ends(model, rules, Lesson(), first), strict=True):
         for end in ends:
-            if (heard := end.judgement) and end.label not in clip.maybe:
+            if (heard := end.lesson_match) and end.label not in clip.maybe:
                 is_right = end.label == clip.label
                 marks.append(Example(heard.model_sha256, end.label, is_right, heard.embeddings))
                 again = _from_clip(embedder, clip, end)

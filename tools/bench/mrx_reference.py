@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from bench.report import Target, print_figures
-from earmark.formats.text import read_table
+from earmark.tables.text import read_table
 from earmark_host.device import start_tensorflow
 from earmark_host.separation.spec import MrxSpec
 from earmark_host.separation.weights import SeparatorCard, State, Weights

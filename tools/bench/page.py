@@ -18,7 +18,7 @@ from bench.report import Target, print_figures
 from earmark.delivery.history import History
 from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.demo.sounds import RATE_HZ
-from earmark.events import Judgement
+from earmark.events import LessonMatch
 from earmark.inference.store import load_model
 from earmark.support.clock import ClockReading
 from earmark.support.process_stats import memory_mb
@@ -40,7 +40,9 @@ def fill_history(state_dir: Path) -> None:
         for number, onset_s in enumerate(np.linspace(0, 23 * 3_600 - 9, STORED_EVENTS).tolist()):
             label, offset_s = labels[rng.integers(len(labels))], onset_s + rng.uniform(1, 8)
             queued = QueuedEvent(f"{number:032x}", label, 0.9, "general", onset_s, offset_s, clock)
-            history.put_heard(HeardEvent(queued, Judgement("0" * 64, (rng.bytes(384),) * 2, False)))
+            history.put_heard(
+                HeardEvent(queued, LessonMatch("0" * 64, (rng.bytes(384),) * 2, False))
+            )
             if number % 1_000 == 0:
                 history.work({})
 

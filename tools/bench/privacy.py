@@ -14,8 +14,8 @@ from bench import live
 from bench.datasets import corpus_rows, read_scenes
 from bench.report import Target, print_figures, print_table
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.demo.sounds import RATE_HZ, to_wav
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain, rms
 from rig.device import EARMARK

@@ -11,8 +11,8 @@ from playwright.sync_api import sync_playwright
 
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
-from earmark.formats.tables import delimited
 from earmark.support.process_stats import memory_mb
+from earmark.tables.writing import delimited
 from rig.browser import first_view_s, launch_chromium
 from rig.device import Program
 from rig.encoded import CODECS, write_encoded

@@ -12,8 +12,8 @@ from bench.hearing import Hearing
 from bench.report import print_table
 from bench.wild_clips import RATE_HZ, WildClip, read_wild
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.inference.store import load_model
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain, rms
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH

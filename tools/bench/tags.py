@@ -13,8 +13,8 @@ from bench.separation import RATE_HZ
 from bench.transcription import timeline_of
 from bench.wild_clips import SCORED, WildClip, read_wild
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.messages.result import Word
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import gain
 from earmark_host.commands.engines import load_engines

@@ -15,9 +15,9 @@ from bench.datasets import corpus_rows
 from bench.report import Target, print_figures
 from bench.separation import RATE_HZ, recipe_of_clips
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.audio.signal_check import CheckedSource
 from earmark.messages.result import Timeline
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_host.commands.engines import RECOGNISERS, load_engines
 from earmark_host.separation.loudness import gain_to

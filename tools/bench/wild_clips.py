@@ -10,10 +10,10 @@ from scipy import signal
 from sklearn.metrics import average_precision_score
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.events import Event
-from earmark.formats.text import read_table
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
+from earmark.tables.text import read_table
 from earmark_export.data.acoustics import gain, rms
 from earmark_export.data.entries import BACKGROUND, OTHER
 

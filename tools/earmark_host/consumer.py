@@ -12,15 +12,15 @@ from itertools import count
 
 import click
 
-from earmark.cli.options import config_from, together
-from earmark.delivery.broker import Broker, resolve_broker
-from earmark.delivery.mqtt import SESSION_S, Connection, Subscriptions
-from earmark.delivery.reconnector import Reconnector
 from earmark.errors import SettingError
+from earmark.mqtt.broker import Broker, resolve_broker
+from earmark.mqtt.connection import SESSION_S, Connection, Subscriptions
+from earmark.mqtt.reconnector import Reconnector
+from earmark.options import config_from, together
+from earmark.support.clock import uptime_s
 from earmark.support.identity import check_device_id
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 from earmark.support.stop import Stop
-from earmark.support.uptime import uptime_s
 from earmark_host.reporting import Reporter
 from earmark_host.sharing import Share
 

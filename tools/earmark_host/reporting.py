@@ -12,10 +12,10 @@ from typing import Literal
 
 import msgspec
 
-from earmark.delivery.mqtt import Connection
 from earmark.messages.common import SCHEMA, timestamp
+from earmark.mqtt.connection import Connection
+from earmark.support.clock import uptime_s
 from earmark.support.names import printable
-from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 

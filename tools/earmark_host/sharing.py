@@ -12,8 +12,8 @@ import hashlib
 import logging
 from collections.abc import Callable
 
-from earmark.delivery.mqtt import Connection, Incoming
-from earmark.support.uptime import uptime_s
+from earmark.mqtt.connection import Connection, Incoming
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 

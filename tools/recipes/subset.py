@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from earmark.formats.text import read_table
+from earmark.tables.text import read_table
 
 
 @click.command()

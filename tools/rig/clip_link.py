@@ -20,7 +20,9 @@ class ClipDevice(Device):
         self, folder: Path, url: str, subscriber: Subscriber, settings: str = "", sends: bool = True
     ) -> None:
         config = folder / "device.toml"
-        clips = f"enabled = true\nprivacy = false\npre_roll_s = 12\nsend = {['siren'] * sends}"
+        clips = (
+            f"enabled = true\nprivacy = false\npre_roll_s = 12\nsend = {['siren'] if sends else []}"
+        )
         config.write_text(f"classes = ['siren']\n{settings}\n[clips]\n{clips}\n")
         super().__init__(
             *("--config", config, "--broker", url, "--input", "-"),

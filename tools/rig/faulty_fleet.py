@@ -123,7 +123,13 @@ class FaultyFleet:
         return client
 
     def _collector(self, login: str) -> _Client:
-        options = ["--db", self.url, "--name", login, *["--share=a"] * (self._parts.collectors > 1)]
+        options = [
+            "--db",
+            self.url,
+            "--name",
+            login,
+            *(["--share=a"] if self._parts.collectors > 1 else []),
+        ]
         return self._client(
             login, lambda config: Program("fleet", "collect", "--config", config, *options)
         )

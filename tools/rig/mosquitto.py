@@ -32,7 +32,7 @@ class Mosquitto:
         self.websocket_port = free_port()
         self._config = folder / f"mosquitto-{self.port}.conf"
         text = config or f"listener {{port}} {HOST}\nmax_queued_messages 0\n{settings}"
-        self._ports = [self.port, *[self.websocket_port] * ("{websocket_port}" in text)]
+        self._ports = [self.port, *([self.websocket_port] if "{websocket_port}" in text else [])]
         text = text.format(port=self.port, websocket_port=self.websocket_port)
         self._config.write_text(f"user {getpass.getuser()}\n{text}\n")
         self._process: subprocess.Popen[bytes] | None = None

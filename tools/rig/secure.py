@@ -8,10 +8,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from earmark.config.loading import load_config
-from earmark.delivery.broker import resolve_broker
-from earmark.delivery.mqtt import Connection, Connector, Subscriptions
 from earmark.demo.broker import HOST
 from earmark.demo.sounds import make_scene, to_wav
+from earmark.mqtt.broker import resolve_broker
+from earmark.mqtt.connection import Connection, Connector, Subscriptions
 from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber
 from rig.waiting import wait_for

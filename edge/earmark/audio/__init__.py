@@ -1,1 +1,1 @@
-"""Sources of audio, and the conversion to what a model hears."""
+"""What recordings and live sources share: blocks of samples, decoding, mixing and levels."""

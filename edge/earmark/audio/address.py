@@ -1,6 +1,7 @@
 """A stream's address. Cameras put secrets in the login, the path and the query alike."""
 
 import ipaddress
+import os
 import re
 from dataclasses import dataclass, field
 
@@ -67,3 +68,16 @@ def parse_address(url: str, name: str | None = None) -> Address:
         )
     port = int(server[2] or DEFAULT_PORTS[scheme])
     return Address(f"{scheme}://{parts[2]}{parts[3]}", scheme, server[1].strip("[]"), port, shown)
+
+
+def is_microphone(name: str) -> bool:
+    return name == "mic" or name.startswith("mic:")
+
+
+def is_live(name: str) -> bool:
+    return is_microphone(name) or is_stream(name)
+
+
+def is_stream(name: str) -> bool:
+    """Also a mistyped address, which as a missing file would be shown with its password."""
+    return "://" in name or (looks_like_address(name) and not os.path.lexists(name))

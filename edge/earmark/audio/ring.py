@@ -6,7 +6,7 @@ import numpy as np
 
 from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, Block
 from earmark.support.arrays import Floats
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 
 
 class Ring:

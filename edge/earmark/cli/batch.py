@@ -11,15 +11,6 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from earmark.audio.start_time import StartHints
-from earmark.batch.items import find_items
-from earmark.batch.journal import Journal
-from earmark.batch.output import table_entries, write_apart, write_together
-from earmark.batch.runner import MAX_JOBS, Workers, cores_for_each, default_jobs, outcomes
-from earmark.batch.tally import Tally, undated_warning
-from earmark.batch.target import check_target, choose_target
-from earmark.batch.work import Item, Job, Outcome
-from earmark.cli.options import channel_option, config_option, together
 from earmark.cli.start_options import start_options
 from earmark.config.schema import Config
 from earmark.detectors.kinds import kind_of
@@ -27,8 +18,17 @@ from earmark.detectors.lesson import examples_for
 from earmark.detectors.loading import describe, load_models
 from earmark.detectors.privacy import guard_model
 from earmark.errors import SettingError
-from earmark.formats.tables import FORMATS, Extras
+from earmark.options import channel_option, config_option, together
+from earmark.recordings.start_time import StartHints
 from earmark.support.state_dir import user_state_dir
+from earmark.survey.items import find_items
+from earmark.survey.journal import Journal
+from earmark.survey.output import table_entries, write_apart, write_together
+from earmark.survey.runner import MAX_JOBS, Workers, cores_for_each, default_jobs, outcomes
+from earmark.survey.tally import Tally, undated_warning
+from earmark.survey.target import check_target, choose_target
+from earmark.survey.work import Item, Job, Outcome
+from earmark.tables.writing import FORMATS, Extras
 
 _log = logging.getLogger(__name__)
 
@@ -148,7 +148,7 @@ class Batch:
             for item, outcome in outcomes(job, items, workers, journal):
                 for line in [
                     *outcome.warnings,
-                    *([f"Error: {outcome.error}"] * bool(outcome.error)),
+                    *([f"Error: {outcome.error}"] if outcome.error else []),
                 ]:
                     tqdm.write(line, sys.stderr)
                 tally.add(outcome)
@@ -165,7 +165,7 @@ class Batch:
             else:
                 write_together(recordings, target.table, target.path)
             if self.report and kept:
-                from earmark.report.page import write_report
+                from earmark.web.report.page import write_report
 
                 labels = [label for detector in detectors for label in detector.labels]
                 failed = listing.errors + tally.errors

@@ -11,13 +11,13 @@ from typing import IO, Any
 import click
 import soxr
 
-from earmark.cli.options import config_from, model_options
 from earmark.config.schema import MAX_INPUTS
 from earmark.demo import player, sounds
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import load_detectors, load_models
 from earmark.errors import EarmarkError
 from earmark.inference.store import GENERAL, GENERAL_LITE, load_model
+from earmark.options import config_from, model_options
 from earmark.pipeline import Pipeline
 from earmark.support.arrays import Floats
 from earmark.support.process_stats import cpu_s, memory_mb

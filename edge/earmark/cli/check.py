@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from earmark.cli.options import config_from, device_options
 from earmark.errors import EarmarkError
+from earmark.options import config_from, device_options
 
 
 @click.command()

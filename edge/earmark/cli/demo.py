@@ -12,12 +12,12 @@ from typing import Any
 import click
 
 from earmark.audio.convert import Mixer
-from earmark.audio.inputs import open_recording
 from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source
-from earmark.cli.options import channel_option
 from earmark.demo import player, sounds
 from earmark.messages.common import OFFLINE
+from earmark.options import channel_option
+from earmark.recordings.inputs import open_recording
 from earmark.support.arrays import Floats
 
 _DEVICE = "demo"
@@ -62,7 +62,7 @@ def demo(
         repeat = (
             sys.stdin.isatty() and sys.stdout.isatty() and not fast and (not file or file.is_file())
         )
-    until = ", over and over until Ctrl-C" * repeat
+    until = ", over and over until Ctrl-C" if repeat else ""
     if file:
         with closing(open_recording(file)) as source:
             click.echo(f"Playing {file}{until}.", err=True)

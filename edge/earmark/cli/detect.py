@@ -8,9 +8,8 @@ from typing import Any
 import click
 
 from earmark.cli.batch import Batch, batch_options
-from earmark.cli.options import classifier_options, config_from, model_options
-from earmark.cli.rules import threshold_option
 from earmark.detectors.privacy import SPEECH_LABELS
+from earmark.options import classifier_options, config_from, model_options, threshold_option
 
 
 @click.command()

@@ -2,7 +2,7 @@
 
 import click
 
-from earmark.audio.microphone import choose_input, list_inputs
+from earmark.sources.microphone import choose_input, list_inputs
 
 
 @click.command()

@@ -28,8 +28,9 @@ def models(names: tuple[str, ...], as_json: bool) -> None:
             if kind.divides_recordings
             else f"{card.max_delay_s:.1f} s after the audio"
         )
+        detector = f"{card.detector}, int8" if kind.is_int8 else card.detector
         click.echo(
-            f"  {card.detector}{', int8' * kind.is_int8}, {len(model.content) / 1e6:.1f} MB, "
+            f"  {detector}, {len(model.content) / 1e6:.1f} MB, "
             f"{card.front_end.sample_rate_hz} Hz, final {delay}"
         )
         click.echo(f"  starting weights: {card.provenance.starting_weights}")

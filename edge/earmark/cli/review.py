@@ -7,12 +7,12 @@ from pathlib import Path
 
 import click
 
-from earmark.cli.options import channel_option
 from earmark.cli.start_options import start_options
+from earmark.config.web_address import page_token, parse_address
 from earmark.errors import AudioError, DataError, EarmarkError
+from earmark.options import channel_option
 from earmark.support.names import printable
 from earmark.support.stop import Stop
-from earmark.web.address import page_token, parse_address
 
 _log = logging.getLogger(__name__)
 
@@ -43,16 +43,16 @@ def review(
     from tqdm import tqdm
 
     from earmark.audio.ffmpeg import NoSoundTrackError
-    from earmark.audio.seeking.copies import Copies
-    from earmark.audio.start_time import StartHints
-    from earmark.batch.tally import Tally, undated_warning
-    from earmark.batch.work import Outcome
-    from earmark.review.app import make_review_app
-    from earmark.review.card import Card
-    from earmark.review.open_files import OpenFiles
-    from earmark.review.reader import Reader
-    from earmark.review.recording import describe
+    from earmark.recordings.decoded_copies import Copies
+    from earmark.recordings.start_time import StartHints
     from earmark.support.folders import AUDIO_SUFFIXES, list_folder
+    from earmark.survey.tally import Tally, undated_warning
+    from earmark.survey.work import Outcome
+    from earmark.web.review.app import make_review_app
+    from earmark.web.review.folder import ReviewFolder
+    from earmark.web.review.open_files import OpenFiles
+    from earmark.web.review.reader import Reader
+    from earmark.web.review.recording import describe
     from earmark.web.server import serving
 
     address = parse_address(web)
@@ -60,7 +60,7 @@ def review(
     folder, table = folder.resolve(), table and table.resolve()
     listing, hints = list_folder(folder, AUDIO_SUFFIXES), StartHints(name_format, zone)
     paths = {printable(path.relative_to(folder).as_posix()): path for path in listing.paths}
-    card = Card(folder, list(paths), table, label_column) if paths else None
+    reviewed = ReviewFolder(folder, list(paths), table, label_column) if paths else None
     recordings, tally, copies = {}, Tally(listing), Copies()
     for name, path in tqdm(paths.items(), "Recordings", leave=False, disable=None, delay=1):
         try:
@@ -75,17 +75,19 @@ def review(
     if tally.undated:
         _log.warning("%s", undated_warning(tally.undated, tally.read))
     _log.info("%s", tally.summary())
-    if not (card and recordings):
+    if not (reviewed and recordings):
         kind = AudioError if paths else DataError
         raise kind(f"{folder} holds no recordings that can be read", "Give the card's folder.")
-    if not any(card.read()[1].values()):
+    if not any(reviewed.read()[1].values()):
         _log.info(
             "There are no events yet. `earmark detect FOLDER -o FOLDER/found.tsv` finds some."
         )
     (files := OpenFiles(channel)).index_longest(recordings.values())
-    app = make_review_app(printable(folder.name), recordings, errors, card, Reader(files), token)
+    app = make_review_app(
+        printable(folder.name), recordings, errors, reviewed, Reader(files), token
+    )
     stop = Stop()
     with stop.on_signals(), serving(app, address) as bound:
         click.echo(bound.url)
-        _log.info("Open that address. Edits are saved to %s. Ctrl-C ends.", card.path)
+        _log.info("Open that address. Edits are saved to %s. Ctrl-C ends.", reviewed.path)
         stop.sleep(math.inf)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from earmark.cli.options import config_from, device_options
+from earmark.options import config_from, device_options
 from earmark.support.stop import Stop
 
 

@@ -6,12 +6,12 @@ import click
 from msgspec.structs import replace
 
 from earmark.cli.batch import Batch, batch_options
-from earmark.cli.options import Between, config_from
 from earmark.detectors.class_names import labels_named
 from earmark.detectors.kinds import kind_of
 from earmark.detectors.sefire.segments import DEFAULT_SENSITIVITY
 from earmark.errors import SettingError
 from earmark.inference.store import load_model
+from earmark.options import Between, config_from
 
 
 @click.command()

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import click
 
-from earmark.audio.name_time import compile_format, parse_offset
-from earmark.cli.options import together
 from earmark.errors import SettingError
+from earmark.options import together
+from earmark.recordings.name_time import compile_format, parse_offset
 
 
 def _name_format(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:

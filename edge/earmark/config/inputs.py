@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.audio.inputs import is_microphone
+from earmark.audio.address import is_microphone
 from earmark.config.rules import EVERY_CLASS, Changes, merged_changes
 from earmark.config.schema import Config, NamedInputConfig
 from earmark.errors import SettingError

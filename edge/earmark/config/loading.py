@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import msgspec
 
-from earmark.audio.inputs import is_live
+from earmark.audio.address import is_live
 from earmark.config.inputs import check_inputs
 from earmark.config.schema import (
     CONFIG_VERSION,
@@ -20,10 +20,10 @@ from earmark.config.schema import (
     Section,
 )
 from earmark.errors import DataError, SettingError
-from earmark.formats.text import read_text
 from earmark.inference import birdnet_files
 from earmark.inference.store import shipped_names
 from earmark.support.names import suggest
+from earmark.tables.text import read_text
 
 _log = logging.getLogger(__name__)
 
@@ -119,7 +119,7 @@ def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path
         elif isinstance(default, Section):
             first = next(iter(_fields(type(default))))
             fix = f"Write [{key}] on a line of its own, and below it {first} = ..."
-            fix += " For several, write [[inputs]] above each." * (key == "input")
+            fix += " For several, write [[inputs]] above each." if key == "input" else ""
             raise SettingError(f"In {path}, {key!r} is a section, not a value", fix)
         elif key == "inputs":
             value = _tidy_inputs(value, path)

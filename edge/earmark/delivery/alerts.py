@@ -13,12 +13,12 @@ from collections.abc import Sequence
 import msgspec
 
 from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
-from earmark.delivery.broker import PASSWORD_VARIABLE
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
-from earmark.support.uptime import uptime_s
+from earmark.mqtt.broker import PASSWORD_VARIABLE
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 

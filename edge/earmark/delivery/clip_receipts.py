@@ -8,12 +8,12 @@ import uuid
 
 import msgspec
 
-from earmark.delivery.mqtt import Connection
 from earmark.delivery.owed_clips import OwedClips
 from earmark.messages.clips import CLIP_REQUEST_LEAF, ClipReceipt, ClipRequest
 from earmark.messages.common import topic
+from earmark.mqtt.connection import Connection
 from earmark.support.backoff import Backoff
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 
 _CLIPS_PER_REQUEST = 32
 _PAUSE_S = 1.0  # AWS IoT Core takes one retained message a second on a topic

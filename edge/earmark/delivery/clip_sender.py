@@ -7,7 +7,6 @@ older hosts and other programs read, as soon as the link proves fast enough.
 from dataclasses import dataclass, field
 
 from earmark.delivery.link_speed import LinkSpeed
-from earmark.delivery.mqtt import Connection
 from earmark.errors import DeliveryError
 from earmark.messages.clips import (
     MIN_PART_BYTES,
@@ -18,8 +17,9 @@ from earmark.messages.clips import (
     pack_clip,
 )
 from earmark.messages.common import topic
+from earmark.mqtt.connection import Connection
 from earmark.support.backoff import Backoff
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 
 _MAX_PART_BYTES = 64_000
 # With no host for parts, a clip goes whole on any link faster than this, though events then wait.

@@ -1,7 +1,6 @@
 """FLAC clips on disk, under their size and age quotas."""
 
 import contextlib
-import io
 import logging
 import os
 import shutil
@@ -10,19 +9,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-import numpy as np
-
-from earmark.audio.metadata import guano_text
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.errors import DeliveryError
 from earmark.messages.common import timestamp
-from earmark.support.arrays import Floats
-from earmark.support.clock import read_clock
+from earmark.recordings.flac import ClipAudio, encode_flac
+from earmark.support.clock import read_clock, uptime_s
 from earmark.support.files import write_atomically
 from earmark.support.identity import slug
-from earmark.support.uptime import uptime_s
 
 _log = logging.getLogger(__name__)
 
@@ -33,15 +28,6 @@ RESERVE_BYTES, _OWN_DISK_RESERVE_BYTES = 16 * 10**6, 10**5
 _PATTERN = "[0-9]*T*Z_*.flac"
 # A clip dated before this was saved under a clock that was not set, so its age is unknown.
 _PLAUSIBLE_UNIX_S = 1_700_000_000
-
-
-@dataclass(frozen=True)
-class ClipAudio:
-    """Mono samples, full scale 1."""
-
-    samples: Floats
-    rate_hz: int
-    onset_s: float = 0.0  # of its event
 
 
 @dataclass(slots=True)
@@ -181,18 +167,3 @@ class ClipStore:
         self._total_bytes -= clip.size_bytes
         with contextlib.suppress(OSError):
             (self._folder / clip.name).unlink()
-
-
-def encode_flac(audio: ClipAudio, start: datetime | None = None) -> bytes:
-    import soundfile
-
-    buffer = io.BytesIO()
-    try:
-        with soundfile.SoundFile(buffer, "w", audio.rate_hz, 1, "PCM_16", format="FLAC") as file:
-            if start:
-                file.comment = guano_text(start)
-            file.write(np.clip(audio.samples, -1, 1))
-    except soundfile.LibsndfileError as error:
-        cause = f"FLAC cannot hold audio at {audio.rate_hz} Hz"
-        raise DeliveryError(cause, "Set input.rate_hz to a usual rate.") from error
-    return buffer.getvalue()

@@ -14,8 +14,7 @@ from earmark.delivery import sqlite_files
 from earmark.delivery.queued_event import HeardEvent
 from earmark.delivery.sinks import Backlog, Sink
 from earmark.errors import DeliveryError
-from earmark.support.clock import read_clock
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import read_clock, uptime_s
 
 _log = logging.getLogger(__name__)
 
@@ -240,12 +239,12 @@ def _insert(database: sqlite3.Connection, heard: HeardEvent) -> None:
         ),
     )
     database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (queued.label,))
-    if heard.judgement and not queued.is_start:
+    if heard.lesson_match and not queued.is_start:
         database.execute(
             "REPLACE INTO embeddings SELECT number, ?, ? FROM events WHERE id = ?",
             (
-                heard.judgement.model_sha256,
-                msgspec.msgpack.encode(heard.judgement.embeddings),
+                heard.lesson_match.model_sha256,
+                msgspec.msgpack.encode(heard.lesson_match.embeddings),
                 queued.id,
             ),
         )

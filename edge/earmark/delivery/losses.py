@@ -16,8 +16,7 @@ import msgspec
 
 from earmark.errors import DeliveryError
 from earmark.messages.health import LOSS_IS_A_PROBLEM_S
-from earmark.support.clock import read_clock
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import read_clock, uptime_s
 
 _log = logging.getLogger(__name__)
 

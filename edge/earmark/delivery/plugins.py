@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from earmark.delivery.mqtt import Connection, Incoming, Subscriptions
 from earmark.delivery.queued_event import QueuedEvent
+from earmark.mqtt.connection import Connection, Incoming, Subscriptions
 
 # Nothing that a device subscribes to is larger.
 DEVICE_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)

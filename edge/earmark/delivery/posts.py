@@ -11,8 +11,7 @@ import msgspec
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sqlite_files import QueueFile, is_damage
 from earmark.errors import DeliveryError
-from earmark.support.clock import read_clock
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import read_clock, uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -8,23 +8,22 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
-from earmark.delivery.broker import Broker
 from earmark.delivery.home_assistant import HomeAssistant
-from earmark.delivery.mqtt import Connection, topic_refusal
 from earmark.delivery.outbox import Outbox
 from earmark.delivery.owed_clips import OwedClips
 from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.receipts import Receipts
-from earmark.delivery.reconnector import Reconnector
 from earmark.delivery.retained import RetainedTopics
 from earmark.delivery.sinks import Backlog, ModelClasses, Sink
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.errors import DeliveryError
 from earmark.messages.common import topic
 from earmark.messages.health import HealthMessage
-from earmark.support.clock import read_clock
-from earmark.support.uptime import uptime_s
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Connection, topic_refusal
+from earmark.mqtt.reconnector import Reconnector
+from earmark.support.clock import read_clock, uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msgspec import UNSET, Struct
 
-from earmark.events import Judgement
+from earmark.events import LessonMatch
 from earmark.messages.common import timestamp
 from earmark.messages.event import EventMessage
 from earmark.support.clock import ClockReading
@@ -58,9 +58,9 @@ class HeardEvent:
     """An event with what never leaves the device."""
 
     queued: QueuedEvent
-    judgement: Judgement | None = None
+    lesson_match: LessonMatch | None = None
     clip_onset_s: float | None = None  # how far into its clip it begins
 
     @property
     def is_held_back(self) -> bool:
-        return bool(self.judgement and self.judgement.is_held_back)
+        return bool(self.lesson_match and self.lesson_match.is_held_back)

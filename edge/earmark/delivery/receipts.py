@@ -12,7 +12,6 @@ from collections import deque
 
 import msgspec
 
-from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.owed_clips import OwedClips
 from earmark.delivery.unconfirmed import Copy, UnconfirmedEvents
 from earmark.messages.common import topic
@@ -24,8 +23,9 @@ from earmark.messages.receipts import (
     Receipt,
     ReceiptRequest,
 )
+from earmark.mqtt.connection import Connection, Incoming
 from earmark.support.backoff import Backoff
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 

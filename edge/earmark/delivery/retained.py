@@ -7,15 +7,15 @@ from functools import partial
 
 import msgspec
 
-from earmark.delivery.broker import Broker
 from earmark.delivery.home_assistant import HomeAssistant
-from earmark.delivery.mqtt import RETAIN_INTERVAL_S, Connection, topic_refusal
 from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import ModelClasses
 from earmark.errors import DeliveryError
 from earmark.messages.common import OFFLINE, ONLINE, topic
 from earmark.messages.health import HealthMessage
-from earmark.support.uptime import uptime_s
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import RETAIN_INTERVAL_S, Connection, topic_refusal
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 

@@ -11,8 +11,6 @@ from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_receipts import ClipReceipts
 from earmark.delivery.clip_sender import ClipSender, Transfer
 from earmark.delivery.clip_store import FOLDER_NAME as CLIPS_FOLDER
-from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.owed_clips import OwedClip, OwedClips
 from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.delivery.queued_event import QueuedEvent
@@ -24,6 +22,8 @@ from earmark.messages.clips import (
     host_topic,
     pack_clip,
 )
+from earmark.mqtt.connection import Connection, Incoming
+from earmark.recordings.flac import ClipAudio, encode_flac
 
 _SMALL_RATE_HZ = 16_000
 _ENVELOPE_BYTES = 400
@@ -131,7 +131,7 @@ class Uploader(ConnectionPlugin):
         return Transfer(self._packing.result()) if self._packing.done() else None
 
     def _payload(self, note: Path, limit_bytes: int) -> bytes:
-        from earmark.audio.file import FileSource
+        from earmark.recordings.file import FileSource
 
         clip = self._state_dir / CLIPS_FOLDER / f"{note.stem}.flac"
         try:

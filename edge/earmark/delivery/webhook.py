@@ -22,8 +22,7 @@ from earmark.delivery.sinks import Backlog, Sink
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
 from earmark.support.backoff import Backoff
-from earmark.support.clock import read_clock
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import read_clock, uptime_s
 from earmark.version import VERSION
 
 _log = logging.getLogger(__name__)
@@ -47,7 +46,7 @@ class Target:
         if not is_valid:
             raise SettingError("alerts.url is not a web address", "Write it as https://HOST/PATH.")
         host = f"[{self.host}]" if ":" in self.host else self.host
-        rest = quote(parts.path + f"?{parts.query}" * bool(parts.query), "/?%&=+:@,;!$'()*")
+        rest = quote(parts.path + (f"?{parts.query}" if parts.query else ""), "/?%&=+:@,;!$'()*")
         self.url = f"{parts.scheme}://{host}{port}{rest}"
         self.is_text = config.format == "ntfy" or (config.format == "auto" and "ntfy" in self.host)
         self.headers = {

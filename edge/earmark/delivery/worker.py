@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from earmark.delivery.clip_store import ClipAudio, ClipStore
+from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.losses import Kind, Losses
 from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.delivery.sinks import ModelClasses, Sink
 from earmark.errors import DeliveryError
-from earmark.events import Judgement
+from earmark.events import LessonMatch
 from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
-from earmark.support.uptime import uptime_s
+from earmark.recordings.flac import ClipAudio
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 
@@ -134,10 +135,10 @@ class DeliveryWorker:
         queued: QueuedEvent,
         audio: ClipAudio | None = None,
         may_wait: bool = False,
-        judgement: Judgement | None = None,
+        lesson_match: LessonMatch | None = None,
     ) -> None:
         """Hand over an event. If the disk hangs, a recording waits but a live input drops."""
-        heard = HeardEvent(queued, judgement, audio.onset_s if audio else None)
+        heard = HeardEvent(queued, lesson_match, audio.onset_s if audio else None)
         for sink in () if heard.is_held_back else self._sinks:
             sink.put_at_once(queued)
         while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
@@ -233,7 +234,7 @@ class DeliveryWorker:
             if audio and self._clips:
                 self._clip_slots[heard.queued.input].release()
                 saved = replace(heard.queued, clip=self._clips.save(heard.queued, audio))
-                heard = HeardEvent(saved, heard.judgement, heard.clip_onset_s)
+                heard = HeardEvent(saved, heard.lesson_match, heard.clip_onset_s)
                 if not saved.clip:
                     self._account()  # before its event is saved, in case the power is cut
             for sink in self._sinks:

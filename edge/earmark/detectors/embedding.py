@@ -41,7 +41,7 @@ class ClipEmbedder:
         self._scorer = Scorer(model.card, open_network(model, "cpu"), step_shape)
 
     def of_file(self, path: Path, onset_s: float, offset_s: float) -> list[Floats]:
-        from earmark.audio.file import FileSource
+        from earmark.recordings.file import FileSource
 
         samples = read_all(FileSource(path), self._card.front_end.sample_rate_hz)
         return self.of_samples(samples, onset_s, offset_s)

@@ -12,10 +12,10 @@ from earmark.audio.source import warn
 from earmark.config.schema import MAX_MODELS
 from earmark.detectors.embedding import ClipEmbedder
 from earmark.errors import AudioError, DataError
-from earmark.formats import review
-from earmark.formats.text import read_text
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
+from earmark.tables import review
+from earmark.tables.text import read_text
 
 LESSON_VERSION = 1
 FILE_NAME = "lesson.json"

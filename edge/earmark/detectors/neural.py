@@ -1,17 +1,72 @@
 """What the detectors that are an int8 network and an integer post-processor share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Protocol, runtime_checkable
+
+import numpy as np
 
 from earmark.detectors.base import CardDetector, Detector, check_samples
-from earmark.detectors.decoder import Decoder
-from earmark.detectors.follower import Follower
 from earmark.detectors.scorer import Scorer
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import Network
 from earmark.inference.quantization import Quantization
-from earmark.support.arrays import Floats
+from earmark.support.arrays import Floats, Int8s
+
+
+class Decoder(Protocol):
+    """Turns one stream's raw outputs into event updates."""
+
+    def push(self, scores: Int8s) -> list[EventUpdate]: ...
+
+    def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]: ...
+
+    def latest_scores(self) -> np.ndarray:
+        """From 0 to 1, by output column. For display only."""
+
+
+@runtime_checkable
+class SharesScores(Protocol):
+    """A detector that can share its scores."""
+
+    def share_scores(self, like: Detector) -> Detector | None:
+        """One with the name and rules of `like`, in place of any earlier one.
+
+        None unless both have the same network. Give it the same calls, each just after this one's.
+        """
+
+
+class SharedScoresDetector(CardDetector):
+    """It ignores its samples, and reports what another detector's latest scores gave."""
+
+    def __init__(
+        self,
+        card: ModelCard,
+        classes: Collection[str],
+        accelerator: str,
+        new_decoder: Callable[[dict[int, ClassRule]], Decoder],
+    ) -> None:
+        super().__init__(card, classes, accelerator)
+        self._new_decoder, self._decoder = new_decoder, new_decoder(self._rules)
+        self._updates: list[EventUpdate] = []
+
+    def take(self, scores: Int8s) -> None:
+        self._updates += self._decoder.push(scores)
+
+    def take_last(self, end_sample: int, scores: Int8s) -> None:
+        self._updates += self._decoder.finish(end_sample, scores)
+        self._decoder = self._new_decoder(self._rules)
+
+    def push(self, samples: Floats) -> list[EventUpdate]:
+        return self.finish()
+
+    def finish(self) -> list[EventUpdate]:
+        updates, self._updates = self._updates, []
+        return updates
+
+    def scores(self) -> dict[str, float]:
+        return self._by_label(self._decoder.latest_scores())
 
 
 class NeuralDetector(CardDetector, ABC):
@@ -22,7 +77,7 @@ class NeuralDetector(CardDetector, ABC):
         self._scorer = self._scorer_of(network)
         self._levels = network.ports.output_quantization
         self._decoder = self._decoder_of(self._rules)
-        self._follower: Follower | None = None
+        self._secondary: SharedScoresDetector | None = None
 
     @staticmethod
     @abstractmethod
@@ -43,24 +98,26 @@ class NeuralDetector(CardDetector, ABC):
         scores = self._scorer.push(check_samples(samples))
         if not len(scores):
             return []
-        if self._follower:
-            self._follower.take(scores)
+        if self._secondary:
+            self._secondary.take(scores)
         return self._decoder.push(scores)
 
     def finish(self) -> list[EventUpdate]:
         decoder = self._decoder
         self._decoder = self._decoder_of(self._rules)
         end_sample, scores = self._scorer.samples_heard, self._scorer.finish()
-        if self._follower:
-            self._follower.take_last(end_sample, scores)
+        if self._secondary:
+            self._secondary.take_last(end_sample, scores)
         return decoder.finish(end_sample, scores)
 
-    def follower(self, like: Detector) -> Detector | None:
+    def share_scores(self, like: Detector) -> Detector | None:
         own = _network_of(self._card)
         if not isinstance(like, NeuralDetector) or _network_of(like._card) != own:
             return None
-        self._follower = Follower(like._card, like.labels, self.accelerator, self._decoder_of)
-        return self._follower
+        self._secondary = SharedScoresDetector(
+            like._card, like.labels, self.accelerator, self._decoder_of
+        )
+        return self._secondary
 
     def scores(self) -> dict[str, float]:
         return self._by_label(self._decoder.latest_scores())

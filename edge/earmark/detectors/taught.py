@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from earmark.detectors.base import Detector, check_samples
-from earmark.detectors.follower import Leading
 from earmark.detectors.lesson import Lesson, pack
-from earmark.events import SPEECH, EventUpdate, Judgement
+from earmark.detectors.neural import SharesScores
+from earmark.events import SPEECH, EventUpdate, LessonMatch
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
@@ -22,7 +22,7 @@ _LASTING_S, _SURE_SCORE = 5.0, 0.8
 _LONGEST_PAUSE_S = 5.0  # as between the beeps of a carbon monoxide alarm
 
 
-class Embedding(Detector, Leading, Protocol):
+class Embedding(Detector, SharesScores, Protocol):
     """A detector that shows what its network makes of the last seconds."""
 
     def embedding(self) -> Floats: ...
@@ -97,8 +97,8 @@ class TaughtDetector:
     def scores(self) -> dict[str, float]:
         return self._inner.scores()
 
-    def follower(self, like: Detector) -> Detector | None:
-        return self._inner.follower(like)
+    def share_scores(self, like: Detector) -> Detector | None:
+        return self._inner.share_scores(like)
 
     def _is_doubted(self, label: str) -> bool:
         """Whether marks may hold back this class at the moment."""
@@ -177,5 +177,5 @@ class TaughtDetector:
 
     def _judged(self, update: EventUpdate, event: _Open) -> EventUpdate:
         embeddings = tuple(dict.fromkeys((event.first, event.last)))
-        judgement = Judgement(self._model_sha256, embeddings, bool(event.is_held_back))
-        return replace(update, judgement=judgement)
+        lesson_match = LessonMatch(self._model_sha256, embeddings, bool(event.is_held_back))
+        return replace(update, lesson_match=lesson_match)

@@ -17,12 +17,12 @@ from earmark.detectors.staggered import (
 from earmark.detectors.taught import TaughtDetector
 from earmark.detectors.threaded import ThreadedScorer
 from earmark.inference.accelerators import open_network
+from earmark.inference.batching import STEPS, STEPS_FOR_LONG_FILES, batched
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import InterpretedNetwork, Network
 from earmark.inference.quantization import Quantization
 from earmark.inference.second_stage import with_second_stage
 from earmark.inference.store import Model
-from earmark.inference.widen import STEPS, STEPS_FOR_LONG_FILES, widened
 from earmark.support.arrays import Floats
 
 
@@ -35,7 +35,7 @@ class YohoDetector(NeuralDetector):
 
     @staticmethod
     def new_scorer(card: ModelCard, network: Network) -> Scorer:
-        # A step at a time, so that a widened network gets the same rounding.
+        # A step at a time, so that a batched network gets the same rounding.
         return Scorer(card, network, _step_shape(card), frames_by_step=True)
 
     @staticmethod
@@ -80,14 +80,14 @@ class StaggeredDetector(YohoDetector):
         return StaggeredPostProcessor(self._card, rules, self._levels, self._copy_count)
 
 
-def _for_whole_files(model: Model, narrow: InterpretedNetwork, options: BuildOptions) -> Detector:
+def _for_whole_files(model: Model, stepwise: InterpretedNetwork, options: BuildOptions) -> Detector:
     is_shared = options.cores > 1
     steps = STEPS_FOR_LONG_FILES if is_shared else STEPS
-    wide, first = widened(model, narrow, steps) or (model, narrow)
-    network = with_second_stage(Model(wide.card, model.content), first, options.classes)
+    batch, first = batched(model, stepwise, steps) or (model, stepwise)
+    network = with_second_stage(Model(batch.card, model.content), first, options.classes)
     if is_shared:
-        return ThreadedDetector(wide.card, network, options.classes, options.cores)
-    return YohoDetector(wide.card, network, options.classes)
+        return ThreadedDetector(batch.card, network, options.classes, options.cores)
+    return YohoDetector(batch.card, network, options.classes)
 
 
 def _build(model: Model, options: BuildOptions) -> Detector:
@@ -96,8 +96,8 @@ def _build(model: Model, options: BuildOptions) -> Detector:
     count = max((copies_for(card, x) for x in card.classes if x.label in chosen), default=1)
     taught_sha256 = card.embedding_sha256 if options.lesson else None
     # A lesson reads the state after every step, so it cannot take several at once.
-    may_widen = options.whole_files and count == 1 and not taught_sha256
-    if may_widen and first.accelerator == "cpu" and isinstance(first, InterpretedNetwork):
+    may_batch = options.whole_files and count == 1 and not taught_sha256
+    if may_batch and first.accelerator == "cpu" and isinstance(first, InterpretedNetwork):
         return _for_whole_files(model, first, options)
     firsts = [first, *(open_network(model, first.accelerator) for _ in range(1, count))]
     copies = [with_second_stage(model, each, options.classes) for each in firsts]

@@ -8,7 +8,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from earmark.errors import DataError, ModelError
 from earmark.features.log_mel import FrontEnd
-from earmark.formats.text import read_text
+from earmark.tables.text import read_text
 
 CARD_VERSION = 1
 PLCA_SUFFIX = ".plca"

@@ -113,7 +113,7 @@ def _known_card(path: Path, graph: WaveformGraph) -> ShortCard:
         fix = "Export it again with a current BirdNET-Analyzer, which joins it to BirdNET."
         raise ModelError(f"{path} has no card, and seems to take embeddings, not audio", fix)
     fix = "Copy it along with the model."
-    fix += f" For a classifier of raw audio, write one: {_SEE_DOCS}" * bool(graph.window_samples)
+    fix += f" For a classifier of raw audio, write one: {_SEE_DOCS}" if graph.window_samples else ""
     raise ModelError(f"The model's card {card_path(path)} is missing", fix)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from earmark.errors import DataError, ModelError
-from earmark.formats.text import read_text
+from earmark.tables.text import read_text
 
 MAX_LABELS = 50_000
 _MAX_FILE_BYTES = 8 * 2**20

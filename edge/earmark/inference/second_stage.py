@@ -11,9 +11,9 @@ import numpy as np
 
 from earmark.errors import ModelError
 from earmark.inference.card import ModelCard, SecondStage
-from earmark.inference.looks import Looks
 from earmark.inference.network import EXPORT_FIX, Network, load_interpreter
 from earmark.inference.quantization import Quantization
+from earmark.inference.second_stage_schedule import Schedule
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats, Int8s
 
@@ -81,7 +81,7 @@ class TwoStageNetwork:
         # The last calls' frames. Most steps get no look, so they are joined only for one.
         calls = 1 - self._stage.window_frames // -self._layout.window_frames
         self._heard, self._step = deque([self._silence], calls), 0
-        self._looks = Looks()
+        self._schedule = Schedule()
 
     def state(self, number: int) -> Int8s:
         return self.first.state(number)
@@ -100,7 +100,9 @@ class TwoStageNetwork:
                 if peaks[column] >= _CANDIDATE_LEVEL
             }
             if candidates:
-                opinions = self._looks.opinions(self._step, candidates, partial(self._look, offset))
+                opinions = self._schedule.opinions(
+                    self._step, candidates, partial(self._look, offset)
+                )
                 for index, (first, second) in opinions.items():
                     self._revise(presence[offset, :, self._columns[index]], index, first, second)
             self._step += 1

@@ -2,11 +2,13 @@
 
 import base64
 import hashlib
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
+from earmark.config.rules import given_fields
 from earmark.config.schema import RuleConfig, Section
 
 COMMAND_VERSION = 1
@@ -86,3 +88,28 @@ def chunk_topic(target: str, number: int | str) -> str:
 
 def chunk_digest(chunk: bytes) -> str:
     return base64.b64encode(hashlib.sha256(chunk).digest()).decode()
+
+
+def flatten(settings: Settings) -> dict[str, Any]:
+    """Each setting that is given, by name: `classes`, `place`, `hours` or `CLASS.FIELD`."""
+    named: dict[str, Any] = {"classes": settings.classes}
+    if hours := settings.hours:
+        place = (hours.latitude, hours.longitude)
+        named |= {"place": None if place == (None, None) else place, "hours": hours.listen}
+    for label, rule in settings.rules.items():
+        named |= {f"{label}.{field}": value for field, value in given_fields(rule).items()}
+    return {name: value for name, value in named.items() if value is not None}
+
+
+def unflatten(named: Mapping[str, Any]) -> Settings:
+    rules: dict[str, dict[str, float]] = {}
+    for name, value in named.items():
+        label, dot, field = name.rpartition(".")
+        if dot and value is not None:
+            rules.setdefault(label, {})[field] = value
+    hours = HoursChange(named.get("hours"), *named.get("place") or (None, None))
+    return Settings(
+        named.get("classes"),
+        {label: RuleConfig(**fields) for label, fields in rules.items()},
+        None if hours == HoursChange(None) else hours,
+    )

@@ -16,9 +16,17 @@ from earmark.errors import EarmarkError, ModelError, SettingError
 from earmark.inference.card import PLCA_SUFFIX, card_path
 from earmark.messages.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
 from earmark.remote.layers import settle
-from earmark.remote.probation import PROBATION_AUDIO_S, Probation
 from earmark.remote.reports import change_message, settings_reports
-from earmark.remote.state import Deployed, Pending, State, changed_config, load_state, save_state
+from earmark.remote.state import (
+    PROBATION_AUDIO_S,
+    Deployed,
+    Pending,
+    Probation,
+    State,
+    changed_config,
+    load_state,
+    save_state,
+)
 from earmark.remote.trial import try_model
 from earmark.remote.unheard import InputModels, check_reach_an_input, check_still_heard
 from earmark.support.files import write_atomically

@@ -6,13 +6,13 @@ import shutil
 from itertools import islice
 from pathlib import Path
 
-from earmark.delivery.mqtt import Connection, Incoming
 from earmark.errors import DeliveryError, ModelError
 from earmark.messages.commands import Command, chunk_digest, chunk_topic
-from earmark.remote.probation import MAX_CRASHES
+from earmark.mqtt.connection import Connection, Incoming
+from earmark.remote.state import MAX_CRASHES
 from earmark.support.backoff import Backoff
+from earmark.support.clock import uptime_s
 from earmark.support.files import write_atomically
-from earmark.support.uptime import uptime_s
 
 FOLDER_NAME = "chunks-v1"
 # With 21 targets of two topics each, this keeps within AWS IoT Core's 50 subscriptions.

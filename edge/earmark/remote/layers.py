@@ -7,40 +7,14 @@ device can tell which of them to leave out.
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from earmark.config.rules import EVERY_CLASS, given_fields
-from earmark.config.schema import RuleConfig
+from earmark.config.rules import EVERY_CLASS
 from earmark.errors import EarmarkError
-from earmark.messages.commands import HoursChange, Settings
+from earmark.messages.commands import Settings, flatten, unflatten
 from earmark.support.names import check_known
 
 _MAX_REASON = 300
 
 _Key = tuple[str, str]  # a target, and the name of a setting
-
-
-def flatten(settings: Settings) -> dict[str, Any]:
-    """Each setting that is given, by name: `classes`, `place`, `hours` or `CLASS.FIELD`."""
-    named: dict[str, Any] = {"classes": settings.classes}
-    if hours := settings.hours:
-        place = (hours.latitude, hours.longitude)
-        named |= {"place": None if place == (None, None) else place, "hours": hours.listen}
-    for label, rule in settings.rules.items():
-        named |= {f"{label}.{field}": value for field, value in given_fields(rule).items()}
-    return {name: value for name, value in named.items() if value is not None}
-
-
-def unflatten(named: Mapping[str, Any]) -> Settings:
-    rules: dict[str, dict[str, float]] = {}
-    for name, value in named.items():
-        label, dot, field = name.rpartition(".")
-        if dot and value is not None:
-            rules.setdefault(label, {})[field] = value
-    hours = HoursChange(named.get("hours"), *named.get("place") or (None, None))
-    return Settings(
-        named.get("classes"),
-        {label: RuleConfig(**fields) for label, fields in rules.items()},
-        None if hours == HoursChange(None) else hours,
-    )
 
 
 def settle(

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from earmark.delivery.mqtt import Connection, Incoming
 from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.commands import KINDS, Command, Kind, chunk_topic, command_topic
 from earmark.messages.common import topic
+from earmark.messages.verifier import Verifier
+from earmark.mqtt.connection import Connection, Incoming
 from earmark.remote.changes import Changes
 from earmark.remote.download import Download
 from earmark.remote.reports import ReportQueue
-from earmark.remote.verifier import Verifier
 
 _log = logging.getLogger(__name__)
 

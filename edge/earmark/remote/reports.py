@@ -6,13 +6,12 @@ from collections.abc import Iterator, Mapping
 import msgspec
 from msgspec.structs import replace
 
-from earmark.delivery.mqtt import RETAIN_INTERVAL_S, Connection
-from earmark.messages.commands import ChangeMessage, Command, Outcome
+from earmark.messages.commands import ChangeMessage, Command, Outcome, flatten
 from earmark.messages.settings import MAX_LISTED
-from earmark.remote.layers import flatten
+from earmark.mqtt.connection import RETAIN_INTERVAL_S, Connection
 from earmark.remote.state import Deployed, Pending
+from earmark.support.clock import uptime_s
 from earmark.support.names import printable
-from earmark.support.uptime import uptime_s
 
 _MAX_WAITING = 8
 _MAX_DETAIL = 500

@@ -1,1 +1,1 @@
-"""`earmark run`: the loop that listens unattended, and all that watches over it."""
+"""`earmark run` put together from its parts, and the ways to check and watch it."""

@@ -15,21 +15,21 @@ import numpy as np
 from earmark.audio.convert import to_mono
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
+from earmark.config.hours import Hours
 from earmark.config.schema import Config, InputConfig
+from earmark.config.web_address import Address, page_token
 from earmark.delivery.alerts import check_alerts
-from earmark.delivery.broker import resolve_broker
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.delivery.mqtt import NEEDS_FIX, Connector, topic_refusal
 from earmark.delivery.outbox_file import OutboxFile
+from earmark.device.setup import identify, load_models_of, remote_verifier
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
-from earmark.listening.hours import Hours
-from earmark.listening.input import Input
 from earmark.messages.common import topic
-from earmark.service.setup import identify, load_models_of, remote_verifier
+from earmark.mqtt.broker import resolve_broker
+from earmark.mqtt.connection import NEEDS_FIX, Connector, topic_refusal
+from earmark.sources.input import Input
 from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
-from earmark.web.address import Address, page_token
 
 _LISTEN_S = 1.0
 _ANSWER_S = 10.0
@@ -121,7 +121,7 @@ def check_page(config: Config) -> str:
         if getattr(error, "errno", None) == errno.EADDRINUSE:
             return f"{address} is in use, by a running Earmark or by another program"
         raise DeliveryError(f"Cannot listen on {address}: {error}", "Change [web].") from error
-    return f"{address.url}{', with a token' * bool(token)}"
+    return f"{address.url}{', with a token' if token else ''}"
 
 
 def check_state_dir(config: Config) -> str:
@@ -149,6 +149,6 @@ def checks_of(config: Config) -> list[tuple[str, Callable[[], str]]]:
         ("model", partial(check_models, config)),
         *(inputs or [("input", partial(check_input, config.input))]),
         ("broker", partial(check_broker, config)),
-        *[("page", partial(check_page, config))] * (config.web.port is not None),
+        *([("page", partial(check_page, config))] if config.web.port is not None else []),
         ("state", partial(check_state_dir, config)),
     ]

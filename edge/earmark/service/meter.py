@@ -7,8 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from earmark.device.input_health import InputHealth
 from earmark.errors import SettingError
-from earmark.listening.input_health import InputHealth
 from earmark.messages.health import InputReport
 
 _FLOOR_DBFS = -80

@@ -14,16 +14,16 @@ from earmark.delivery.losses import Losses
 from earmark.delivery.sinks import EventCounter, PrintSink, Sink
 from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.lesson import Lesson
+from earmark.device.health import HealthMonitor
+from earmark.device.listener import Listener
+from earmark.device.setup import DeviceSetup, LoadedConfig, device_setup, load_models_of
+from earmark.device.supervisor import Supervisor
+from earmark.device.systemd import Systemd
 from earmark.errors import DeliveryError, EarmarkError
-from earmark.listening.listener import Listener
 from earmark.messages.health import HealthMessage
-from earmark.service.health import HealthMonitor
-from earmark.service.setup import DeviceSettings, LoadedConfig, device_settings, load_models_of
-from earmark.service.supervisor import Supervisor
-from earmark.service.systemd import Systemd
+from earmark.support.clock import uptime_s
 from earmark.support.state_dir import hold_state_dir
 from earmark.support.stop import Stop
-from earmark.support.uptime import uptime_s
 
 if TYPE_CHECKING:
     from earmark.delivery.plugins import ConnectionPlugin
@@ -38,7 +38,7 @@ _STOP_DRAIN_S = 3.0
 def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
     lesson = None if config.web.port is None else Lesson()
     settings, load, systemd = (
-        device_settings(config),
+        device_setup(config),
         partial(load_models_of, lesson=lesson),
         Systemd(),
     )
@@ -50,7 +50,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             stack.enter_context(hold_state_dir(settings.state_dir))
         wake, page, made_of, changes, plugins = threading.Event(), None, None, None, []
         if lesson:
-            from earmark.service.page.parts import PageParts
+            from earmark.web.device.parts import PageParts
 
             page = PageParts(config, load, lesson, settings)
             if restored := page.settings.restore():
@@ -138,7 +138,7 @@ def _deliver_the_rest(
 
 
 def _main_sink(
-    settings: DeviceSettings,
+    settings: DeviceSetup,
     loaded: LoadedConfig,
     wake: threading.Event,
     plugins: Sequence["ConnectionPlugin"],

@@ -1,4 +1,4 @@
-"""From uptime to the calendar."""
+"""Uptime, which times all intervals, and how it relates to the calendar."""
 
 import ctypes
 import sys
@@ -9,10 +9,14 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.support.uptime import uptime_s
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", None)
 
 _TIME_ERROR = 5  # what adjtimex returns while the clock is not synchronized
 _TIMEX_BYTES = 512
+
+
+def uptime_s() -> float:
+    return time.monotonic() if _CLOCK is None else time.clock_gettime(_CLOCK)
 
 
 class ClockReading(msgspec.Struct, frozen=True):

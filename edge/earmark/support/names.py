@@ -31,7 +31,9 @@ def suggest(name: str, known: Sequence[str]) -> str:
         return f"{guess}Choose from: {', '.join(known)}."
     holding = sorted((each for each in by_folded if name.lower() in each), key=len)[:4]
     guesses = " or ".join(repr(by_folded[each]) for each in dict.fromkeys(holding + nearest))
-    return f"Did you mean {guesses}? " * bool(guesses) + "`earmark models MODEL` lists its classes."
+    return (
+        f"Did you mean {guesses}? " if guesses else ""
+    ) + "`earmark models MODEL` lists its classes."
 
 
 def check_known(names: Iterable[str], known: Sequence[str], kind: str) -> None:

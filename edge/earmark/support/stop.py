@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 
 _POLL_S = 0.2
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)

@@ -15,9 +15,9 @@ import msgspec
 import waitress
 from werkzeug import Response
 
+from earmark.config.web_address import Address, is_loopback
 from earmark.errors import DataError, EarmarkError, SettingError
 from earmark.support.names import printable
-from earmark.web.address import Address, is_loopback
 from earmark.web.review_page import STATIC
 
 MAX_BODY_BYTES = 60_000

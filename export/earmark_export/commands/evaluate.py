@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from earmark.cli.options import Between, split_names
+from earmark.options import Between, split_names
 from earmark.support.names import check_known, counted
 from earmark_export.commands.options import label_column_option
 from earmark_export.scoring.counts import Recordings, labels_of

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from earmark.cli.options import channel_option
 from earmark.inference.store import Model, load_model, shipped_names, write_model
+from earmark.options import channel_option
 from earmark.support.extras import needs_extra
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.commands import options

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from earmark.cli.options import Command, channel_option, split_names, together
 from earmark.errors import DeliveryError
+from earmark.options import Command, channel_option, split_names, together
 from earmark_export.data.entries import RECORDING, ClipEntry
 from earmark_export.data.split import ADVISED_GROUPS, data_warnings
 from earmark_export.training.settings import Settings

@@ -9,9 +9,9 @@ import click
 from click.core import ParameterSource
 from msgspec.structs import replace
 
-from earmark.cli.options import Between
 from earmark.errors import DataError, SettingError
 from earmark.inference.store import GENERAL, GENERAL_LITE
+from earmark.options import Between
 from earmark.support.files import write_atomically
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.commands import options

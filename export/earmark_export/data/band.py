@@ -7,11 +7,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from earmark.audio.convert import to_mono
-from earmark.audio.inputs import open_recording
 from earmark.audio.source import held_warnings
-from earmark.audio.spans import cut_spans
 from earmark.errors import SettingError
 from earmark.features.log_mel import FrontEnd, mel_weights
+from earmark.recordings.inputs import open_recording
+from earmark.recordings.spans import cut_spans
 from earmark_export.data.entries import ClipEntry, class_names
 
 _log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from earmark.errors import DataError
-from earmark.formats.gather import MANIFEST
-from earmark.formats.labels import TABLE_SUFFIXES, with_one_spelling
 from earmark.support.folders import AUDIO_SUFFIXES, Listing, list_whole_folder
 from earmark.support.names import check_known, counted
+from earmark.tables.gather import MANIFEST
+from earmark.tables.labels import TABLE_SUFFIXES, with_one_spelling
 from earmark_export.data.entries import (
     BACKGROUND,
     MUSIC,

@@ -9,10 +9,10 @@ import numpy as np
 import soxr
 
 from earmark.audio.convert import Limiter, peak_of, read_all, to_mono
-from earmark.audio.inputs import open_recording
 from earmark.audio.source import held_warnings
-from earmark.audio.spans import cut_spans
 from earmark.errors import DataError
+from earmark.recordings.inputs import open_recording
+from earmark.recordings.spans import cut_spans
 from earmark.support.arrays import Floats
 from earmark_export.data.acoustics import high_pass
 from earmark_export.data.entries import ClipEntry

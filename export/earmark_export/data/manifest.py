@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from earmark.errors import DataError
-from earmark.formats.gather import MANIFEST
-from earmark.formats.labels import tidy_label
-from earmark.formats.text import read_table
+from earmark.tables.gather import MANIFEST
+from earmark.tables.labels import tidy_label
+from earmark.tables.text import read_table
 from earmark_export.data.entries import ClipEntry
 
 _FLAGS = {"": True, "yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}

@@ -7,13 +7,15 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from earmark.audio.player_time import true_events
-from earmark.audio.seeking.opening import true_length
 from earmark.audio.source import held_warnings
 from earmark.errors import AudioError, DataError
 from earmark.events import Event
-from earmark.formats.columns import names_a_recording
-from earmark.formats.gather import (
+from earmark.recordings.player_time import true_events
+from earmark.recordings.seeking import true_length
+from earmark.support.folders import Listing
+from earmark.support.names import counted
+from earmark.tables.columns import names_a_recording
+from earmark.tables.gather import (
     MANIFEST,
     Tables,
     events_by_recording,
@@ -22,11 +24,9 @@ from earmark.formats.gather import (
     read_tables,
     warn_of_unpaired,
 )
-from earmark.formats.labels import TABLE_SUFFIXES
-from earmark.formats.names import Matches, Name, NameIndex, mention_of
-from earmark.formats.text import read_text
-from earmark.support.folders import Listing
-from earmark.support.names import counted
+from earmark.tables.labels import TABLE_SUFFIXES
+from earmark.tables.names import Matches, Name, NameIndex, mention_of
+from earmark.tables.text import read_text
 from earmark_export.data.entries import RECORDING, ClipEntry, kind_of_nothing
 from earmark_export.data.manifest import Manifest
 from earmark_export.data.screening import DataTally

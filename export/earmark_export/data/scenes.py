@@ -66,7 +66,7 @@ class Synthesizer:
         """Sounds of any class, among other sounds, over a background."""
         rng = mixer.rng
         # Speech and music have kinds of scene to themselves.
-        labels = [*self._classes, *[OTHER] * (OTHER in self._library)]
+        labels = [*self._classes, *([OTHER] if OTHER in self._library else [])]
         weights = [0.6 if label in radio.LABELS else 1 for label in self._classes]
         self._in_turn(mixer, labels, [*weights, 0.35 * sum(weights)][: len(labels)])
         add_room(mixer, chance=0.25)

@@ -9,11 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from earmark.audio.convert import to_mono
-from earmark.audio.inputs import open_recording
 from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import held_warnings
-from earmark.audio.spans import stream_spans
 from earmark.errors import AudioError, EarmarkError, SettingError
+from earmark.recordings.inputs import open_recording
+from earmark.recordings.spans import stream_spans
 from earmark.support.folders import left_out_text
 from earmark.support.names import counted, duration_text
 from earmark_export.data.entries import ClipEntry
@@ -38,7 +38,7 @@ class DataTally:
         _log.warning("Warning: %s It is left out.", error)
 
     def log(self) -> None:
-        bad = [counted(self.bad_files, "bad file")] * bool(self.bad_files)
+        bad = [counted(self.bad_files, "bad file")] if self.bad_files else []
         read = f"Read {counted(self.read, 'recording')}, {duration_text(self.length_s)} in all."
         _log.info("%s%s", read, left_out_text(bad + self.phrases))
 

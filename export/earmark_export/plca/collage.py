@@ -17,7 +17,7 @@ _RATIO_RANGE_DB = (-8, 16)
 class Collage:
     def __init__(self, library: Library, classes: Sequence[str]) -> None:
         self._library = library
-        self._labels = [*classes, *[OTHER] * (OTHER in library)]
+        self._labels = [*classes, *([OTHER] if OTHER in library else [])]
 
     def scene(self, seed: Sequence[int], length_samples: int) -> Scene:
         rng = np.random.default_rng(seed)

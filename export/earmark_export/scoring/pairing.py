@@ -6,15 +6,15 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.audio.seeking.opening import true_length
 from earmark.errors import AudioError, DataError
 from earmark.events import Event
-from earmark.formats.labels import species_names, species_spellings, with_one_spelling
-from earmark.formats.names import NameIndex
-from earmark.formats.review import Reviewed
 from earmark.inference import birdnet_files
 from earmark.inference.classifier_labels import read_labels, split_labels
+from earmark.recordings.seeking import true_length
 from earmark.support.names import counted
+from earmark.tables.labels import species_names, species_spellings, with_one_spelling
+from earmark.tables.names import NameIndex
+from earmark.tables.review import Reviewed
 from earmark_export.scoring.side import Side
 from earmark_export.scoring.unchecked import Compared, checked_only
 

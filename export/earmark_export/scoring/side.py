@@ -6,19 +6,9 @@ from collections import defaultdict
 from itertools import groupby
 from pathlib import Path
 
-from earmark.audio.player_time import true_events
 from earmark.errors import DataError
 from earmark.events import Event
-from earmark.formats.gather import (
-    essence,
-    events_by_recording,
-    find_unchecked,
-    pair_with_recordings,
-    read_tables,
-)
-from earmark.formats.labels import TABLE_SUFFIXES, species_in
-from earmark.formats.names import SAME_PLACE, Mention, NameIndex
-from earmark.formats.review import FILE_NAME, Reviewed, is_review_table, read_review
+from earmark.recordings.player_time import true_events
 from earmark.support.folders import (
     AUDIO_SUFFIXES,
     Listing,
@@ -27,6 +17,16 @@ from earmark.support.folders import (
     list_whole_folder,
 )
 from earmark.support.names import counted
+from earmark.tables.gather import (
+    essence,
+    events_by_recording,
+    find_unchecked,
+    pair_with_recordings,
+    read_tables,
+)
+from earmark.tables.labels import TABLE_SUFFIXES, species_in
+from earmark.tables.names import SAME_PLACE, Mention, NameIndex
+from earmark.tables.review import FILE_NAME, Reviewed, is_review_table, read_review
 
 
 class Side:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from earmark.events import Event
-from earmark.formats.review import Reviewed
+from earmark.tables.review import Reviewed
 from earmark_export.scoring.counts import labels_of
 
 

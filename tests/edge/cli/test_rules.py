@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from earmark.batch.work import Job
-from earmark.cli.options import config_from
 from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import load_detectors
 from earmark.errors import SettingError
 from earmark.inference.store import load_model
+from earmark.options import config_from
+from earmark.survey.work import Job
 from helpers import assert_refused, assert_scene_events, earmark, table_events
 
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from earmark.cli.options import config_from
 from earmark.config.loading import _all_keys, load_config, profile_names
+from earmark.device.setup import device_setup, load_models_of
 from earmark.errors import SettingError
-from earmark.service.setup import device_settings, load_models_of
+from earmark.options import config_from
 from helpers import ROOT
 
 CLEAN = 'device_id = "café"\n[broker]\nurl = "mqtt://pi"\n[rules.siren]\nthreshold = 0.7\n'
@@ -62,7 +62,7 @@ def test_a_file_as_notepad_saves_it_reads_as_the_clean_one(tmp_path, encoding):
 )
 def test_a_mistake_is_named_with_its_fix(tmp_path, text, message):
     with pytest.raises(SettingError, match=re.escape(message)):
-        device_settings(config := load(tmp_path, text)), load_models_of(config)
+        device_setup(config := load(tmp_path, text)), load_models_of(config)
 
 
 @given(

@@ -3,7 +3,8 @@ import pytest
 
 from earmark.config.schema import ClipsConfig
 from earmark.delivery import clip_store
-from earmark.delivery.clip_store import ClipAudio, ClipStore
+from earmark.delivery.clip_store import ClipStore
+from earmark.recordings.flac import ClipAudio
 from earmark.support.clock import ClockReading
 from helpers import queued_event
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from earmark.device.stream_clock import StreamClock
 from earmark.errors import SettingError
-from earmark.listening.stream_clock import StreamClock
 from earmark.support.backoff import Backoff
 from earmark.support.clock import ClockReading
 from earmark.support.identity import check_device_id, default_device_id, slug

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from websockets.asyncio.server import serve
 
 from earmark.config.schema import BrokerConfig
-from earmark.delivery import broker as broker_module
-from earmark.delivery.broker import Broker, resolve_broker
-from earmark.delivery.mqtt import Connector, Subscriptions
-from earmark.delivery.paho_client import plain_publish
 from earmark.demo.broker import HOST, free_port
 from earmark.errors import DeliveryError, SettingError
+from earmark.mqtt import broker as broker_module
+from earmark.mqtt.broker import Broker, resolve_broker
+from earmark.mqtt.connection import Connector, Subscriptions
+from earmark.mqtt.paho_client import plain_publish
 from rig import raw_mqtt, secure
 from rig.mosquitto import Mosquitto
 from rig.raw_mqtt import RawPublisher, packet, read_packet, text, with_length
@@ -141,7 +141,7 @@ def test_a_subscribe_holds_eight_filters_and_the_granted_expiry_is_read():
 
 def test_aws_limits_apply_to_its_endpoints_alone(broker, monkeypatch):
     assert [Broker(host, 1).is_aws for host in (AWS, "ec2.amazonaws.com", "pi")] == [1, 0, 0]
-    monkeypatch.setattr("earmark.delivery.mqtt.uptime_s", lambda: now_s)
+    monkeypatch.setattr("earmark.mqtt.connection.uptime_s", lambda: now_s)
     monkeypatch.setattr(Broker, "is_aws", True)
     now_s = 0
     with connect(Broker(HOST, broker.port)) as connection:

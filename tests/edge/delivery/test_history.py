@@ -9,9 +9,9 @@ from earmark.delivery.history import FILE_NAME, History
 from earmark.delivery.queued_event import HeardEvent
 from earmark.detectors.lesson import Lesson
 from earmark.errors import DeliveryError
-from earmark.service.page.activity import activity
-from earmark.service.page.events import Filter, latest_events
-from earmark.service.page.marks import MarkChange, Marks
+from earmark.web.device.activity import activity
+from earmark.web.device.events import Filter, latest_events
+from earmark.web.device.marks import MarkChange, Marks
 from helpers import CLOCK, queued_event
 
 BOOT_MS = round(1_000 * CLOCK.boot_unix_s)

@@ -1,9 +1,9 @@
 import pytest
 
 from earmark.config.schema import BrokerConfig, Config
-from earmark.delivery.broker import resolve_broker
 from earmark.delivery.outbox import Outbox
 from earmark.errors import DeliveryError, SettingError
+from earmark.mqtt.broker import resolve_broker
 from earmark.service.checks import check_broker
 from helpers import SCRIPT_PHASES, earmark, phases
 from rig import secure

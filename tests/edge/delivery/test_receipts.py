@@ -5,10 +5,10 @@ from contextlib import closing
 import pytest
 
 from earmark.delivery import receipts, unconfirmed
-from earmark.delivery.mqtt import Incoming
 from earmark.delivery.receipts import MAX_RESENDS, Receipts
 from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.messages.receipts import COLLECTOR_TOPIC
+from earmark.mqtt.connection import Incoming
 
 
 class Exchange:

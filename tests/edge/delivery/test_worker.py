@@ -8,12 +8,13 @@ import pytest
 from earmark.audio.source import Block
 from earmark.config.schema import ClipsConfig
 from earmark.delivery import losses, worker
-from earmark.delivery.clip_store import ClipAudio, ClipStore
+from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.sinks import Sink
+from earmark.device.health import HealthMonitor
+from earmark.device.input_health import InputHealth
 from earmark.errors import DeliveryError
-from earmark.listening.input_health import InputHealth
-from earmark.service.health import HealthMonitor
-from earmark.support.uptime import uptime_s
+from earmark.recordings.flac import ClipAudio
+from earmark.support.clock import uptime_s
 from helpers import queued_event
 
 AUDIO = ClipAudio(np.random.default_rng(0).uniform(-1, 1, 50_000).astype(np.float32), 16_000)

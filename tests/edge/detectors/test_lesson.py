@@ -85,7 +85,7 @@ def heard(embeddings, pieces=1):
     detector = TaughtDetector(Scripted(embeddings), Lesson([example(FRIDGE, False)]), "m", STEP, {})
     cut = np.array_split(np.zeros(STEP * len(embeddings), "f"), pieces)
     updates = [update for piece in cut for update in detector.push(piece)] + detector.finish()
-    return [(x.onset_sample, x.offset_sample, x.judgement.is_held_back) for x in updates]
+    return [(x.onset_sample, x.offset_sample, x.lesson_match.is_held_back) for x in updates]
 
 
 def test_a_true_sound_that_joins_a_false_one_gets_through():
@@ -122,10 +122,10 @@ def test_general_learns_one_sound_and_leaves_the_rest(scene):
     ]
     assert spans[0] == spans[1]
     horn = first[1]
-    lesson.learn([Example(model.card.sha256, "horn", False, horn.judgement.embeddings)])
+    lesson.learn([Example(model.card.sha256, "horn", False, horn.lesson_match.embeddings)])
     for late_samples in range(0, 5_120, 1_000):
         again = ends(np.concatenate([scene[:late_samples], 0.7 * scene]))
-        assert [x.label for x in again if x.judgement.is_held_back] == ["horn"]
+        assert [x.label for x in again if x.lesson_match.is_held_back] == ["horn"]
         assert len(again) == 3
 
 

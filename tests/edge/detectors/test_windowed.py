@@ -15,7 +15,6 @@ from playwright.sync_api import expect
 from classifiers import write_classifier, write_level, write_yamnet
 from earmark import detect_file
 from earmark.cli.detect import detect
-from earmark.cli.options import config_from
 from earmark.config.schema import ClassifierConfig, Config, HoursConfig, RuleConfig
 from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import load_detectors, load_models
@@ -23,6 +22,7 @@ from earmark.detectors.windowed.species import EVERY_WEEK, week_of, weeks_by_lis
 from earmark.errors import ModelError, SettingError
 from earmark.inference import birdnet_files
 from earmark.inference.store import load_model
+from earmark.options import config_from
 from helpers import assert_refused, earmark, invoke, table_events
 
 WINDOW, RATE_HZ = 800, 8_000

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 from earmark.demo.sounds import RATE_HZ
-from earmark.formats.review import read_review
+from earmark.tables.review import read_review
 from earmark_export.data.catalogue import find_clips
 from earmark_export.data.entries import class_names
 from helpers import assert_refused, earmark, scene_events, table_events

@@ -12,8 +12,8 @@ from playwright.sync_api import expect
 
 from earmark.demo.sounds import make_scene, to_wav
 from earmark.events import Event
-from earmark.formats.review import read_review
 from earmark.inference.store import load_model
+from earmark.tables.review import read_review
 from earmark_host.fleet.operator import split_model
 from helpers import copy_model, earmark, table_events
 from rig.device import Device

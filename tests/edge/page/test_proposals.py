@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.listening.audio_tap import AudioTap
-from earmark.service.page.proposals import best_threshold
+from earmark.device.audio_tap import AudioTap
+from earmark.web.device.proposals import best_threshold
 
 SCORES = st.lists(st.integers(13, 255).map(lambda level: round(level / 256, 3)), max_size=12)
 
@@ -39,6 +39,6 @@ def test_the_tap_keeps_audio_only_while_it_is_watched(monkeypatch):
         tap.hear(second, 100)
     assert len(tap.take()[0]) == 10
     tap.hear(second, 100)
-    monkeypatch.setattr("earmark.listening.audio_tap.uptime_s", lambda: float("inf"))
+    monkeypatch.setattr("earmark.device.audio_tap.uptime_s", lambda: float("inf"))
     tap.hear(second, 100)
     assert tap.take()[0] == []

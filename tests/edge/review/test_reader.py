@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from earmark.audio.seeking.copies import Copies
 from earmark.demo.sounds import to_wav
-from earmark.review import open_files
-from earmark.review.open_files import MonoFile, OpenFiles
-from earmark.review.reader import ROWS, Reader
-from earmark.review.recording import describe
+from earmark.recordings.decoded_copies import Copies
+from earmark.web.review import open_files
+from earmark.web.review.open_files import MonoFile, OpenFiles
+from earmark.web.review.reader import ROWS, Reader
+from earmark.web.review.recording import describe
 from rig.encoded import write_encoded
 
 
@@ -57,7 +57,7 @@ def test_a_view_that_decodes_slowly_is_sketched_first(
         clock.now_s += count / 48_000 / times_real_time
         return read(file, first, count)
 
-    monkeypatch.setattr("earmark.review.reader.time", clock)
+    monkeypatch.setattr("earmark.web.review.reader.time", clock)
     monkeypatch.setattr(MonoFile, "read", slow_read)
     view = (describe(tmp_path / "a.wav", Copies()), (0, 40), 24_000, 1_000)
     reader = Reader(OpenFiles(None))

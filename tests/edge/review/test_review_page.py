@@ -3,8 +3,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
-from earmark.formats.review import read_review
-from earmark.formats.tables import delimited
+from earmark.tables.review import read_review
+from earmark.tables.writing import delimited
 from helpers import assert_refused, earmark
 from rig.device import Program
 

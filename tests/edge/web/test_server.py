@@ -1,7 +1,7 @@
 import pytest
 
+from earmark.config.web_address import Address, page_token, parse_address
 from earmark.errors import SettingError
-from earmark.web.address import Address, page_token, parse_address
 from earmark.web.server import as_json, make_app, posted
 
 TOKEN = "a long enough secret"

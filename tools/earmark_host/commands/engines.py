@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from earmark.cli.options import Between, together
 from earmark.errors import ModelError, SettingError
+from earmark.options import Between, together
 from earmark_host.device import start_tensorflow
 from earmark_host.separation.weights import load_weights
 from earmark_host.transcription.moonshine import Moonshine

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import click
 
-from earmark.cli.options import Between, split_names, together
-from earmark.delivery.mqtt import Connection
-from earmark.formats.tables import FORMATS
 from earmark.messages.common import timestamp
+from earmark.mqtt.connection import Connection
+from earmark.options import Between, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.stop import Stop
+from earmark.tables.writing import FORMATS
 from earmark_host.commands.remote import configure, deploy, keygen
 from earmark_host.consumer import (
     broker_from,
@@ -208,7 +208,7 @@ def devices(
 @click.option("--token", envvar="EARMARK_DASHBOARD_TOKEN", show_envvar=True)
 def dashboard(db: str, stems: Path | None, host: str, port: int, token: str | None) -> None:
     """Serve a web page of the devices and their events."""
-    from earmark.web.address import Address
+    from earmark.config.web_address import Address
     from earmark.web.server import serving
     from earmark_host.fleet.dashboard import dashboard_app
 

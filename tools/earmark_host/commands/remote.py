@@ -11,15 +11,13 @@ from typing import TYPE_CHECKING, Any
 import click
 import msgspec
 
-from earmark.cli.options import Between, split_names, together
-from earmark.cli.rules import parse_rules
+from earmark.config.hours import Hours
 from earmark.config.schema import HoursConfig
 from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector
 from earmark.errors import DeliveryError, SettingError
 from earmark.inference import edgetpu
 from earmark.inference.store import load_model
-from earmark.listening.hours import Hours
 from earmark.messages.commands import (
     MAX_SPANS,
     ChangeMessage,
@@ -28,6 +26,7 @@ from earmark.messages.commands import (
     Settings,
     command_topic,
 )
+from earmark.options import Between, parse_rules, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
 from earmark_host.consumer import broker_from, broker_options

@@ -6,10 +6,10 @@ from pathlib import Path
 import click
 import numpy as np
 
-from earmark.audio.inputs import open_recording
 from earmark.audio.signal_check import CheckedSource
-from earmark.cli.options import channel_option
 from earmark.errors import SettingError
+from earmark.options import channel_option
+from earmark.recordings.inputs import open_recording
 from earmark.support.names import check_known
 from earmark_host.commands.engines import MAX_DB, load_separator, weights_option
 from earmark_host.separation.remix import gains_for_snr

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from earmark.cli.options import Between
+from earmark.options import Between
 from earmark.support.stop import Stop
 from earmark_host.commands.engines import engine_options, load_engines
 from earmark_host.consumer import (

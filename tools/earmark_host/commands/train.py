@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from earmark.cli.options import Between, channel_option
 from earmark.errors import SettingError
+from earmark.options import Between, channel_option
 from earmark_export.commands.options import output_option
 from earmark_export.training.settings import Schedule
 from earmark_host.device import start_tensorflow

@@ -7,10 +7,10 @@ from typing import Any
 import click
 import msgspec
 
-from earmark.audio.inputs import open_recording
 from earmark.audio.signal_check import CheckedSource
-from earmark.cli.options import channel_option
 from earmark.errors import SettingError
+from earmark.options import channel_option
+from earmark.recordings.inputs import open_recording
 from earmark.support.files import write_atomically
 from earmark.support.folders import AUDIO_SUFFIXES
 from earmark_host.commands.engines import engine_options, load_engines

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import msgspec
 
-from earmark.delivery.mqtt import Connection, Incoming, Subscriptions
 from earmark.messages.common import SCHEMA, topic
 from earmark.messages.receipts import COLLECTOR_TOPIC, RECEIPT_LEAF, REQUEST_LEAF, Receipt
+from earmark.mqtt.connection import Connection, Incoming, Subscriptions
 from earmark.support.backoff import Backoff
+from earmark.support.clock import uptime_s
 from earmark.support.stop import Stop
-from earmark.support.uptime import uptime_s
 from earmark_host.fleet.database import Database, DatabaseError, RefusedValueError
 from earmark_host.fleet.ingest import MAX_MESSAGE_BYTES, Batch, describe_fault
 from earmark_host.fleet.retention import Retention

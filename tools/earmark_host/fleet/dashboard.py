@@ -7,10 +7,10 @@ from typing import Any
 import flask
 from werkzeug import Response
 
+from earmark.config.web_address import check_token
 from earmark.errors import EarmarkError
 from earmark.support.names import printable
 from earmark.web import server
-from earmark.web.address import check_token
 from earmark.web.colours import likely_labels
 from earmark_host.fleet import queries
 from earmark_host.fleet.activity import hourly_activity

@@ -10,16 +10,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from earmark.delivery.broker import Broker
-from earmark.delivery.clip_store import ClipAudio, encode_flac
-from earmark.delivery.mqtt import Connection, Connector, Incoming
+from earmark.config.web_address import Address
 from earmark.demo import sounds
 from earmark.demo.broker import HOST, embedded_broker
 from earmark.events import Event
 from earmark.messages.common import OFFLINE, ONLINE, topic
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Connection, Connector, Incoming
+from earmark.recordings.flac import ClipAudio, encode_flac
 from earmark.support.files import write_atomically
 from earmark.support.stop import Stop
-from earmark.web.address import Address
 from earmark.web.server import serving
 from earmark_host.consumer import consume
 from earmark_host.fleet import simulation

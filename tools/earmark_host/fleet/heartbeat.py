@@ -3,8 +3,8 @@
 import time
 from contextlib import closing, suppress
 
-from earmark.delivery.mqtt import Connection
-from earmark.support.uptime import uptime_s
+from earmark.mqtt.connection import Connection
+from earmark.support.clock import uptime_s
 from earmark_host.fleet.database import Database, DatabaseError
 
 _INTERVAL_S = 5.0

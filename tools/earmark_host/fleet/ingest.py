@@ -8,7 +8,6 @@ from typing import Any
 
 import msgspec
 
-from earmark.delivery.mqtt import Incoming
 from earmark.messages.commands import KINDS, ChangeMessage
 from earmark.messages.common import OFFLINE, ONLINE, SCHEMA
 from earmark.messages.event import EventMessage
@@ -16,6 +15,7 @@ from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.messages.receipts import REQUEST_LEAF, Receipt, ReceiptRequest
 from earmark.messages.result import ResultMessage
 from earmark.messages.settings import EffectiveSettings, offline_after_s
+from earmark.mqtt.connection import Incoming
 from earmark_host.consumer import split_topic
 from earmark_host.fleet.database import Database
 

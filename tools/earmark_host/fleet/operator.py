@@ -18,20 +18,27 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from earmark.config.rules import merged_changes
-from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connector, Incoming, topic_refusal
 from earmark.errors import DeliveryError, ModelError, SettingError
-from earmark.formats.text import read_text
 from earmark.inference.store import Model
 from earmark.messages import commands
-from earmark.messages.commands import ChangeMessage, Command, Kind, Manifest, Settings
+from earmark.messages.commands import (
+    ChangeMessage,
+    Command,
+    Kind,
+    Manifest,
+    Settings,
+    flatten,
+    unflatten,
+)
 from earmark.messages.common import topic
 from earmark.messages.settings import MAX_LISTED
-from earmark.remote.layers import flatten, unflatten
-from earmark.remote.verifier import Verifier
+from earmark.messages.verifier import Verifier
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Connector, Incoming, topic_refusal
+from earmark.support.clock import uptime_s
 from earmark.support.files import write_atomically
 from earmark.support.state_dir import user_state_dir
-from earmark.support.uptime import uptime_s
+from earmark.tables.text import read_text
 from earmark_host.fleet.roster import Reports, Roster
 
 _log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from earmark.support.uptime import uptime_s
+from earmark.support.clock import uptime_s
 from earmark_host.fleet.database import Database
 
 _log = logging.getLogger(__name__)

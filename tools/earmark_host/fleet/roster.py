@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.mqtt import Incoming
 from earmark.messages.commands import ChangeMessage
 from earmark.messages.common import OFFLINE
 from earmark.messages.settings import EffectiveSettings
+from earmark.mqtt.connection import Incoming
 
 Reports = dict[str, ChangeMessage]  # by device
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from earmark.events import Event
-from earmark.formats.tables import BYTE_ORDER_MARK, FORMATS, Recording, as_text, delimited
+from earmark.tables.writing import BYTE_ORDER_MARK, FORMATS, Recording, as_text, delimited
 from earmark_host.fleet.queries import Row
 from earmark_host.fleet.settings_text import describe_settings
 

@@ -11,8 +11,8 @@ import soundfile
 
 from earmark.audio.convert import only_channel, peak_of, to_mono
 from earmark.audio.source import BLOCK_VALUES, Source
-from earmark.audio.spans import stated_frames
 from earmark.errors import AudioError, DeliveryError
+from earmark.recordings.spans import stated_frames
 from earmark.support.arrays import Floats
 from earmark.support.files import remove_abandoned, replacing
 from earmark_host.separation.spec import STEMS

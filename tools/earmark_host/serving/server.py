@@ -12,9 +12,6 @@ from typing import TYPE_CHECKING, TypeVar
 import msgspec
 import soundfile
 
-from earmark.audio.inputs import open_recording
-from earmark.delivery.broker import Broker
-from earmark.delivery.mqtt import Connection, Incoming, Subscriptions, topic_refusal
 from earmark.errors import AudioError, DeliveryError
 from earmark.messages.clips import (
     CLIP_REQUEST_LEAF,
@@ -32,6 +29,9 @@ from earmark.messages.clips import (
 )
 from earmark.messages.common import topic
 from earmark.messages.result import ResultMessage
+from earmark.mqtt.broker import Broker
+from earmark.mqtt.connection import Connection, Incoming, Subscriptions, topic_refusal
+from earmark.recordings.inputs import open_recording
 from earmark_host.consumer import split_topic
 from earmark_host.reporting import Tally
 from earmark_host.separation.spec import STEMS

@@ -104,10 +104,10 @@ class Job:
 
 def _with_deaf_inputs(state: State) -> State:
     """MRX as an MRX-C that does not yet listen to the activity."""
-    widened = dict(state)
+    batched = dict(state)
     for name, value in state.items():
         if name.startswith("_encoders") and value.ndim and name.split(".")[3] in "01":
             is_scale = name.endswith(("0.weight", "running_var"))
             padding = [(0, 0)] * (value.ndim - 1) + [(0, len(STEMS))]
-            widened[name] = np.pad(value, padding, constant_values=int(is_scale))
-    return widened
+            batched[name] = np.pad(value, padding, constant_values=int(is_scale))
+    return batched

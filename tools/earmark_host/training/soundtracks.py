@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from earmark.audio.convert import read_all
-from earmark.audio.inputs import open_recording
 from earmark.errors import DataError
 from earmark.events import Event
-from earmark.formats.text import read_table
 from earmark.inference.card import DataCredit
+from earmark.recordings.inputs import open_recording
 from earmark.support.arrays import Floats
 from earmark.support.folders import find_audio
+from earmark.tables.text import read_table
 from earmark_export.data.activity import active_spans
 from earmark_export.data.catalogue import read_data
 from earmark_export.data.entries import BACKGROUND, ClipEntry

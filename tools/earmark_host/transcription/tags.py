@@ -8,11 +8,11 @@ import numpy as np
 
 from earmark.api import load_detector
 from earmark.errors import ModelError
-from earmark.formats.text import read_table
 from earmark.inference.runtime import interpreter_module
 from earmark.messages.result import Tag
 from earmark.support.arrays import Floats
 from earmark.support.native_log import native_output_hidden
+from earmark.tables.text import read_table
 
 _MAX_TAGS = 3
 _LOWEST_SCORE = 0.1

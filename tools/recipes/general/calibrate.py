@@ -24,12 +24,10 @@ from recipes.general.choosing import choosing_clips, masked_copies
 from recipes.general.render import split_clips
 from recipes.general.scenes import GeneralSynthesizer
 from recipes.general.second_calibration import fit_biases, unbiased
-from recipes.general.spec import SPEC
+from recipes.general.spec import LITE_SPEC, QUICK_SPEC, SPEC
 from recipes.general.stored import read_network, read_second_stage
 from recipes.general.tones import RATE_HZ
 from recipes.general.typical import typical_scenes
-from recipes.lite.spec import LITE_SPEC
-from recipes.quick.spec import QUICK_SPEC
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import numpy as np
 from bench.datasets import corpus_rows
 from bench.wild_clips import RATE_HZ, WildClip, clip_of, read_wild
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
+from earmark.recordings.file import FileSource
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import BACKGROUND, MUSIC, OTHER, SPEECH, ClipEntry
 from recipes.general.masking import gain_to_stand_out

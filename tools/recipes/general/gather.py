@@ -14,10 +14,10 @@ from tqdm import tqdm
 
 from bench.sources import Source, read_sources
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
 from earmark.features.log_mel import FrontEnd, log_mel
-from earmark.formats.gather import MANIFEST
-from earmark.formats.text import read_table
+from earmark.recordings.file import FileSource
+from earmark.tables.gather import MANIFEST
+from earmark.tables.text import read_table
 from earmark_export.data.acoustics import Rng
 from earmark_export.data.activity import active_spans
 from earmark_export.data.entries import BACKGROUND, OTHER, ClipEntry

@@ -1,7 +1,9 @@
-"""The shape of `general`."""
+"""The shapes of `general`, `general-lite` and `general-quick`."""
+
+from msgspec.structs import replace
 
 from earmark_export.networks.audioset import ADDED_CLASS_TAGS, CLASS_TAGS
-from earmark_export.networks.spec import MOBILENET_FRONT_END, NetworkSpec
+from earmark_export.networks.spec import LITE_FRONT_END, MOBILENET_FRONT_END, NetworkSpec
 
 SPEC = NetworkSpec(
     "yoho",
@@ -20,3 +22,7 @@ SECOND_CLASSES = (
     "siren", "alarm", "glass_break", "baby_cry", "frog", "chainsaw",
     "smoke_alarm", "doorbell", "knock", "scream", "gunshot",
 )  # fmt: skip
+
+LITE_SPEC = replace(SPEC, front_end=LITE_FRONT_END, body="mobilenet-lite")
+
+QUICK_SPEC = replace(SPEC, body="mobilenet-quick")

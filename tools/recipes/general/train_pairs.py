@@ -29,12 +29,12 @@ from recipes.general.fitting import (
     keep_early_layers,
     with_taught_outputs,
 )
+from recipes.general.look_ahead import with_less_look_ahead
 from recipes.general.losses import Lesson, total_loss
 from recipes.general.pairs import paired_batches
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, validator, write_network
-from recipes.quick.look_ahead import with_less_look_ahead
 
 _BATCH, _PART_SCENES = 32, 8
 _BODY_RATE = 0.55  # relative to the head's

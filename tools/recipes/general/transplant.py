@@ -107,7 +107,7 @@ def _level_channels(network: keras.Model, features: Floats) -> None:
         if not block.hard_swish:
             readers[f"{name}_expand"] = [(f"{name}_depthwise", 0)]
             readers[f"{name}_depthwise"] = [(f"{name}_project", 0)]
-            readers[f"{name}_depthwise"] += [(f"{name}_squeeze", 0)] * bool(block.squeezed)
+            readers[f"{name}_depthwise"] += [(f"{name}_squeeze", 0)] if block.squeezed else []
     watched = [network.get_layer(name).output for name in ("early_stem_out", *list(readers)[1:])]
     outputs = keras.Model(network.input, watched)(features[..., None].astype(np.float32))
     for (name, later), output in zip(readers.items(), outputs, strict=True):

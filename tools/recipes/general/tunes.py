@@ -10,7 +10,7 @@ import mido
 import numpy as np
 
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
+from earmark.recordings.file import FileSource
 from earmark_export.data.acoustics import Rng
 from recipes.general.tones import RATE_HZ, Wave
 

@@ -20,10 +20,9 @@ from earmark_export.weights import build_network, restore_network
 from recipes.general.fitting import add_early_noise, begin_stage, in_parts, with_taught_outputs
 from recipes.general.losses import Lesson, divergence, lesson_of, total_loss
 from recipes.general.rates import rate_scales
-from recipes.general.spec import SPEC
+from recipes.general.spec import LITE_SPEC, SPEC
 from recipes.general.stored import drawn, frames_for, open_scenes, validator, varied, write_network
 from recipes.lite.prune import start_from_general
-from recipes.lite.spec import LITE_SPEC
 from recipes.lite.teach import tags_paths
 
 _PRUNING_SCENES = 128

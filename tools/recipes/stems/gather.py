@@ -16,8 +16,8 @@ import soundfile
 
 from bench.sources import read_sources
 from earmark.audio.convert import read_all
-from earmark.audio.file import FileSource
-from earmark.formats.gather import MANIFEST
+from earmark.recordings.file import FileSource
+from earmark.tables.gather import MANIFEST
 from earmark_export.data.acoustics import gain, reverberate, rms
 from earmark_export.data.entries import MUSIC, SPEECH, ClipEntry
 from earmark_export.data.manifest import read_manifest

@@ -12,11 +12,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from earmark.errors import DataError, SettingError
-from earmark.formats.text import read_text
 from earmark.inference import birdnet_files
 from earmark.inference.card import ModelCard
 from earmark.inference.waveform import WaveformNetwork
 from earmark.support.names import suggest
+from earmark.tables.text import read_text
 
 _log = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""WAV, RF64, W64, AIFF, CAF and AU. Their headers state a length, which is often wrong."""

@@ -1,0 +1,222 @@
+"""One opening of the input: its blocks become events and clips."""
+
+import contextlib
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import date
+
+import msgspec
+import numpy as np
+
+from earmark.audio.convert import Mixer
+from earmark.audio.source import Block, Source
+from earmark.config.schema import ClipsConfig, Config
+from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.worker import DeliveryWorker
+from earmark.detectors.base import Detector, set_day
+from earmark.detectors.class_names import labels_named
+from earmark.detectors.privacy import GUARD_NAME
+from earmark.device.background import MAX_BACKLOG_S, BackgroundPipeline
+from earmark.device.clip_cutter import ClipCutter, report_delays_s
+from earmark.device.detector_set import DetectorSet
+from earmark.device.input_health import InputHealth
+from earmark.device.speech_guard import SpeechGuard
+from earmark.device.stream_clock import StreamClock
+from earmark.errors import AcceleratorError, ModelError
+from earmark.pipeline import Detecting, Detection, Pipeline
+from earmark.support.clock import read_clock, uptime_s
+
+_NO_SAMPLES = np.zeros(0, np.float32)
+# A clock that shows an earlier day has not been set.
+_FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
+
+
+class Session:
+    """After a `ModelError`, every open event has its end, and `switch` must come next."""
+
+    def __init__(
+        self,
+        config: Config,
+        detectors: DetectorSet,
+        guard: Detector | None,
+        source: Source,
+        worker: DeliveryWorker,
+        health: InputHealth,
+        recorded_on: date | None = None,
+    ) -> None:
+        self._config, self._source, self._worker, self._health = config, source, worker, health
+        self._detectors, self._guard_detector = detectors, guard
+        self._recorded_on = self._day = recorded_on
+        self._position = 0  # in samples. A pipeline that fails may lose count.
+        self._mixer = Mixer(source.name, source.rate_hz, config.input.channel)
+        self._clock = StreamClock(uptime_s(), source.live)
+        self._open_ids: dict[tuple[str, str], str] = {}
+        self._sounding: dict[tuple[str, str], Detection] = {}
+        self._paused = self._resting = self._has_failed = False
+        self._cutter = self._guard = None
+        if config.clips.enabled:
+            self._cutter = ClipCutter(self._clips(), source.rate_hz, *self._report_delays_s())
+            self._guard = guard and SpeechGuard(guard, source.rate_hz, self._cutter)
+        self._make_pipelines()
+        health.note_open(config.input.name or source.name, source.rate_hz)
+
+    def _clips(self) -> ClipsConfig:
+        """A model's name in `clips.classes` also stands for the classes of one deployed since."""
+        clips, detectors = self._config.clips, self._detectors
+        named = labels_named(detectors.config.clips.classes, detectors.cards)
+        return msgspec.structs.replace(clips, classes=(*clips.classes, *named))
+
+    def _report_delays_s(self) -> tuple[float, float]:
+        detectors = [*self._detectors.detectors, *filter(None, [self._guard_detector])]
+        start_s, speech_s = report_delays_s(detectors, self._clips())
+        has_slow = any(each.name in self._detectors.slow_models for each in detectors)
+        return start_s + MAX_BACKLOG_S * has_slow, speech_s
+
+    def _make_pipelines(self) -> None:
+        source, detectors = self._source, self._detectors.detectors
+        slow = [each for each in detectors if each.name in self._detectors.slow_models]
+        self._background = [
+            BackgroundPipeline(each, source.rate_hz, source.live, self._health) for each in slow
+        ]
+        quick = [each for each in detectors if each not in slow]
+        quick += self._guard.join(quick, self._position) if self._guard else []
+        self._pipelines: list[Detecting] = [Pipeline(quick, source.rate_hz), *self._background]
+        for pipeline in self._pipelines:
+            pipeline.interrupt(self._position)
+        set_day(detectors, self._day)
+
+    @property
+    def _position_s(self) -> float:
+        return self._position / self._source.rate_hz
+
+    def hear(self, block: Block) -> None:
+        began_s = time.perf_counter()
+        samples = self._mixer.push(block.frames)
+        if block.lost_frames:
+            self._interrupt(block.lost_frames)
+        if block.captured_at_s is not None:
+            position_s = self._position_s + len(samples) / self._source.rate_hz
+            if self._paused:
+                self._clock.resume(position_s, block.captured_at_s)
+            self._clock.observe(position_s, block.captured_at_s)
+            # A file has no time of day, so it is heard whole.
+            self._follow_clock()
+        self._paused = False
+        if self._resting:
+            self._interrupt(len(samples))
+        else:
+            if self._cutter:
+                self._cutter.hear(samples)
+            self._position += len(samples)
+            self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
+        heard_uptime_s = self._clock.uptime_at_s(self._position_s)
+        self._worker.note_heard(self._config.input.name, heard_uptime_s)
+        if not self._resting:
+            self._health.tap.hear(samples, self._source.rate_hz)
+        self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
+
+    def _follow_clock(self) -> None:
+        """A clock that was never set would rest at the wrong hours, so it never rests."""
+        now_s, hours = time.time(), self._detectors.hours
+        today = date.fromtimestamp(now_s)
+        is_set = today >= _FIRST_PLAUSIBLE_DAY
+        self._resting = is_set and not hours.include(now_s)
+        self._health.note_hours_ignored(hours.are_limited and not is_set)
+        day = self._recorded_on or (today if is_set else None)
+        if day != self._day:
+            self._day = day
+            set_day(self._detectors.detectors, day)
+
+    def collect(self) -> None:
+        """No audio has come, but a slow model may have finished a window."""
+        if self._background:
+            self._detect(lambda pipeline: pipeline.push(_NO_SAMPLES), is_last=False)
+
+    def pause(self) -> None:
+        """The audio has stopped, for now or for good: every open event gets its end."""
+        self._paused = True
+        self._interrupt(0)
+
+    @property
+    def is_quiet(self) -> bool:
+        return not self._open_ids
+
+    def switch(self, detectors: DetectorSet, failed: bool = False) -> None:
+        """Go on from the next sample with other detectors. `failed` ones are not asked again."""
+        if failed:
+            self._give_up_detectors(is_last=False)
+        else:
+            # They are being replaced, so a failure in their last call needs no fallback.
+            with contextlib.suppress(ModelError):
+                self._interrupt(0)
+        self._detectors, self._has_failed = detectors, False
+        self._make_pipelines()
+        if self._cutter:
+            self._cutter.config = self._clips()
+            self._cutter.allow_for(*self._report_delays_s())
+
+    def _interrupt(self, skipped_samples: int) -> None:
+        try:
+            self._detect(lambda pipeline: pipeline.interrupt(skipped_samples), is_last=True)
+        finally:
+            self._position += skipped_samples
+            if self._cutter:
+                self._cutter.skip(skipped_samples)
+
+    def _detect(self, step: Callable[[Detecting], list[Detection]], is_last: bool) -> None:
+        try:
+            if self._guard:
+                self._guard.run(step)
+            # Each is reported before the next is asked, which may have to wait for its thread.
+            for pipeline in () if self._has_failed else self._pipelines:
+                self._report(step(pipeline), is_last)
+        except (ModelError, AcceleratorError):
+            self._give_up_detectors(is_last)
+            raise
+
+    def _give_up_detectors(self, is_last: bool) -> None:
+        self._has_failed, now_s = True, self._position_s
+        if self._guard:
+            self._guard.note_failure()
+        for pipeline in self._background:
+            pipeline.abandon()
+        self._report([replace(start, offset_s=now_s) for start in self._sounding.values()], is_last)
+
+    def _report(self, detections: list[Detection], is_last: bool) -> None:
+        cutter = self._cutter
+        withheld_before = cutter.withheld if cutter else 0
+        if cutter:
+            cutter.note_speech(detections)
+        for detection in (each for each in detections if each.model != GUARD_NAME):
+            if detection.offset_s is None:
+                self._sounding[detection.model, detection.label] = detection
+            else:
+                self._sounding.pop((detection.model, detection.label), None)
+            queued = self._queued_event(detection)
+            audio = cutter.cut(detection, is_last) if cutter else None
+            self._worker.send(queued, audio, not self._source.live, detection.lesson_match)
+        if cutter:
+            self._health.note_withheld_clips(cutter.withheld - withheld_before)
+
+    def _queued_event(self, detection: Detection) -> QueuedEvent:
+        key = (detection.model, detection.label)
+        if detection.offset_s is None:
+            event_id = self._open_ids[key] = uuid.uuid4().hex
+            offset_s = None
+        else:
+            event_id = self._open_ids.pop(key)
+            offset_s = self._clock.uptime_at_s(detection.offset_s)
+        onset_s = self._clock.uptime_at_s(detection.onset_s)
+        return QueuedEvent(
+            event_id,
+            detection.label,
+            detection.score,
+            detection.model,
+            onset_s,
+            offset_s,
+            read_clock(),
+            input=self._config.input.name,
+            scientific_name=detection.scientific_name,
+        )

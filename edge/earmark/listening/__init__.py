@@ -1,1 +1,0 @@
-"""One input's loop: its detectors, speech guard, clip cutter and health."""

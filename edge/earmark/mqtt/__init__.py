@@ -1,0 +1,1 @@
+"""The connection to a broker, for devices, hosts and collectors alike."""

@@ -1,0 +1,153 @@
+"""WAV that is read as it comes. libsndfile cannot: it blocks, and trusts the header's length."""
+
+import os
+import re
+import select
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from earmark.audio.coding import Coding
+from earmark.audio.source import BLOCK_VALUES, NO_AUDIO_YET, POLL_S, Block, check_format
+from earmark.errors import AudioError
+from earmark.recordings.raw_file import id3_bytes
+from earmark.recordings.wav_header import read_header
+from earmark.recordings.wav_layout import KNOWN_CHUNK
+from earmark.support.clock import uptime_s
+
+MAX_HEADER_BYTES = 16 * 2**20
+# A recorder that cannot know the length writes 0, or about 2 or 4 GB.
+_UNKNOWN_LENGTH = 0x7F00_0000
+# A name and a size under 64 kB. Audio that is loud enough to spell the one has no such zeros.
+_SMALL_CHUNK = re.compile(rb"(?s)[A-Za-z_][A-Za-z0-9]{2}[A-Za-z0-9 ]..\0\0")
+_MAGIC = (b"RIFF", b"RF64", b"BW64")
+_FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
+
+
+@dataclass(frozen=True)
+class WavHeader:
+    coding: Coding
+    data_start: int
+    data_bytes: int | None
+
+
+@dataclass(frozen=True)
+class _Arrived:
+    """The start of a pipe. Reading beyond what has come so far raises `EOFError`."""
+
+    content: bytes
+    name: str
+
+    def read(self, start: int, count: int) -> bytes:
+        if start > MAX_HEADER_BYTES:
+            cause = f"{self.name} has no audio in its first {MAX_HEADER_BYTES >> 20} MB"
+            raise AudioError(cause, _FIX)
+        if start + count > len(self.content):
+            raise EOFError
+        return self.content[start : start + count]
+
+
+def parse_header(head: bytes, name: str) -> WavHeader | None:
+    """The header at the start of `head`, or None if more bytes are needed."""
+    if len(head) < 12:
+        return None
+    try:
+        is_wav = head.startswith(_MAGIC)
+        header = read_header(_Arrived(head, name), 0, trusts_size=True) if is_wav else None
+    except EOFError:
+        return None
+    if not header:
+        raise AudioError(f"{name} is not WAV", _FIX)
+    if not any(chunk.kind == b"fmt " for chunk in header.others):
+        raise AudioError(f"{name} does not say what format its samples have", _FIX)
+    coding, audio = header.coding, header.audio
+    if not coding or coding.block_frames > 1:
+        raise AudioError(f"{name} is compressed, or has an unusual sample size", _FIX)
+    check_format(name, coding.rate_hz, coding.channels)
+    return WavHeader(coding, audio.start, audio.size if 0 < audio.size < _UNKNOWN_LENGTH else None)
+
+
+class WavPipeSource:
+    """WAV that is read as it comes, whatever length its header states. Several may be joined."""
+
+    live = False
+
+    def __init__(self, pipe: BinaryIO, name: str) -> None:
+        self.name, self._pipe, self._held = name, pipe, b""
+        if pipe.isatty():
+            raise AudioError(f"Nothing is piped into {name}", _FIX)
+        while not (header := parse_header(self._held, name)):
+            if not (more := os.read(pipe.fileno(), BLOCK_VALUES)):
+                raise AudioError(f"{name} ended before any audio came", _FIX)
+            self._held += more
+        self._header, self.rate_hz = header, header.coding.rate_hz
+
+    def blocks(self) -> Iterator[Block]:
+        header: WavHeader | None = self._header
+        while header:
+            if header.coding != self._header.coding:
+                cause = f"{self.name} holds a second WAV file, in another format"
+                raise AudioError(cause, "Join the files with sox or ffmpeg, not cat.")
+            self._held = self._held[header.data_start :]
+            yield from self._audio(header.data_bytes)
+            header = yield from self._next_header()
+
+    def _audio(self, remaining_bytes: int | None) -> Iterator[Block]:
+        """Whole frames, to the end of the pipe if there is no limit."""
+        coding = self._header.coding
+        while True:
+            usable = len(self._held)
+            usable = usable if remaining_bytes is None else min(usable, remaining_bytes)
+            if usable := usable - usable % coding.block_bytes:
+                data, self._held = self._held[:usable], self._held[usable:]
+                yield Block(coding.decode(data), captured_at_s=uptime_s())
+            if remaining_bytes is not None:
+                remaining_bytes -= usable
+                if remaining_bytes < coding.block_bytes:
+                    return
+            if not (yield from self._hold(len(self._held) + 1)):
+                return
+
+    def _next_header(self) -> Generator[Block, None, WavHeader | None]:
+        """Tags may follow a stated length, and then another file. Or the length was a guess."""
+        while (yield from self._hold(11)):
+            ahead = self._held.removeprefix(b"\0")  # a chunk of odd length is padded
+            if ahead.startswith(_MAGIC):
+                self._held = ahead
+                while not (header := parse_header(self._held, self.name)):
+                    if not (yield from self._hold(len(self._held) + 1)):
+                        return None
+                return header
+            if size := id3_bytes(ahead):
+                self._held = ahead
+                yield from self._skip(size)
+            elif KNOWN_CHUNK.match(ahead) or _SMALL_CHUNK.match(ahead):
+                self._held = ahead
+                yield from self._skip(8 + int.from_bytes(ahead[4:8], "little"))
+            else:
+                break
+        else:
+            return None
+        yield from self._audio(None)
+        return None
+
+    def _skip(self, count: int) -> Iterator[Block]:
+        while count and (yield from self._hold(1)):
+            count, self._held = max(0, count - len(self._held)), self._held[count:]
+
+    def _hold(self, count: int) -> Generator[Block, None, bool]:
+        """Whether so many bytes came before the end. It yields whenever it has waited a while."""
+        coding = self._header.coding
+        while len(self._held) < count:
+            if not select.select([self._pipe], [], [], POLL_S)[0]:
+                yield NO_AUDIO_YET
+            elif more := os.read(
+                self._pipe.fileno(), BLOCK_VALUES * coding.block_bytes // coding.channels
+            ):
+                self._held += more
+            else:
+                return False
+        return True
+
+    def close(self) -> None:
+        self._pipe.close()

@@ -1,0 +1,1 @@
+"""Live audio: microphones, and RTSP, HTTP and HLS streams."""

@@ -1,0 +1,117 @@
+"""The review table: a label table that also says what a person checked. docs/review.md has it.
+
+A rejected event has its times and label only under `detected_`, so that any reader of label tables
+passes over it.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, get_args
+
+from msgspec import Struct
+
+from earmark.errors import DataError
+from earmark.events import Event
+from earmark.tables.cells import Row, check_cells, column_name
+from earmark.tables.labels import event_of, recording_name
+from earmark.tables.rows import read_rows
+from earmark.tables.text import read_text
+from earmark.tables.writing import as_text, delimited
+
+REVIEW_VERSION = 1
+FILE_NAME = "review.tsv"
+_DETECTED = ("detected_onset", "detected_offset", "detected_label")
+COLUMNS = (
+    *("filename", "onset", "offset", "event_label", "score", "review"),
+    *(*_DETECTED, "format_version"),
+)
+HEADER = delimited([COLUMNS], "\t")
+_SNIFFED_CHARACTERS = 4_096
+
+Review = Literal["unchecked", "confirmed", "rejected", "corrected", "added"]
+
+
+class Reviewed(Struct, frozen=True):
+    """An event as it now stands, and as it was detected if it has been changed or rejected."""
+
+    event: Event
+    review: Review = "unchecked"
+    detected: Event | None = None
+
+
+def is_review_table(path: Path) -> bool:
+    """False also for what is no text. Whatever then reads it as a table says why."""
+    try:
+        return _DETECTED[0] in column_name(
+            read_text(path, keeps_stray_bytes=True)[:_SNIFFED_CHARACTERS]
+        )
+    except DataError:
+        return False
+
+
+def check_rewritable(path: Path) -> None:
+    """That nothing would be lost if the table were written again."""
+    rows = read_rows(path).rows
+    if rows and not is_review_table(path):
+        raise DataError(f"{path} is not a review table, and would be overwritten", "Rename it.")
+    known = {*COLUMNS, "label"}
+    if own := [name for _, row in rows for name, cell in row.items() if cell and name not in known]:
+        cause = f"{path} has the column {own[0][:40]!r}, which saving an edit would lose"
+        raise DataError(cause, "Keep that column in a copy outside the folder, and remove it here.")
+
+
+def read_review(path: Path) -> dict[str, list[Reviewed]]:
+    """By the recording's name."""
+    reviewed: dict[str, list[Reviewed]] = {}
+    check_cells(path, rows := read_rows(path).rows, _DETECTED)
+    for line, row in rows:
+        own = reviewed.setdefault(recording_name(row), [])
+        if each := _reviewed(row, f"Line {line} of {path}"):
+            own.append(each)
+    return reviewed
+
+
+def _reviewed(row: Row, where: str) -> Reviewed | None:
+    # A spreadsheet may write it as 1.0 or 1,00.
+    version = row.get("format_version", "").replace(",", ".").partition(".")[0]
+    if version not in ("", str(REVIEW_VERSION)):
+        raise DataError(f"{where} has format {version[:20]}", "Upgrade Earmark.")
+    before = {name.partition("_")[2]: row.get(name, "") for name in _DETECTED}
+    detected = event_of(row | before, where) if any(before.values()) else None
+    stands = any(row[field] for field in ("onset", "offset", "label"))
+    written = row.get("review", "").lower() or "unchecked"
+    review = next((each for each in get_args(Review) if each == written), None)
+    if review is None:
+        fix = f"Use {', '.join(get_args(Review))}."
+        raise DataError(f"{where} has the review {written[:40]!r}", fix)
+    if stands:
+        return Reviewed(event_of(row, where), review, detected)
+    return Reviewed(detected, "rejected", detected) if detected else None
+
+
+def review_lines(name: str, events: Iterable[Reviewed]) -> str:
+    """By onset. A recording with no events gets a line with its name alone."""
+    ordered = sorted(events, key=lambda each: each.event.onset_s)
+    return "".join(review_line(name, each) for each in ordered) or review_line(name, None)
+
+
+def review_line(name: str, each: Reviewed | None) -> str:
+    cells: tuple[str, ...] = ("",) * (len(COLUMNS) - 2)
+    if each:
+        is_rejected = each.review == "rejected"
+        now = _cells(None if is_rejected else each.event)
+        detected = _cells(each.detected or (each.event if is_rejected else None))
+        cells = (*now, f"{each.event.score:.3f}", each.review, *detected)
+    return delimited([(as_text(name), *cells, REVIEW_VERSION)], "\t")
+
+
+def _cells(event: Event | None) -> tuple[str, str, str]:
+    if event is None:
+        return "", "", ""
+    return _seconds(event.onset_s), _seconds(event.offset_s), as_text(event.label)
+
+
+def _seconds(time_s: float) -> str:
+    """Three decimals, or up to six where another tool's table had them."""
+    text = f"{time_s:.6f}"
+    return text[:-3] + text[-3:].rstrip("0")

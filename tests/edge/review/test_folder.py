@@ -1,0 +1,106 @@
+import pytest
+
+from earmark.errors import DataError, DeliveryError
+from earmark.events import Event
+from earmark.tables.labels import read_labels
+from earmark.web.review.folder import Edit, ReviewFolder
+from earmark.web.server import ConflictError
+
+NAMES = ["north/a.wav", "south/a.wav"]
+TABLE = "file,start,end,species,confidence\nnorth/a.wav,1,2,dog,0.9\nsouth/a.wav,3,4,dog,0.6\n"
+
+
+@pytest.fixture
+def table(tmp_path):
+    (tmp_path / "found.csv").write_text(TABLE)
+    return tmp_path / "found.csv"
+
+
+def edit(card, review, label="dog", place=0, name=NAMES[0], span_s=(1, 2)):
+    return card.edit(Edit(card.read()[0], name, place, review, label, *span_s))
+
+
+def states(card):
+    return {k: [(x.event.label, x.review) for x in own if x] for k, own in card.read()[1].items()}
+
+
+def test_each_edit_is_saved_and_the_detections_stay_as_they_were(table, tmp_path):
+    card = ReviewFolder(tmp_path, NAMES, table, None)
+    assert not card.path.exists()
+    edit(card, "confirmed", " fox ")
+    edit(card, "rejected", name=NAMES[1])
+    edit(card, "added", "owl", place=1, span_s=(7, 8))
+    expected = {NAMES[0]: [("fox", "corrected"), ("owl", "added")], NAMES[1]: [("dog", "rejected")]}
+    for given in (table, None, card.path):
+        assert states(ReviewFolder(tmp_path, NAMES, given, None)) == expected
+    assert table.read_text() == TABLE
+
+    card = ReviewFolder(tmp_path, NAMES, None, None)
+    edit(card, "unchecked")
+    edit(card, None, place=1)
+    edit(card, "confirmed", name=NAMES[1], span_s=(3, 4))
+    assert read_labels(card.path) == read_labels(table)
+    assert states(card) == {NAMES[0]: [("dog", "unchecked")], NAMES[1]: [("dog", "confirmed")]}
+
+
+def test_a_change_from_elsewhere_is_never_overwritten(table, tmp_path):
+    one, other = (ReviewFolder(tmp_path, NAMES, table, None) for _ in range(2))
+    stale = one.read()[0]
+    edit(other, "rejected")
+    with pytest.raises(ConflictError):
+        one.edit(Edit(stale, NAMES[0], 0, "confirmed", "dog", 1, 2))
+    assert states(one) == states(other)
+
+
+def test_an_edit_that_cannot_be_saved_is_not_made(table, tmp_path, monkeypatch):
+    card = ReviewFolder(tmp_path, NAMES, table, None)
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError(28, "No space")))
+        with pytest.raises(DeliveryError, match="No space"):
+            edit(card, "rejected")
+    assert states(card)[NAMES[0]] == [("dog", "unchecked")]
+
+
+def test_the_rows_of_a_recording_that_has_gone_are_kept_and_not_given_to_its_namesake(
+    table, tmp_path
+):
+    edit(
+        ReviewFolder(tmp_path, NAMES, table, None), "confirmed", "fox", name=NAMES[1], span_s=(3, 4)
+    )
+    table.unlink()
+    card = ReviewFolder(tmp_path, NAMES[:1], None, None)
+    edit(card, "rejected")
+    assert read_labels(card.path) == {NAMES[0]: [], NAMES[1]: [Event("fox", 3, 4, 0.6)]}
+
+
+def test_a_table_of_the_users_own_is_never_overwritten(table, tmp_path):
+    edit(card := ReviewFolder(tmp_path, NAMES, table, None), "rejected")
+    download = card.path.rename(tmp_path / "review (1).tsv")
+    assert ReviewFolder(tmp_path, NAMES, table, None).path == download
+    download.write_text(download.read_text().replace("\n", "\tnotes\n"))
+    with pytest.raises(DataError, match="'notes', which saving an edit would lose"):
+        ReviewFolder(tmp_path, NAMES, table, None)
+    download.unlink()
+    card.path.write_text(TABLE)
+    with pytest.raises(DataError, match="would be overwritten"):
+        ReviewFolder(tmp_path, NAMES, table, None)
+
+
+def test_a_read_only_card_is_saved_beside_its_table(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert ReviewFolder(tmp_path / "card", NAMES, table, None).path == tmp_path / "found.review.tsv"
+
+
+def test_a_species_is_one_class_however_each_table_names_it(tmp_path):
+    tables = {
+        "a": "Turdus merula_Eurasian Blackbird\t0.9",
+        "b": "eurasian blackbird",
+        "c": "Turdus Merula",
+        "d": "Fox",
+        "e": "fox",
+    }
+    for name, label in tables.items():
+        (tmp_path / f"{name}.txt").write_text(f"0\t3\t{label}\n")
+    _, events = ReviewFolder(tmp_path, [f"{name}.wav" for name in tables], None, None).read()
+    labels = [each.event.label for own in events.values() for each in own]
+    assert labels == 3 * ["Eurasian Blackbird"] + 2 * ["Fox"]
