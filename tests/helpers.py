@@ -15,12 +15,13 @@ import numpy as np
 from click.testing import CliRunner
 
 from earmark import detect_file
-from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
+from earmark.detection import Detection
 from earmark.events import Event
 from earmark.inference.quantization import Quantization
 from earmark.inference.store import SHIPPED
 from earmark.mqtt.connection import Incoming
+from earmark.outbox.outbox import Outbox
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.ingest import Batch
@@ -135,7 +136,16 @@ def store(url, *messages):
 
 
 def queued_event(name, onset_s=1.0, offset_s=2.0, label="siren", clock=CLOCK):
-    return QueuedEvent(str(name), label, 0.9, "general", onset_s, offset_s, clock)
+    return Detection("general", label, 0.9, onset_s, offset_s, id=str(name), clock=clock)
+
+
+def owed_clips(state_dir, *stages):
+    """It reads a copy, as a device locks its outbox."""
+    with tempfile.TemporaryDirectory() as copy:
+        for path in state_dir.glob("outbox.sqlite*"):
+            shutil.copy(path, copy)
+        with closing(Outbox(Path(copy), 10)) as outbox:
+            return outbox.clips.count(*stages)
 
 
 def copy_model(folder, name="general", change=None):

@@ -1,11 +1,8 @@
 """What the tests of remote change share."""
 
-import threading
-from contextlib import contextmanager
-
 from earmark.config.schema import Config
-from earmark.device.setup import load_models_of
-from earmark.remote.changes import Changes
+from earmark.settings.owner import SettingsOwner
+from earmark.settings.snapshot import load_models_of
 from helpers import earmark
 from rig.device import Device
 from rig.forgery import DEVICE
@@ -24,20 +21,8 @@ def deaf_device(managed, url=None, name=DEVICE, config="device.toml"):
     )
 
 
-@contextmanager
-def running_changes(folder, **settings):
-    """`Changes`, with a thread in the supervisor's place. It ends as a killed device does."""
-    local = load_models_of(Config(**settings))
-    changes = Changes(local, load_models_of, DEVICE, folder, on_report=lambda: None)
-    done = threading.Event()
-
-    def take_offers():
-        while not done.wait(0.01):
-            if changes.offer:
-                changes.take()
-
-    threading.Thread(target=take_offers, daemon=True).start()
-    try:
-        yield changes
-    finally:
-        done.set()
+def started_settings(folder, **settings):
+    """The settings of a device that has just started. Left alone, it ends as a killed one does."""
+    file = load_models_of(Config(**settings))
+    groups = [f"group/{name}" for name in file.config.remote.groups]
+    return SettingsOwner(file, load_models_of, folder, [*groups, f"device/{DEVICE}"])

@@ -1,33 +1,24 @@
 """The one path from a source's samples to event updates, whatever the source."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Protocol
 
 from earmark.audio.convert import Mixer, Resampler
 from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source, warn
+from earmark.detection import Detection
 from earmark.detectors.base import Detector
-from earmark.events import Event, EventUpdate, LessonMatch
+from earmark.events import Event, EventUpdate
 from earmark.support.arrays import Floats
-
-
-@dataclass(frozen=True, slots=True)
-class Detection:
-    """A start or an end, in seconds from the source's first sample."""
-
-    model: str
-    label: str
-    score: float
-    onset_s: float
-    offset_s: float | None
-    lesson_match: LessonMatch | None = None
-    scientific_name: str | None = None
 
 
 class Detecting(Protocol):
     """What is asked of a `Pipeline`, and of one that runs in the background."""
+
+    @property
+    def samples_wanted(self) -> int: ...
 
     def push(self, samples: Floats) -> list[Detection]: ...
 
@@ -44,6 +35,16 @@ class Pipeline:
         self._resamplers = {to_hz: Resampler(rate_hz, to_hz) for to_hz in rates_hz}
         self._origin = 0  # the source's sample that the detectors count from
         self._position = 0
+
+    @property
+    def samples_wanted(self) -> int:
+        """Count the samples that must come before any detector can decide more."""
+        wanted = sys.maxsize
+        for detector in self._detectors:
+            to_hz, own = detector.sample_rate_hz, getattr(detector, "samples_wanted", 0)
+            own -= self._resamplers[to_hz].held_samples
+            wanted = min(wanted, int(own * self._rate_hz / to_hz))
+        return max(0, wanted)
 
     def push(self, samples: Floats) -> list[Detection]:
         self._position += len(samples)
@@ -90,7 +91,7 @@ def find_events(
     """Every event of a finite source, by onset. Closes the source."""
     events, held_back, source = [], 0, CheckedSource(source, channel)
     for each in _detections(source, Pipeline(detectors, source.rate_hz), channel):
-        if each.offset_s is not None and each.lesson_match and each.lesson_match.is_held_back:
+        if each.offset_s is not None and each.is_held_back:
             held_back += 1
         elif each.offset_s is not None:
             events.append(

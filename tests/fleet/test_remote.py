@@ -8,9 +8,9 @@ from earmark.errors import ModelError
 from earmark.inference.store import write_model
 from earmark.messages.commands import command_topic
 from earmark.messages.verifier import Verifier
-from earmark.remote.changes import Changes
-from earmark.remote.state import Deployed, State, save_state
 from earmark.service.running import run_service
+from earmark.settings.owner import SettingsOwner
+from earmark.settings.stored import Deployed, State, save_state
 from earmark.support.stop import Stop
 from earmark_host.fleet.operator import Signer, split_model
 from helpers import assert_refused, assert_same_events, earmark, message_events
@@ -77,10 +77,10 @@ def test_a_model_that_fails_while_listening_is_replaced(
 ):
     write_model(renamed("new"), tmp_path / "remote" / "model-1.tflite")
     save_state(State(models=(Deployed("model-1.tflite", TARGET, 1),)), tmp_path / "remote")
-    take = Changes._load_what_works
+    take = SettingsOwner._load_what_works
 
-    def failing_later(changes):
-        loaded = take(changes)
+    def failing_later(owner):
+        loaded = take(owner)
         if (detector := loaded.detector_sets[0].detectors[0]).name == "new":
             push, calls = detector.push, iter(range(9))
 
@@ -92,7 +92,7 @@ def test_a_model_that_fails_while_listening_is_replaced(
             detector.push = push_once
         return loaded
 
-    monkeypatch.setattr(Changes, "_load_what_works", failing_later)
+    monkeypatch.setattr(SettingsOwner, "_load_what_works", failing_later)
     remote = RemoteConfig(Signer.create(tmp_path / "k").public_key)
     config = Config(state_dir=str(tmp_path), input=InputConfig(str(scene_wav)), remote=remote)
     run_service(msgspec.structs.replace(config, broker=type(config.broker)(broker.url)), Stop())

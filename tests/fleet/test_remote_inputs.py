@@ -3,11 +3,12 @@ import os
 import pytest
 
 from earmark.config.schema import Config, NamedInputConfig, RuleConfig
-from earmark.device.setup import load_models_of
 from earmark.errors import ModelError
 from earmark.inference.store import write_model
 from earmark.messages.commands import Settings
-from earmark.remote.state import Deployed, State, changed_config
+from earmark.settings.overlay import changed_config
+from earmark.settings.snapshot import load_models_of
+from earmark.settings.stored import Deployed, State
 from earmark_host.fleet.operator import split_model
 from rig.device import Device
 from rig.forgery import DEVICE, TARGET, Managed, renamed
@@ -20,7 +21,9 @@ def changed(folder, *inputs, settings=None, model=None):
     if model:
         write_model(renamed(model), folder / "new.tflite")
         state = State(models=(Deployed("new.tflite", TARGET, 1),))
-    return load_models_of(changed_config(Config(inputs=inputs), state, [TARGET], folder))
+    return load_models_of(
+        changed_config(Config(inputs=inputs), state, [TARGET], folder, Settings())
+    )
 
 
 def test_rules_reach_every_input_and_classes_those_with_none_of_their_own(tmp_path):

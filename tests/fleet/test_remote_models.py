@@ -10,9 +10,10 @@ from earmark.errors import ModelError
 from earmark.inference.store import write_model
 from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
 from earmark.mqtt.connection import Incoming
-from earmark.remote import state as remote_state
 from earmark.remote.download import Download
-from earmark.remote.state import (
+from earmark.remote.probation import ProbationTimer
+from earmark.settings import stored as remote_state
+from earmark.settings.stored import (
     MAX_CRASHES,
     MAX_POWER_CUTS,
     Deployed,
@@ -24,7 +25,7 @@ from earmark.remote.state import (
 from earmark.support.clock import ClockReading
 from earmark_host.fleet.operator import split_model
 from helpers import cut_to
-from remote_helpers import deaf_device, operate, running_changes
+from remote_helpers import deaf_device, operate, started_settings
 from rig.forgery import DEVICE, TARGET, Managed, renamed
 from rig.packet_proxy import AwsLimits, PoorLink
 from rig.raw_mqtt import USER_PROPERTY, RawPublisher, text
@@ -38,8 +39,8 @@ def just_deployed(folder):
 
 
 def model_after_restart(folder):
-    with running_changes(folder) as changes:
-        return changes.running.model_names
+    owner = started_settings(folder)
+    return owner.current.model_names
 
 
 def test_a_crash_is_forgiven_twice(tmp_path):
@@ -64,10 +65,12 @@ def test_power_cuts_are_forgiven_for_longer(tmp_path, monkeypatch):
 def test_a_stop_that_no_model_caused_neither_fails_nor_passes_it(tmp_path, ending):
     just_deployed(tmp_path)
     for _ in range(MAX_CRASHES + 1):
-        with running_changes(tmp_path) as changes:
-            changes.note_listening(0, is_idle=ending == "idle")
-            changes.close() if ending == "clean" else changes.end_probation()
-    assert changes.running.model_names == "new"
+        owner = started_settings(tmp_path)
+        timer = ProbationTimer(owner, [health := InputHealth([])])
+        if ending == "idle":
+            health.note_fault("No microphone was found")
+        timer.close() if ending == "clean" else timer.check()
+    assert owner.current.model_names == "new"
     assert load_state(tmp_path / "remote").probation.crashes == 0
 
 

@@ -11,11 +11,12 @@ from earmark.errors import SettingError
 from earmark.messages.commands import Command, HoursChange, Settings, flatten, unflatten
 from earmark.messages.settings import MAX_LISTED, effective_settings
 from earmark.mqtt.connection import Incoming
-from earmark.remote.layers import settle
+from earmark.remote.changes import apply_settings
+from earmark.settings.layers import settle
 from earmark_host.fleet.operator import Signer
 from earmark_host.fleet.roster import Roster
 from helpers import assert_refused, earmark, store
-from remote_helpers import deaf_device, operate, running_changes
+from remote_helpers import deaf_device, operate, started_settings
 from rig.device import Device, Program
 from rig.forgery import DEVICE, TARGET, Managed
 from rig.page import Page
@@ -26,13 +27,13 @@ HORN = {"horn": RuleConfig(threshold=0.9)}
 FOR_EVER = "--wait=86400"  # so a command that returns has not waited it out
 
 
-def send(changes, settings, target=TARGET):
+def send(owner, settings, target=TARGET):
     """The outcomes that it gives, in order."""
-    changes.unsent.clear()
-    changes.apply_settings(
-        Command(target=target, sequence=time.time_ns() // 1_000, settings=settings), settings
+    owner.unsent.clear()
+    apply_settings(
+        owner, Command(target=target, sequence=time.time_ns() // 1_000, settings=settings), settings
     )
-    return [(report.target, report.outcome) for _, report in changes.unsent]
+    return [(report.target, report.outcome) for _, report in owner.unsent]
 
 
 def test_hours_by_the_sun_wait_for_a_place_and_hold_up_nothing(tmp_path):
@@ -136,33 +137,33 @@ def test_a_device_too_old_to_name_its_groups_is_awaited():
 
 
 def test_a_rejected_setting_keeps_its_old_value_and_is_remembered_over_a_restart(tmp_path):
-    with running_changes(tmp_path) as changes:
-        send(changes, Settings(("alarm", "horn")))
-        assert send(changes, Settings(("sirene",))) == [(TARGET, "rejected")]
-    with running_changes(tmp_path) as changes:
-        assert send(changes, Settings(("sirene",))) == [(TARGET, "rejected")]
-        assert send(changes, Settings(("sirene",), HORN)) == [(TARGET, "applied")]
-        assert (changes.running.config.classes, changes.running.config.rules) == (
-            ("alarm", "horn"),
-            HORN,
-        )
-        assert send(changes, Settings()) == [(TARGET, "applied")]
-        assert (changes.running.config.classes, changes.state.pending) == ((), {})
+    owner = started_settings(tmp_path)
+    send(owner, Settings(("alarm", "horn")))
+    assert send(owner, Settings(("sirene",))) == [(TARGET, "rejected")]
+    owner = started_settings(tmp_path)
+    assert send(owner, Settings(("sirene",))) == [(TARGET, "rejected")]
+    assert send(owner, Settings(("sirene",), HORN)) == [(TARGET, "applied")]
+    assert (owner.current.config.classes, owner.current.config.rules) == (
+        ("alarm", "horn"),
+        HORN,
+    )
+    assert send(owner, Settings()) == [(TARGET, "applied")]
+    assert (owner.current.config.classes, owner.state.pending) == ((), {})
 
 
 def test_settings_follow_a_place_that_comes_and_goes_in_the_config(tmp_path):
     placed = HoursConfig(("22:00 to 06:30",), 52.5, 0)
-    with running_changes(tmp_path, hours=placed) as changes:
-        send(changes, Settings(hours=HoursChange(None, 10, 20)))
-        assert changes.running.config.hours == HoursConfig(placed.listen, 10, 20)
-        send(changes, Settings(rules=HORN, hours=HoursChange((DAWN,))))
+    owner = started_settings(tmp_path, hours=placed)
+    send(owner, Settings(hours=HoursChange(None, 10, 20)))
+    assert owner.current.config.hours == HoursConfig(placed.listen, 10, 20)
+    send(owner, Settings(rules=HORN, hours=HoursChange((DAWN,))))
     for hours, listen, outcome in [(HoursConfig(), (), "rejected"), (placed, (DAWN,), "applied")]:
-        with running_changes(tmp_path, hours=hours) as changes:
-            assert (changes.running.config.hours.listen, changes.running.config.rules) == (
-                listen,
-                HORN,
-            )
-            assert changes.state.reports["settings"].outcome == outcome
+        owner = started_settings(tmp_path, hours=hours)
+        assert (owner.current.config.hours.listen, owner.current.config.rules) == (
+            listen,
+            HORN,
+        )
+        assert owner.state.reports["settings"].outcome == outcome
 
 
 NAMED = st.dictionaries(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from earmark.events import Event
 from earmark.messages.result import Tag
-from earmark_host.separation.activity.smoothing import best_path, by_edges, by_median
+from earmark_host.separation.activity_smoothing import best_path, by_edges, by_median
 from earmark_host.separation.spec import STEMS
 
 
@@ -33,7 +33,7 @@ def test_a_short_sure_gap_counts_and_a_long_doubtful_one_does_not():
 
 
 def test_a_doubtful_gap_counts_between_an_offset_and_an_onset_of_its_own_stem():
-    from earmark_host.separation.activity.detector import STEP_S, active_events
+    from earmark_host.separation.activity_detector import STEP_S, active_events
 
     probabilities = np.tile(np.repeat([0.9, 0.01, 0.01], 3), (30, 1))
     probabilities[10:14, :3] = 0.4
@@ -44,7 +44,7 @@ def test_a_doubtful_gap_counts_between_an_offset_and_an_onset_of_its_own_stem():
 
 
 def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_part():
-    from earmark_host.separation.activity.detector import STEP_S, ActivityDetector
+    from earmark_host.separation.activity_detector import STEP_S, ActivityDetector
     from earmark_host.transcription.transcriber import generous_events
 
     own = np.repeat([0.3, 0.99, 0.3, 0.001, 0.3], 10).astype("f")
@@ -64,7 +64,7 @@ def test_a_transcript_takes_in_doubtful_effects_but_speech_only_around_a_sure_pa
     ("sfx", "tags", "count"), [(0.3, [], 0), (0.3, [Tag("dog", 0.9)], 1), (0.9, [], 1)]
 )
 def test_a_doubtful_effect_needs_a_tag(tmp_path, sfx, tags, count):
-    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.activity_detector import ActivityDetector
     from earmark_host.transcription.transcriber import Transcriber
 
     for stem in STEMS:
@@ -76,8 +76,8 @@ def test_a_doubtful_effect_needs_a_tag(tmp_path, sfx, tags, count):
 
 
 def test_batch_norm_ends_with_the_statistics_of_all_the_batches():
-    from earmark_host.separation.activity.contrasts import contrasts
-    from earmark_host.separation.activity.network import BANDS, VIEWS, Crnn
+    from earmark_host.separation.activity_contrasts import contrasts
+    from earmark_host.separation.activity_network import BANDS, VIEWS, Crnn
     from earmark_host.training.activity import settle_norms
 
     network = Crnn("early", finds_edges=True)
@@ -100,7 +100,7 @@ def test_the_targets_mark_edges_but_not_the_tracks_own_ends():
 
 @pytest.mark.parametrize(("seconds", "steps"), [(2, 193), (32, 251)])
 def test_a_short_soundtrack_fills_a_chunk_with_silence(seconds, steps):
-    from earmark_host.separation.activity.detector import views_of
+    from earmark_host.separation.activity_detector import views_of
     from earmark_host.training.activity import filling_a_chunk
 
     stems = np.random.default_rng(0).normal(0, 0.03, (3, seconds * 8_000)).astype("f")
@@ -134,7 +134,7 @@ def test_an_absent_stem_loses_its_events_too():
 
 
 def test_contrasts_compare_what_comes_before_a_step_with_what_follows():
-    from earmark_host.separation.activity.contrasts import CONTRASTS, contrasts
+    from earmark_host.separation.activity_contrasts import CONTRASTS, contrasts
 
     views = np.random.default_rng(0).normal(size=(2, 8 * 60, 4, 3)).astype("f")
     found = contrasts(views).numpy()
@@ -150,7 +150,7 @@ def test_contrasts_compare_what_comes_before_a_step_with_what_follows():
 
 @pytest.mark.parametrize("steps", [1, 2, 40])
 def test_a_steady_sound_has_no_contrast_even_at_its_ends(steps):
-    from earmark_host.separation.activity.contrasts import contrasts
+    from earmark_host.separation.activity_contrasts import contrasts
 
     found = contrasts(np.full((2, 8 * steps, 4, 1), -2, "f")).numpy()
     np.testing.assert_allclose(found[..., 0], np.full((2, steps, 2), -2))
@@ -165,7 +165,7 @@ def test_a_steady_sound_has_no_contrast_even_at_its_ends(steps):
     ],
 )
 def test_a_card_chooses_the_network_that_its_weights_belong_to(card, first_kernel):
-    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.activity_detector import ActivityDetector
     from earmark_host.separation.spec import MrxSpec
     from earmark_host.separation.weights import SeparatorCard, Weights
 

@@ -19,6 +19,7 @@ from earmark.messages.clips import (
     unpack_part,
 )
 from earmark_host.serving.parts import MAX_CLIPS_A_DEVICE, PartStore
+from helpers import owed_clips
 from rig.clip_link import ClipDevice
 from rig.mosquitto import Mosquitto, Subscriber
 from rig.packet_proxy import PoorLink
@@ -198,7 +199,7 @@ def test_on_a_real_slow_link_events_go_between_small_parts(tmp_path, broker, sub
         assert not subscriber.under("clip")
         link.up_bits_per_s = 1e12
         slow = [size for name, size in link.published if name.endswith("/clip/part")]
-        wait_for(lambda: not list(tmp_path.glob("state/outgoing/*")), "both clips")
+        wait_for(lambda: not owed_clips(tmp_path / "state", "waiting"), "both clips")
     assert max(slow) < MIN_PART_BYTES + 150
     assert subscriber.decoded("health")[-1]["clips_lost"] == 0
 
@@ -214,4 +215,4 @@ def test_a_clip_over_the_brokers_limit_is_given_up_and_counted(tmp_path, protoco
         device.hear_siren()
         subscriber.wait_for("health", 120, clips_lost=1)
         assert "lower clips.send_max_kb" in device.log
-    assert not list(tmp_path.glob("state/outgoing/*"))
+    assert not owed_clips(tmp_path / "state", "waiting")

@@ -7,7 +7,7 @@ import pytest
 
 from earmark.demo.sounds import make_scene
 from earmark.events import Event
-from helpers import earmark
+from helpers import earmark, owed_clips
 from rig import secure
 from rig.device import Device, Program
 from rig.mosquitto import Subscriber
@@ -92,7 +92,9 @@ def test_clips_and_results_outlive_crashes_of_the_shipped_broker(tmp_path, stack
 
     collector = secure.login_config(tmp_path, broker.url, "collector-1")
     start(stack, "fleet", "collect", "--config", collector, "--db", db)
-    wait_for(lambda: not list(tmp_path.glob("s/*/*_siren_*.[psj]*")), "every receipt", 180)
+    wait_for(
+        lambda: not owed_clips(tmp_path / "s", "waiting", "sent", "processed"), "every receipt", 180
+    )
     assert [bool(row["timeline"]) for row in listed(db, "events")] == [True, True]
     assert listed(db, "devices")[0]["health"]["clips_lost"] == 0
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from earmark.events import Event
 from earmark_host.commands.train import train_separator
-from earmark_host.separation.activity.detector import ActivityDetector, views_of
+from earmark_host.separation.activity_detector import ActivityDetector, views_of
 from earmark_host.separation.banded import BandedMrx
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.layers import Blstm, Norm, NormedLinear

@@ -16,7 +16,7 @@ from earmark.recordings.flac import ClipAudio, encode_flac
 from earmark_host.commands.engines import load_engines
 from earmark_host.serving.server import Server
 from earmark_host.serving.store import MAX_STARTS, StemStore, folder_of
-from helpers import earmark
+from helpers import earmark, owed_clips
 from rig.clip_link import ClipDevice
 from rig.device import Program
 from rig.disk import NoMountError, SmallDisk
@@ -81,7 +81,7 @@ def test_clips_wait_on_disk_follow_the_events_and_fit_the_limit(tmp_path, scene_
     run = sending(tmp_path, "send = ['siren', 'horn']", "send_max_kb = 50")
     broker = Mosquitto(tmp_path)
     with Program(*run, "--input", scene_wav, "--broker", broker.url):
-        wait_for(lambda: len(list(tmp_path.glob("state/outgoing/*.json"))) == 2, "two clips")
+        wait_for(lambda: owed_clips(tmp_path / "state", "waiting") == 2, "two clips")
     (tmp_path / "quiet.wav").write_bytes(to_wav(scene[:999]))
     with broker, Subscriber(broker.port) as subscriber:
         assert (
@@ -94,7 +94,7 @@ def test_clips_wait_on_disk_follow_the_events_and_fit_the_limit(tmp_path, scene_
     assert leaves == sorted(leaves, reverse=True)
     assert [unpack_clip(m.payload)[0].label for m in subscriber.under("clip")] == ["siren", "horn"]
     assert all(35_000 < len(message.payload) <= 50_000 for message in subscriber.under("clip"))
-    assert not list(tmp_path.glob("state/outgoing/*"))
+    assert not owed_clips(tmp_path / "state", "waiting")
 
 
 @pytest.mark.parametrize("lines", [(), ("send = ['speech']",)])

@@ -1,6 +1,8 @@
 """The import rules of the three packages. docs/development.md shows them as a picture."""
 
 import ast
+from collections import defaultdict
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -15,15 +17,14 @@ LAYERS = {
         audio features tables
         inference recordings
         config
-        detectors sources
-        pipeline options
-        messages demo
-        mqtt
-        delivery
-        remote survey
+        messages detectors sources options
+        detection mqtt demo
+        pipeline outbox
+        delivery survey api
+        settings
         device
-        web
-        service api
+        remote web
+        service
         cli
         __init__ __main__
     """,
@@ -45,6 +46,13 @@ LAYERS = {
         commands
     """,
 }
+# All that the other two packages may use of `earmark`. A folder stands for its own modules.
+SHARED = "errors events support audio features tables inference recordings options"
+USED_BY = {
+    "earmark_export": f"{SHARED} detectors detectors.plca",
+    "earmark_host": f"""{SHARED} version api config messages mqtt web demo.broker demo.sounds
+        detectors.base detectors.loading""",
+}
 # By library, the only modules of the device's package that may import it.
 OWNERS = {
     "pyaudio": {"earmark.sources.capture"},
@@ -58,7 +66,7 @@ OWNERS = {
 
 def imports_of(package):
     """Pairs of a module and what it imports, also within functions and for types alone."""
-    for path in (ROOT / FOLDERS[package] / package).rglob("*.py"):
+    for path in (ROOT / FOLDERS.get(package, "tools") / package).rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
@@ -84,6 +92,40 @@ def test_a_part_imports_only_from_the_layers_below_it(package):
             wrong.append((module, imported))
     assert wrong == []
     assert len(levels) - 2 <= len(parts_seen) <= len(levels)
+
+
+def folder_of(name):
+    """The folder that holds a module, or something in one. None if it is not of this project."""
+    parts = name.split(".")
+    root = ROOT / FOLDERS.get(parts[0], "tools")
+    depth = sum(root.joinpath(*parts[: n + 1]).is_dir() for n in range(len(parts)))
+    return ".".join(parts[:depth]) or None
+
+
+@pytest.mark.parametrize("package", [*FOLDERS, "recipes", "bench", "rig"])
+def test_no_folder_imports_one_that_imports_it(package):
+    """The modules at a package's top have their own rows in `LAYERS`, so each counts apart."""
+
+    def place(name):
+        folder = folder_of(name)
+        return ".".join(name.split(".")[:2]) if folder in FOLDERS else folder
+
+    graph = defaultdict(set)
+    for module, imported in (
+        pair for each in {package, "bench", "rig"} for pair in imports_of(each)
+    ):
+        if place(imported) not in (None, place(module)):
+            graph[place(module)].add(place(imported))
+    assert len(list(TopologicalSorter(graph).static_order())) > 3  # it raises on a cycle
+
+
+@pytest.mark.parametrize("package", USED_BY)
+def test_the_other_packages_use_only_the_named_part(package):
+    named = {f"earmark.{each}" for each in USED_BY[package].split()}
+    used = {imported for _, imported in imports_of(package) if imported.startswith("earmark.")}
+    parts = {name: {name, name.rpartition(".")[0], folder_of(name)} & named for name in used}
+    assert [name for name, found in parts.items() if not found] == []
+    assert set().union(*parts.values()) == named
 
 
 def test_each_heavy_library_has_one_owner_on_the_device():

@@ -10,14 +10,15 @@ from urllib.parse import urlsplit
 
 import click
 import numpy as np
+from msgspec.structs import replace
 from playwright.sync_api import sync_playwright
 
 from bench import live
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
 from earmark.delivery.history import History
-from earmark.delivery.queued_event import HeardEvent, QueuedEvent
 from earmark.demo.sounds import RATE_HZ
+from earmark.detection import Detection
 from earmark.events import LessonMatch
 from earmark.inference.store import load_model
 from earmark.support.clock import ClockReading
@@ -39,10 +40,9 @@ def fill_history(state_dir: Path) -> None:
     with contextlib.closing(History(state_dir, 2 * STORED_EVENTS)) as history:
         for number, onset_s in enumerate(np.linspace(0, 23 * 3_600 - 9, STORED_EVENTS).tolist()):
             label, offset_s = labels[rng.integers(len(labels))], onset_s + rng.uniform(1, 8)
-            queued = QueuedEvent(f"{number:032x}", label, 0.9, "general", onset_s, offset_s, clock)
-            history.put_heard(
-                HeardEvent(queued, LessonMatch("0" * 64, (rng.bytes(384),) * 2, False))
-            )
+            match = LessonMatch("0" * 64, (rng.bytes(384),) * 2, False)
+            end = Detection("general", label, 0.9, onset_s, offset_s, match)
+            history.put(replace(end, id=f"{number:032x}", clock=clock))
             if number % 1_000 == 0:
                 history.work({})
 

@@ -21,7 +21,7 @@ from earmark_host.training.chunks import draw_levelled
 from earmark_host.training.soundtracks import Recipe, Soundtrack, StemFolders
 
 if TYPE_CHECKING:
-    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.activity_detector import ActivityDetector
 
 RATE_HZ = 16_000
 _ACTIVITY_TRACKS = 100

@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.delivery.outbox_file import OutboxFile
 from earmark.demo.sounds import RATE_HZ, make_scene
+from earmark.outbox.events import read_messages
+from earmark.outbox.file import OutboxFile
 from rig.device import Device
 from rig.mosquitto import Mosquitto, Proxy, Subscriber, persistent_broker
 from rig.waiting import wait_for
@@ -76,8 +77,8 @@ class _Run:
         with tempfile.TemporaryDirectory() as copy:
             shutil.copytree(self._state, copy, dirs_exist_ok=True)
             with contextlib.closing(OutboxFile(Path(copy))) as file:
-                queued_events = [queued for _, queued in file.read(file.load()[0])]
-        self.stored.append([(n.id, "start" if n.is_start else "end") for n in queued_events])
+                events = [event for _, event in read_messages(file, file.message_numbers())]
+        self.stored.append([(n.id, "start" if n.is_start else "end") for n in events])
         self.device = self._start()
 
     def restart_broker(self) -> None:

@@ -5,10 +5,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.delivery.outbox import Outbox
-from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import LENGTH_S, make_scene, to_wav
+from earmark.detection import Detection
 from earmark.events import Event
+from earmark.outbox.outbox import Outbox
 from earmark.support.clock import read_clock
 from earmark.support.process_stats import memory_mb
 from rig.device import Device
@@ -29,7 +29,8 @@ def fill_outbox(state_dir: Path, messages: int) -> list[str]:
     clock, ids = read_clock(), [f"{number:032x}" for number in range(messages)]
     with closing(Outbox(state_dir, max(10, messages))) as outbox:
         for number, event_id in enumerate(ids):
-            outbox.put(QueuedEvent(event_id, "bird", 0.5, "general", number, number + 1, clock))
+            end = Detection("general", "bird", 0.5, number, number + 1, id=event_id, clock=clock)
+            outbox.events.put(end)
     return ids
 
 

@@ -18,9 +18,10 @@ from pathlib import Path
 
 import msgspec
 
-from earmark.delivery.outbox_file import FILE_NAME, Ledger, OutboxFile
-from earmark.delivery.queued_event import QueuedEvent
 from earmark.demo.sounds import RATE_HZ, make_scene
+from earmark.detection import Detection
+from earmark.outbox.file import FILE_NAME
+from earmark.outbox.outbox import Outbox
 from rig import secure
 from rig.device import Device, Program
 from rig.disk import SmallDisk
@@ -146,8 +147,7 @@ class FaultyFleet:
 
     def _device(self, name: str) -> _Client:
         state = self._disk(name, _DEVICE_DISK_MB)
-        with contextlib.closing(OutboxFile(state)) as outbox:
-            outbox.commit({}, 0, Ledger())
+        Outbox(state, 1).close()
         with contextlib.closing(sqlite3.connect(state / FILE_NAME)) as database:
             database.executescript(_WITNESS)
         return self._client(
@@ -242,7 +242,7 @@ class FaultyFleet:
                 database.execute("BEGIN EXCLUSIVE")
                 time.sleep(min(3 * away_s, _SQLITE_AWAY_S))
 
-    def stored(self, name: str) -> list[QueuedEvent]:
+    def stored(self, name: str) -> list[Detection]:
         """Read all that a device has ever stored, from a copy, as it keeps its outbox locked."""
         with tempfile.TemporaryDirectory() as copy:
             with self.devices[self.names.index(name)].runs[-1].paused():
@@ -250,4 +250,4 @@ class FaultyFleet:
                     shutil.copy(path, copy)
             with contextlib.closing(sqlite3.connect(Path(copy, FILE_NAME))) as database:
                 rows = database.execute("SELECT notice FROM witness ORDER BY rowid")
-                return [msgspec.json.decode(row, type=QueuedEvent) for (row,) in rows]
+                return [msgspec.json.decode(row, type=Detection) for (row,) in rows]

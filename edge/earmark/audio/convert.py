@@ -165,6 +165,11 @@ class Resampler:
     def push(self, samples: Floats) -> Floats:
         return self._stream.resample_chunk(samples) if self._stream else samples
 
+    @property
+    def held_samples(self) -> float:
+        """Count what it has taken and not yet given, at the new rate."""
+        return float(self._stream.delay()) if self._stream else 0.0
+
     def finish(self) -> Floats:
         """What is still held back. The resampler can then start afresh."""
         if not self._stream:

@@ -60,7 +60,7 @@ class CaptureBuffer:
         self._ring = Ring(round(capacity_s * rate_hz), channels)
         self._block_frames = BLOCK_VALUES // channels
         self._arrival = threading.Condition()
-        self._read = 0
+        self._read = self._wanted_frames = 0
         self._overflowed, self._missing_s = False, 0.0
         self.written_at_s = uptime_s()
 
@@ -70,11 +70,18 @@ class CaptureBuffer:
             self._overflowed |= overflowed or missing_s > 0
             self._missing_s += missing_s
             self.written_at_s = uptime_s()
-            self._arrival.notify()
+            if self._has_enough():
+                self._arrival.notify()
 
-    def read(self, timeout_s: float) -> Block:
+    def _has_enough(self) -> bool:
+        return self._ring.written - self._read >= max(1, self._wanted_frames)
+
+    def read(self, timeout_s: float, wanted_frames: int = 0) -> Block:
+        """Wait for so many frames. If they are late by the timeout, give those that have come."""
         with self._arrival:
-            if not self._arrival.wait_for(lambda: self._ring.written > self._read, timeout_s):
+            self._wanted_frames = wanted_frames
+            self._arrival.wait_for(self._has_enough, timeout_s + wanted_frames / self._rate_hz)
+            if self._ring.written == self._read:
                 return NO_AUDIO_YET
             start = max(self._read, self._ring.oldest)
             frames = self._ring.copy(start, start + self._block_frames)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Block:
     next_within_s: float = STALL_S  # a longer wait for more audio is a stall
     is_gap: bool = False  # zeros, in place of audio that a recording lacks
     missing_s: float = 0.0  # how much `overflowed` lost, where that is known
+    is_paced: bool = False  # a pipe has lately been coming in real time
 
 
 NO_AUDIO_YET = Block(np.zeros((0, 1), np.float32))
@@ -47,6 +48,16 @@ class Source(Protocol):
         """The audio, in order. An empty block means that none has come yet."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Gathering(Protocol):
+    """A source that can sleep until its reader has a use for the audio.
+
+    Waking costs more than a small model does. It may still give fewer frames, or more.
+    """
+
+    wanted_frames: int
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)

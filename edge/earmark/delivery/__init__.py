@@ -1,1 +1,1 @@
-"""Events on their way out: wall-clock time, messages and MQTT."""
+"""Events on their way out: the dispatcher, and the sinks for MQTT, alerts and the history."""

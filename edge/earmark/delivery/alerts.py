@@ -8,13 +8,12 @@ import shutil
 import signal
 import subprocess
 import threading
-from collections.abc import Sequence
 
 import msgspec
 
 from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
-from earmark.delivery.queued_event import QueuedEvent
-from earmark.delivery.sinks import Backlog, Sink
+from earmark.delivery.sinks import Backlog, Selection, Sink
+from earmark.detection import Detection
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
 from earmark.mqtt.broker import PASSWORD_VARIABLE
@@ -50,6 +49,8 @@ def check_alerts(config: AlertsConfig) -> None:
 class Alerts(Sink):
     """Runs the command on threads of its own, so that neither waits for the other or the disk."""
 
+    is_immediate = True
+
     def __init__(self, config: AlertsConfig, device: str) -> None:
         self._config, self._classes, self._device = config, set(config.classes), device
         self._waiting: queue.Queue[EventMessage] = queue.Queue(MAX_WAITING)
@@ -59,15 +60,15 @@ class Alerts(Sink):
         for _ in range(MAX_RUNNING if config.command else 0):
             threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
-    def choose(self, alerted: Sequence[str], sent: Sequence[str]) -> None:
-        self._classes.update(alerted)
+    def select(self, selection: Selection) -> None:
+        self._classes.update(selection.alerted)
 
-    def put_at_once(self, queued: QueuedEvent) -> None:
-        is_chosen = not self._classes or queued.label in self._classes
-        if not (self._config.command and queued.is_start and is_chosen):
+    def put(self, event: Detection) -> None:
+        is_chosen = not self._classes or event.label in self._classes
+        if not (self._config.command and event.is_start and is_chosen):
             return
         try:
-            self._waiting.put_nowait(queued.to_message(self._device))
+            self._waiting.put_nowait(event.to_message(self._device))
             self._overflowing = False
         except queue.Full:
             if not self._overflowing:

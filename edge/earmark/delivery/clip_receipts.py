@@ -4,14 +4,15 @@ A request travels behind the clips that it names, so what the host lacks by then
 It is retained, so a host that the broker has forgotten, or has never seen, answers on connecting.
 """
 
+import math
 import uuid
 
 import msgspec
 
-from earmark.delivery.owed_clips import OwedClips
 from earmark.messages.clips import CLIP_REQUEST_LEAF, ClipReceipt, ClipRequest
 from earmark.messages.common import topic
 from earmark.mqtt.connection import Connection
+from earmark.outbox.clips import OwedClips
 from earmark.support.backoff import Backoff
 from earmark.support.clock import uptime_s
 
@@ -28,6 +29,10 @@ class ClipReceipts:
         self._backoff = Backoff(10, 600)
         self._ask_at_s = 0.0
         self._is_retained = False
+
+    @property
+    def due_at_s(self) -> float:
+        return self._ask_at_s if self._is_retained or self._clips.count("sent") else math.inf
 
     def ask_soon(self) -> None:
         self._backoff.reset()

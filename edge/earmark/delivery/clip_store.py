@@ -11,7 +11,8 @@ from pathlib import Path
 
 from earmark.config.schema import ClipsConfig
 from earmark.delivery.clip_dates import ClipDates
-from earmark.delivery.queued_event import QueuedEvent
+from earmark.delivery.sinks import Backlog, problems_among
+from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.common import timestamp
 from earmark.recordings.flac import ClipAudio, encode_flac
@@ -24,6 +25,7 @@ _log = logging.getLogger(__name__)
 FOLDER_NAME = "clips"
 # Clips leave this much to the outbox and the history, or a little on a disk of their own.
 RESERVE_BYTES, _OWN_DISK_RESERVE_BYTES = 16 * 10**6, 10**5
+_EXPIRE_EVERY_S = 3_600.0
 # Only files named as clips are ever deleted.
 _PATTERN = "[0-9]*T*Z_*.flac"
 # A clip dated before this was saved under a clock that was not set, so its age is unknown.
@@ -58,13 +60,19 @@ class ClipStore:
         self._failing = False
         self._futile_at_bytes = -1  # deleting a clip left the free space at this
         self.lost = self.expired = 0
-        self.problem: str | None = None
+        self._problem: str | None = None
+        self._expiry_due_s = 0.0
 
-    def save(self, queued: QueuedEvent, audio: ClipAudio) -> str | None:
+    @property
+    def backlog(self) -> Backlog:
+        problems = problems_among(self._problem)
+        return Backlog(clips_lost=self.lost, clips_expired=self.expired, problems=problems)
+
+    def save(self, event: Detection, audio: ClipAudio) -> str | None:
         """The clip's path within the state folder, or None if there was no room for it."""
-        onset = timestamp(onset_unix_s := queued.clock.boot_unix_s + queued.onset_uptime_s)
-        subject = "_".join(map(slug, filter(None, (queued.input, queued.label))))
-        name = f"{onset[:19].replace('-', '').replace(':', '')}Z_{subject}_{queued.id}.flac"
+        onset = timestamp(onset_unix_s := event.clock.boot_unix_s + event.onset_s)
+        subject = "_".join(map(slug, filter(None, (event.input, event.label))))
+        name = f"{onset[:19].replace('-', '').replace(':', '')}Z_{subject}_{event.id}.flac"
         now_unix_s = self._follow_clock()
         try:
             content = encode_flac(audio, datetime.fromtimestamp(onset_unix_s - audio.onset_s, UTC))
@@ -89,13 +97,16 @@ class ClipStore:
         self._total_bytes += len(content)
         return f"{FOLDER_NAME}/{name}"
 
-    def look_at_disk(self, state_needs_room: bool) -> None:
-        """Bring `problem` up to date, and give way to the outbox if that helps it."""
+    def tidy(self, state_needs_room: bool) -> None:
+        """Expire clips when that is due, and give way to the outbox if that helps it."""
+        if uptime_s() >= self._expiry_due_s:
+            self._expiry_due_s = uptime_s() + _EXPIRE_EVERY_S
+            self.expire()
         if state_needs_room and self._shares_disk():
             self._make_room(0)
         is_full = self._lacking_bytes(0) > 0
         problem = f"The disk that holds {self._folder} is too full for clips. Free some of it."
-        self.problem = problem if is_full else None
+        self._problem = problem if is_full else None
 
     def _keep_to_quota(self, size_bytes: int) -> None:
         while self._clips and self._total_bytes + size_bytes > self._max_bytes:

@@ -1,19 +1,20 @@
 """The events that the device's page shows, in SQLite and under a quota. Times are Unix ms."""
 
 import logging
+import math
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
 
-from earmark.delivery import sqlite_files
-from earmark.delivery.queued_event import HeardEvent
-from earmark.delivery.sinks import Backlog, Sink
+from earmark.delivery.sinks import Backlog, HeardUntil, Sink, problems_among
+from earmark.detection import Detection
 from earmark.errors import DeliveryError
+from earmark.support import sqlite_files
 from earmark.support.clock import read_clock, uptime_s
 
 _log = logging.getLogger(__name__)
@@ -103,12 +104,14 @@ WHERE boot_id = :boot_id
 class History(Sink):
     """Keeps the last `max_events`, and older ones that are marked. Its faults stop nothing else."""
 
+    takes_held_back = True
+
     def __init__(self, state_dir: Path, max_events: int) -> None:
         self.state_dir, self._max_events = state_dir, max_events
         self._path = state_dir / FILE_NAME
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
-        self._unwritten: deque[HeardEvent] = deque(maxlen=_MAX_UNWRITTEN)
+        self._unwritten: deque[Detection] = deque(maxlen=_MAX_UNWRITTEN)
         self._awaits_clock, self._retry_at_s = True, 0.0
         self._was_opened = self._is_closed = self._has_noted_run = False
         self._lost, self._write_problem = 0, ""
@@ -165,24 +168,25 @@ class History(Sink):
             self._write_problem = str(fault)
         return fault
 
-    def put_heard(self, heard: HeardEvent) -> None:
+    def put(self, event: Detection) -> None:
         self._lost += len(self._unwritten) == _MAX_UNWRITTEN
-        self._unwritten.append(heard)
+        self._unwritten.append(event)
 
-    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
+    def work(self, heard_until: HeardUntil) -> None:
         """It does not wait for a page's query, since MQTT's messages would wait with it."""
         is_due = self._unwritten or (self._awaits_clock and read_clock().synced)
         if is_due and not self._lock.locked() and uptime_s() >= self._retry_at_s:
             self._write()
+        self.due_at_s = self._retry_at_s if self._unwritten else math.inf
         self._note_backlog()
 
     def _note_backlog(self) -> None:
         damage = self._damage_problem if uptime_s() < self._damage_shown_until_s else ""
         self.backlog = Backlog(
-            lost=self._lost,
-            problems=tuple(filter(None, (self._write_problem, damage))),
+            events_lost=self._lost,
+            problems=problems_among(self._write_problem, damage),
             disk_is_full=bool(self._write_problem),
-            unsaved=len(self._unwritten) if self._is_closed or self._write_problem else 0,
+            events_unsaved=len(self._unwritten) if self._is_closed or self._write_problem else 0,
         )
 
     def _write(self) -> None:
@@ -193,9 +197,9 @@ class History(Sink):
                     database.execute(
                         "REPLACE INTO runs SELECT 1 + COALESCE(MAX(number), 0) FROM events"
                     )
-                for heard in self._unwritten:
-                    self._awaits_clock |= not heard.queued.clock.synced
-                    _insert(database, heard)
+                for event in self._unwritten:
+                    self._awaits_clock |= not event.clock.synced
+                    _insert(database, event)
                 if self._awaits_clock and clock.synced:
                     database.execute(_CORRECT_CLOCK, msgspec.structs.asdict(clock))
                 database.execute(
@@ -223,28 +227,28 @@ class _UnusableError(DeliveryError):
     """For now."""
 
 
-def _insert(database: sqlite3.Connection, heard: HeardEvent) -> None:
-    queued, clock = heard.queued, heard.queued.clock
+def _insert(database: sqlite3.Connection, event: Detection) -> None:
+    clock = event.clock
     times_ms = (
         None if each is None else round(1_000 * round(clock.boot_unix_s + each, 3))
-        for each in (queued.onset_uptime_s, queued.offset_uptime_s)
+        for each in (event.onset_s, event.offset_s)
     )
     database.execute(
         _UPSERT,
         (
-            *(queued.id, queued.label, round(queued.score, 3), *times_ms, queued.model),
-            *(queued.input, queued.scientific_name, queued.clip, heard.clip_onset_s),
-            heard.is_held_back,
+            *(event.id, event.label, round(event.score, 3), *times_ms, event.model),
+            *(event.input, event.scientific_name, event.clip, event.clip_onset_s),
+            event.is_held_back,
             *((None, None) if clock.synced else (clock.boot_id, clock.boot_unix_s)),
         ),
     )
-    database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (queued.label,))
-    if heard.lesson_match and not queued.is_start:
+    database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (event.label,))
+    if event.lesson_match and not event.is_start:
         database.execute(
             "REPLACE INTO embeddings SELECT number, ?, ? FROM events WHERE id = ?",
             (
-                heard.lesson_match.model_sha256,
-                msgspec.msgpack.encode(heard.lesson_match.embeddings),
-                queued.id,
+                event.lesson_match.model_sha256,
+                msgspec.msgpack.encode(event.lesson_match.embeddings),
+                event.id,
             ),
         )

@@ -10,8 +10,8 @@ from typing import Any
 import msgspec
 
 from earmark.config.schema import Config
-from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import ModelClasses
+from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.common import topic
 from earmark.messages.settings import offline_after_s
@@ -97,13 +97,13 @@ class HomeAssistant:
     def _place(self, input_: str | None) -> str | None:
         return input_ if self._inputs else None
 
-    def hear(self, queued: QueuedEvent) -> None:
-        input_ = self._place(queued.input)
-        ids = self._open_ids.get((input_, queued.label))
+    def hear(self, event: Detection) -> None:
+        input_ = self._place(event.input)
+        ids = self._open_ids.get((input_, event.label))
         if ids is not None:
-            ids.add(queued.id) if queued.is_start else ids.discard(queued.id)
-        elif queued.is_start and input_ in self._last_sounds:
-            self._last_sounds[input_] = queued.label
+            ids.add(event.id) if event.is_start else ids.discard(event.id)
+        elif event.is_start and input_ in self._last_sounds:
+            self._last_sounds[input_] = event.label
 
     def relabel(self, classes: Sequence[ModelClasses]) -> None:
         open_ids: dict[_Sensor, set[str]] = {}

@@ -9,11 +9,13 @@ import os
 import threading
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import msgspec
 
+from earmark.delivery.sinks import Backlog
 from earmark.errors import DeliveryError
 from earmark.messages.health import LOSS_IS_A_PROBLEM_S
 from earmark.support.clock import read_clock, uptime_s
@@ -70,6 +72,15 @@ def _load(path: Path) -> _Record | None:
     return record
 
 
+def unsaved_in(backlog: Backlog) -> Counter[Kind]:
+    unsaved: dict[Kind, int] = {
+        "events": backlog.events_unsaved,
+        "clips": backlog.clips_unsaved,
+        "alerts": backlog.alerts_unsaved,
+    }
+    return +Counter(unsaved)
+
+
 class Losses:
     """Adds this run's losses to those of earlier runs. Without a state folder it has only these."""
 
@@ -123,38 +134,47 @@ class Losses:
                 self._earlier[kind] += missing
                 self._totals[kind] += missing
 
-    def totals(self, this_run: Counter[Kind]) -> Counter[Kind]:
-        """Return the counts of all runs, given this run's. Any thread may call it."""
+    def added_to(self, backlog: Backlog) -> Backlog:
+        """Give this run's backlog the counts of all runs, and their problems, on any thread."""
+        this_run: dict[Kind, int] = {
+            "events": backlog.events_lost,
+            "clips": backlog.clips_lost,
+            "alerts": backlog.alerts_lost,
+        }
         with self._lock:
-            totals = self._earlier + this_run
+            totals = self._earlier + Counter(this_run)
             for kind in totals - self._totals:
                 self._problem_until_s[kind] = uptime_s() + LOSS_IS_A_PROBLEM_S
                 self._problem_until_unix_s[kind] = round(time.time() + LOSS_IS_A_PROBLEM_S)
             self._totals |= totals
-            return self._totals.copy()
+            problems = (_PROBLEMS[kind].format(self._totals[kind]) for kind in self._recent())
+            return replace(
+                backlog,
+                events_lost=self._totals["events"],
+                clips_lost=self._totals["clips"],
+                alerts_lost=self._totals["alerts"],
+                problems=(*backlog.problems, *problems),
+            )
 
-    def problems(self) -> list[str]:
-        with self._lock:
-            return [_PROBLEMS[kind].format(self._totals[kind]) for kind in self._recent()]
-
-    def prolong_problems(self) -> None:
+    def _prolong_problems(self) -> None:
         """Start their hour again, since nobody can read the health of a device that is offline."""
-        with self._lock:
-            for kind in self._recent():
-                self._problem_until_s[kind] = uptime_s() + LOSS_IS_A_PROBLEM_S
-            for name, until_s in self._audio_problem_until_s.items():
-                if uptime_s() < until_s:
-                    self._audio_problem_until_s[name] = uptime_s() + LOSS_IS_A_PROBLEM_S
+        for kind in self._recent():
+            self._problem_until_s[kind] = uptime_s() + LOSS_IS_A_PROBLEM_S
+        for name, until_s in self._audio_problem_until_s.items():
+            if uptime_s() < until_s:
+                self._audio_problem_until_s[name] = uptime_s() + LOSS_IS_A_PROBLEM_S
 
     def _recent(self) -> list[Kind]:
         return [kind for kind, until_s in self._problem_until_s.items() if uptime_s() < until_s]
 
-    def save(self, unsaved: Counter[Kind]) -> None:
+    def save(self, backlog: Backlog) -> None:
         """Write the file if anything has changed. After a failure the next call tries again."""
         with self._lock:
+            if backlog.is_offline:
+                self._prolong_problems()
             record = _Record(
                 lost=dict(self._totals),
-                unsaved=dict(+unsaved),
+                unsaved=dict(unsaved_in(backlog)),
                 problem_until_unix_s=dict(self._problem_until_unix_s),
                 audio=self._audio_to_save,
                 boot_id=self._boot_id if self._audio_to_save else "",

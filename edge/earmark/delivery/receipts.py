@@ -6,14 +6,15 @@ The same request asks after the results that a host has published.
 """
 
 import logging
+import math
 import random
 import uuid
 from collections import deque
 
 import msgspec
 
-from earmark.delivery.owed_clips import OwedClips
-from earmark.delivery.unconfirmed import Copy, UnconfirmedEvents
+from earmark.delivery.link import Link
+from earmark.delivery.sinks import HeardUntil, Sink
 from earmark.messages.common import topic
 from earmark.messages.receipts import (
     COLLECTOR_TOPIC,
@@ -23,7 +24,9 @@ from earmark.messages.receipts import (
     Receipt,
     ReceiptRequest,
 )
-from earmark.mqtt.connection import Connection, Incoming
+from earmark.mqtt.connection import Connection
+from earmark.outbox.copies import Copy
+from earmark.outbox.outbox import Outbox
 from earmark.support.backoff import Backoff
 from earmark.support.clock import uptime_s
 
@@ -35,55 +38,46 @@ _ASK_SOON_S = 2.0
 _EVENTS_PER_REQUEST, _RESULTS_PER_REQUEST, _RESENDS_IN_FLIGHT = 32, 16, 4
 
 
-class Receipts:
-    """The device's side. Only `claim` is called on paho's thread."""
+class Receipts(Sink):
+    """The device's side of the exchange."""
 
-    def __init__(
-        self, device: str, copies: UnconfirmedEvents, clips: OwedClips | None = None
-    ) -> None:
-        self._device, self.copies, self._clips = device, copies, clips
+    def __init__(self, link: Link, outbox: Outbox, follows_clips: bool) -> None:
+        self._link, self._device, self._outbox = link, link.device, outbox
+        self._copies, self._clips = outbox.copies, outbox.clips if follows_clips else None
         self._asked_results: list[str] = []
-        self._receipts: deque[bytes] = deque(maxlen=16)
-        self._collector_spoke = False
         self._request, self._asked = "", list[Copy]()
         self._to_resend: deque[Copy] = deque()
         self._resends_in_flight: list[None] = []
         self._backoff = Backoff(10, 3_600)
         self._ask_at_s = 0.0
-        self._refused = 0
 
-    @property
-    def lost(self) -> int:
-        return self._refused + self.copies.lost
-
-    def claim(self, connection: Connection, message: Incoming) -> bool:
-        if message.topic == COLLECTOR_TOPIC:
-            self._collector_spoke |= bool(message.payload)
-        elif message.topic == topic(self._device, RECEIPT_LEAF):
-            self._receipts.append(message.payload)
-        else:
-            return False
-        return True
-
-    def connected(self, connection: Connection) -> None:
-        self._to_resend.clear()
-        self._resends_in_flight = []
-        self._ask_soon()
-        connection.subscribe(topic(self._device, RECEIPT_LEAF), COLLECTOR_TOPIC)
+    def work(self, heard_until: HeardUntil) -> None:
+        self.due_at_s = math.inf
+        if not (connection := self._link.connection):
+            return
+        if self._link.has_changed:
+            self._to_resend.clear()
+            self._resends_in_flight = []
+            self._ask_soon()
+            connection.subscribe(topic(self._device, RECEIPT_LEAF), COLLECTOR_TOPIC)
+        for message in self._link.messages:
+            if message.topic == COLLECTOR_TOPIC and message.payload:
+                self._copies.note_collector()
+                self._ask_soon()
+            elif message.topic == topic(self._device, RECEIPT_LEAF):
+                self._take(message.payload)
+        self._outbox.clips.has_collector = self._copies.has_collector
+        if self._copies.has_collector:
+            self._resend(connection)
+            self._ask_if_due(connection)
+            self.due_at_s = 0 if self._to_resend else self._ask_at_s
 
     def _ask_soon(self) -> None:
         self._backoff.reset()
         self._ask_at_s = uptime_s() + random.uniform(0.5, 1) * _ASK_SOON_S
 
-    def work(self, connection: Connection, events_waiting: bool) -> None:
-        if self._collector_spoke:
-            self._collector_spoke = False
-            self.copies.expect_receipts()
-            self._ask_soon()
-        if self._clips:
-            self._clips.has_collector = self.copies.expects_receipts
-        while self._receipts:
-            self._take(self._receipts.popleft())
+    def _resend(self, connection: Connection) -> None:
+        events_waiting = self._outbox.events.depth > 0
         in_flight = self._resends_in_flight
         room = 0 if events_waiting else connection.allowance(_RESENDS_IN_FLIGHT - len(in_flight))
         for _ in range(min(room, len(self._to_resend))):
@@ -92,15 +86,16 @@ class Receipts:
             connection.publish_then(
                 topic(self._device, "event"), payload, lambda _: in_flight.pop()
             )
-        if self.copies.is_half_full and not self._request:
+
+    def _ask_if_due(self, connection: Connection) -> None:
+        if self._copies.is_half_full and not self._request:
             # Else a small store would drop, and count as lost, what the collector already has.
             self._ask_at_s = min(self._ask_at_s, uptime_s() + _ASK_SOON_S)
-        is_due = self.copies.expects_receipts and uptime_s() >= self._ask_at_s
-        if is_due and not self._to_resend and connection.allowance(1):
+        if uptime_s() >= self._ask_at_s and not self._to_resend and connection.allowance(1):
             self._ask(connection)
 
     def _ask(self, connection: Connection) -> None:
-        self._asked = self.copies.oldest(_EVENTS_PER_REQUEST)
+        self._asked = self._copies.oldest(_EVENTS_PER_REQUEST)
         processed = self._clips.oldest("processed", _RESULTS_PER_REQUEST) if self._clips else []
         self._request, self._asked_results = "", [clip.id for clip in processed]
         if not (self._asked or processed):
@@ -123,13 +118,15 @@ class Receipts:
             return  # a late answer, or a second collector's
         asked, self._request, missing = self._asked, "", set(receipt.missing)
         again = [copy for copy in asked if copy.id in missing and copy.resends < MAX_RESENDS]
-        self.copies.settle(asked, again)
+        refused = [copy for copy in asked if copy.id in missing and copy.resends >= MAX_RESENDS]
+        self._copies.confirm(copy for copy in asked if copy.id not in missing)
+        self._copies.note_resent(again)
         self._to_resend.extend(again)
         if again:
             _log.info("The database lacks %d events, which go out again", len(again))
-        if refused := sum(copy.id in missing for copy in asked) - len(again):
-            self._refused += refused
-            _log.warning("The collector does not store %d events. See its log.", refused)
+        if refused:
+            self._copies.give_up(refused)
+            _log.warning("The collector does not store %d events. See its log.", len(refused))
         has_more_results = self._follow_clips(receipt, again)
         self._ask_soon()
         if again and not any(copy.resends for copy in again):
@@ -144,7 +141,7 @@ class Receipts:
             return False
         if not clips.has_host:
             # With no host to ask, this is the only sign that the broker has lost their clips too.
-            ids = (copy.id for copy in lost_events if self.copies.had_collector(copy))
+            ids = (copy.id for copy in lost_events if copy.had_collector)
             clips.send_again(clips.among("sent", ids))
         if receipt.missing_results is msgspec.UNSET:
             return False

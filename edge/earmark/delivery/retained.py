@@ -8,8 +8,8 @@ from functools import partial
 import msgspec
 
 from earmark.delivery.home_assistant import HomeAssistant
-from earmark.delivery.queued_event import QueuedEvent
 from earmark.delivery.sinks import ModelClasses
+from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.common import OFFLINE, ONLINE, topic
 from earmark.messages.health import HealthMessage
@@ -51,10 +51,13 @@ class RetainedTopics:
     def problems(self) -> tuple[str, ...]:
         return tuple(map(str, self._refusals.values()))
 
-    def hear(self, queued: QueuedEvent) -> None:
+    def is_up_to_date(self, connection: Connection) -> bool:
+        return connection is self._connection and not self._owed
+
+    def hear(self, event: Detection) -> None:
         self._take_new_labels()
         before = self._home_assistant.states()
-        self._home_assistant.hear(queued)
+        self._home_assistant.hear(event)
         if (states := self._home_assistant.states()) != before:
             self._send(states)
 

@@ -1,20 +1,23 @@
-"""Where events end up. The delivery worker's thread calls a sink, unless a method says not."""
+"""Where events end up. Every part of delivery is a `Sink`, and the dispatcher drives them all."""
 
+import math
 import os
 import sys
 import threading
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
 
-from earmark.delivery.queued_event import HeardEvent, QueuedEvent
+from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
 
 # Beyond this, a model's classes get no sensor or counter each until they are heard.
 MAX_LISTED_CLASSES = 40
+
+HeardUntil = Mapping[str | None, float]  # by input, the uptime up to which it has been heard
 
 
 @dataclass(frozen=True)
@@ -36,56 +39,81 @@ class ModelClasses:
 
 
 @dataclass(frozen=True)
-class Backlog:
-    """What a sink still owes, and what it has lost in this run."""
+class Selection:
+    """The classes that the present settings choose.
 
-    depth: int = 0
-    lost: int = 0
-    problems: tuple[str, ...] = ()
-    disk_is_full: bool = False
-    is_offline: bool = False
-    lost_before: int = 0  # in earlier runs, if it keeps a count of its own
-    unsaved: int = 0  # messages that are only in memory, and are lost if the device stops now
-    clips_owed: int = 0  # to the broker, with the parts that are left
+    A sink adds `alerted` and `sent` to those that it had, since a model's name in the config also
+    stands for the classes of a model that is deployed in its place.
+    """
+
+    listened_for: Sequence[ModelClasses]
+    alerted: Sequence[str]
+    sent: Sequence[str]  # to the host, as clips
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """What is still owed, and what has been lost. The unsaved is lost if the device stops now."""
+
+    events_waiting: int = 0
+    events_unsaved: int = 0
+    events_lost: int = 0
     clips_waiting: int = 0  # for a host to confirm them
+    clips_unsaved: int = 0
     clips_lost: int = 0
+    clips_expired: int = 0
     alerts_waiting: int = 0
     alerts_unsaved: int = 0
     alerts_lost: int = 0
+    other_messages: int = 0  # parts of clips and reports, which should go out before the exit
+    problems: tuple[str, ...] = ()
+    disk_is_full: bool = False
+    is_offline: bool = False
+
+    @staticmethod
+    def total(backlogs: Iterable["Backlog"]) -> "Backlog":
+        total = vars(Backlog()).copy()
+        for backlog in backlogs:
+            for name, value in vars(backlog).items():
+                total[name] = (
+                    total[name] | value if isinstance(value, bool) else total[name] + value
+                )
+        return Backlog(**total)
+
+
+def problems_among(*problems: object) -> tuple[str, ...]:
+    return tuple(str(problem) for problem in problems if problem)
 
 
 class Sink:
-    """One destination of the events. Every method is optional."""
+    """One destination of the events. Every method is optional.
 
-    backlog = Backlog()
+    The dispatcher's thread calls them, unless they say otherwise.
+    """
 
-    def put(self, queued: QueuedEvent) -> None:
-        """Take a start or an end, once its clip is saved."""
+    is_immediate = False  # `put` comes on the input's thread, before any disk is touched
+    takes_held_back = False  # `put` also gets what a lesson holds back
+    due_at_s = math.inf  # the uptime from which it has timed work to do
+    backlog = Backlog()  # of this run
 
-    def put_heard(self, heard: HeardEvent) -> None:
-        """Take it likewise, but also if a lesson holds it back."""
+    def put(self, event: Detection) -> None:
+        """Take a start or an end. An immediate sink must not wait, and sees no clip."""
 
-    def put_at_once(self, queued: QueuedEvent) -> None:
-        """Take it before any disk is touched. This is on its input's thread, and must not wait."""
+    def select(self, selection: Selection) -> None:
+        """Follow a change of the settings. Any thread may call this."""
 
     def report(self, health: HealthMessage) -> None:
         """Take the device's latest health."""
 
-    def relabel(self, classes: Sequence[ModelClasses]) -> None:
-        """The classes have changed. Any thread may call this."""
-
-    def choose(self, alerted: Sequence[str], sent: Sequence[str]) -> None:
-        """Add these labels to `alerts.classes` and `clips.send`. Any thread may call this.
-
-        A model's name there also stands for the classes of a model that is deployed in its place.
-        """
-
-    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
-        """Do what is due. Each input, by its name, has been heard up to that moment."""
+    def work(self, heard_until: HeardUntil) -> None:
+        """Do what is due, and bring `backlog` and `due_at_s` up to date."""
 
     def undelivered(self) -> DeliveryError | None:
-        """Why something is still waiting, if anything is."""
+        """Say why something is still waiting, if anything is."""
         return None
+
+    def finish(self, patience_s: float | None) -> None:
+        """Wait for its own threads, for so long or for its timeout. The main thread calls this."""
 
     def close(self) -> None:
         """Save and disconnect."""
@@ -94,18 +122,20 @@ class Sink:
 class EventCounter(Sink):
     """Counts the starts, for the metrics."""
 
+    is_immediate = True
+
     def __init__(self, classes: Sequence[ModelClasses]) -> None:
         few = (each for each in classes if not each.are_many)
         self._counts = Counter({(each.input, label): 0 for each in few for label in each.labels})
         self._lock = threading.Lock()
 
-    def put_at_once(self, queued: QueuedEvent) -> None:
-        if queued.is_start:
+    def put(self, event: Detection) -> None:
+        if event.is_start:
             with self._lock:
-                self._counts[queued.input, queued.label] += 1
+                self._counts[event.input, event.label] += 1
 
     def counts(self) -> dict[tuple[str | None, str], int]:
-        """By input and label."""
+        """Return them by input and label."""
         with self._lock:
             return dict(self._counts)
 
@@ -116,8 +146,8 @@ class PrintSink(Sink):
     def __init__(self, device: str) -> None:
         self._device = device
 
-    def put(self, queued: QueuedEvent) -> None:
-        line = msgspec.json.encode(queued.to_message(self._device)) + b"\n"
+    def put(self, event: Detection) -> None:
+        line = msgspec.json.encode(event.to_message(self._device)) + b"\n"
         try:
             # Unbuffered, as a thread stuck inside Python's buffer would also block the exit.
             while line:

@@ -8,19 +8,20 @@ import threading
 import urllib.error
 import urllib.request
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from datetime import datetime
-from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 import msgspec
+from msgspec.structs import replace
 
 from earmark.config.schema import AlertsConfig
-from earmark.delivery.posts import Post, PostFile
-from earmark.delivery.queued_event import QueuedEvent
-from earmark.delivery.sinks import Backlog, Sink
+from earmark.delivery.sinks import Backlog, HeardUntil, Selection, Sink, problems_among
+from earmark.detection import Detection
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
+from earmark.outbox.outbox import Outbox
+from earmark.outbox.records import Post
 from earmark.support.backoff import Backoff
 from earmark.support.clock import read_clock, uptime_s
 from earmark.version import VERSION
@@ -79,15 +80,19 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 class Webhook(Sink):
     """Posts in order. What fails is tried again until it is too old, or newer alerts crowd it out.
 
-    A post does not wait for the disk. The delivery worker saves those that are still waiting.
+    A post does not wait for the disk. Those that are still waiting in each round go in the outbox.
     """
 
-    def __init__(self, config: AlertsConfig, device: str, state_dir: Path) -> None:
+    is_immediate = True
+
+    def __init__(
+        self, config: AlertsConfig, device: str, outbox: Outbox, wake: Callable[[], None]
+    ) -> None:
         self._target, self._classes, self._device = Target(config), set(config.classes), device
         self._timeout_s = min(config.timeout_s, _LONGEST_TIMEOUT_S)
         self._opener = urllib.request.build_opener(_NoRedirects)
-        self._file = PostFile(state_dir)
-        self._waiting = deque(self._file.load())
+        self._outbox, self._wake = outbox, wake
+        self._waiting = deque(outbox.posts.by_id.values())
         self._posting: Post | None = None
         self._lost = 0
         self._problem: str | None = None
@@ -96,28 +101,31 @@ class Webhook(Sink):
         self._is_finished = threading.Event()
         threading.Thread(target=self._keep_posting, name="webhook", daemon=True).start()
 
-    def choose(self, alerted: Sequence[str], sent: Sequence[str]) -> None:
-        self._classes.update(alerted)
+    def select(self, selection: Selection) -> None:
+        self._classes.update(selection.alerted)
 
-    def put_at_once(self, queued: QueuedEvent) -> None:
-        if queued.is_start and (not self._classes or queued.label in self._classes):
+    def put(self, event: Detection) -> None:
+        if event.is_start and (not self._classes or event.label in self._classes):
             with self._news:
-                self._waiting.append(Post(queued, uptime_s()))
+                self._waiting.append(Post(replace(event, lesson_match=None), uptime_s()))
                 if len(self._waiting) > MAX_WAITING:
                     del self._waiting[1 if self._waiting[0] is self._posting else 0]
                     self._drop(f"over {MAX_WAITING} are waiting")
                 self._news.notify_all()
 
-    def work(self, heard_uptimes_s: Mapping[str | None, float]) -> None:
+    def work(self, heard_until: HeardUntil) -> None:
         with self._news:
-            waiting, lost = list(self._waiting), self._lost
-        unsaved = self._file.save(waiting)
+            waiting = {post.start.id: post for post in self._waiting}
+        stored = self._outbox.posts
+        for event_id in stored.by_id.keys() - waiting.keys():
+            stored.remove(event_id)
+        for event_id, post in waiting.items():
+            if event_id not in stored.by_id:
+                stored.put(event_id, post)
         self.backlog = Backlog(
-            problems=tuple(filter(None, (self._problem, self._file.problem))),
-            disk_is_full=bool(self._file.problem),
             alerts_waiting=len(waiting),
-            alerts_unsaved=unsaved,
-            alerts_lost=lost + self._file.lost,
+            alerts_lost=self._lost + stored.lost,
+            problems=problems_among(self._problem),
         )
 
     def _keep_posting(self) -> None:
@@ -125,7 +133,7 @@ class Webhook(Sink):
             with self._news:
                 self._news.wait_for(lambda: self._waiting)
                 self._posting = first = self._waiting[0]
-            if first.age_s > MAX_AGE_S:
+            if self._age_s(first) > MAX_AGE_S:
                 self._drop("it has waited for a day")
             elif wait_s := self._post(first.start):
                 self._is_finished.wait(wait_s)
@@ -133,15 +141,24 @@ class Webhook(Sink):
             with self._news:
                 self._waiting.popleft()
                 self._news.notify_all()
+            self._wake()
+
+    def _age_s(self, post: Post) -> float:
+        then, now = self._outbox.with_true_clock(post.start).clock, read_clock()
+        if then.boot_id == now.boot_id:
+            return uptime_s() - post.queued_uptime_s
+        if then.synced and now.synced:
+            return now.boot_unix_s + uptime_s() - then.boot_unix_s - post.queued_uptime_s
+        return uptime_s()  # how long the device was off is unknown
 
     def _drop(self, why: str) -> None:
         with self._news:
             self._lost += 1
         _log.warning("An alert for %s was dropped: %s", self._target.host, why)
 
-    def _post(self, start: QueuedEvent) -> float:
+    def _post(self, start: Detection) -> float:
         """How long to wait before it is tried again, or 0 if it is done with."""
-        request = self._target.request(start.to_message(self._device, read_clock()))
+        request = self._target.request(self._outbox.with_true_clock(start).to_message(self._device))
         try:
             self._opener.open(request, timeout=self._timeout_s).close()
         except urllib.error.HTTPError as error:
@@ -165,7 +182,8 @@ class Webhook(Sink):
         problem = f"Alerts do not reach {self._target.host}: {why}. Check alerts.url."
         if problem != self._problem:
             _log.warning("%s", problem)
-        self._problem = problem
+            self._problem = problem
+            self._wake()
 
     def finish(self, patience_s: float | None) -> None:
         """Go on for so long, or for one timeout."""
@@ -175,8 +193,8 @@ class Webhook(Sink):
 
     def close(self) -> None:
         self.work({})
-        self._file.close()
-        if kept := self.backlog.alerts_waiting - self.backlog.alerts_unsaved:
+        self._outbox.save()
+        if kept := self.backlog.alerts_waiting - self._outbox.posts.unsaved:
             _log.warning(
                 "%d alerts are kept, and go to %s on the next run", kept, self._target.host
             )

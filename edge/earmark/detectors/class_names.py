@@ -4,9 +4,11 @@ It is a class's label, its scientific name, both as BirdNET writes them, or a mo
 stands for all of that model's classes.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from earmark.inference.card import ModelCard
+from msgspec.structs import replace
+
+from earmark.inference.card import EVERY_WEEK, ModelCard
 
 
 def class_labels(card: ModelCard) -> dict[str, str]:
@@ -37,3 +39,12 @@ def labels_named(names: Iterable[str], cards: Iterable[ModelCard]) -> tuple[str,
         if any(names_model(name, card) for name in names):
             found += card.labels
     return tuple(dict.fromkeys(found))
+
+
+def with_expected(card: ModelCard, labels: Collection[str]) -> ModelCard:
+    """The card, with these classes expected in every week. Whatever is named is reported."""
+    if not (card.classifier and card.classifier.weeks):
+        return card
+    pairs, named = zip(card.labels, card.classifier.weeks, strict=True), set(labels)
+    weeks = tuple(EVERY_WEEK if label in named else own for label, own in pairs)
+    return replace(card, classifier=replace(card.classifier, weeks=weeks))

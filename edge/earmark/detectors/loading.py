@@ -7,10 +7,9 @@ from dataclasses import replace
 from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import MAX_MODELS, Config, RuleConfig
 from earmark.detectors.base import BuildOptions, Detector
-from earmark.detectors.class_names import known_names, labels_named, names_model
+from earmark.detectors.class_names import known_names, labels_named, names_model, with_expected
 from earmark.detectors.kinds import kind_of
 from earmark.detectors.rules import sets_thresholds, with_changes
-from earmark.detectors.windowed.species import with_expected
 from earmark.errors import SettingError
 from earmark.inference.store import Model, load_model
 from earmark.support.names import check_known

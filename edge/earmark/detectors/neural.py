@@ -40,6 +40,8 @@ class SharesScores(Protocol):
 class SharedScoresDetector(CardDetector):
     """It ignores its samples, and reports what another detector's latest scores gave."""
 
+    samples_wanted = 2**31  # it waits for nothing of its own
+
     def __init__(
         self,
         card: ModelCard,
@@ -93,6 +95,11 @@ class NeuralDetector(CardDetector, ABC):
 
     def _decoder_of(self, rules: dict[int, ClassRule]) -> Decoder:
         return self.new_decoder(self._card, rules, self._levels)
+
+    @property
+    def samples_wanted(self) -> int:
+        """Count those that must come before it can decide more. Any detector may offer this."""
+        return self._scorer.samples_wanted
 
     def push(self, samples: Floats) -> list[EventUpdate]:
         scores = self._scorer.push(check_samples(samples))

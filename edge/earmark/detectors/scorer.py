@@ -60,6 +60,10 @@ class Scorer:
             for _ in range(layout.warm_up_calls):
                 self.network.run(self._input_quantization.quantize(silence))
 
+    @property
+    def samples_wanted(self) -> int:
+        return self._stream.samples_wanted
+
     def push(self, samples: Floats) -> Int8s:
         self._note(samples)
         return self._score(samples)

@@ -76,6 +76,10 @@ class TaughtDetector:
         self._spells: dict[str, _Spell] = {}
         self._position = 0
 
+    @property
+    def samples_wanted(self) -> int:
+        return self._turn_samples - self._position % self._turn_samples
+
     def push(self, samples: Floats) -> list[EventUpdate]:
         samples, updates = check_samples(samples), []
         while len(samples):

@@ -19,8 +19,12 @@ class AudioTap:
         self._held_samples, self._rate_hz = 0, 1
         self._watched_until_s = 0.0
 
+    @property
+    def is_watched(self) -> bool:
+        return uptime_s() < self._watched_until_s
+
     def hear(self, samples: Floats, rate_hz: int) -> None:
-        is_watched = uptime_s() < self._watched_until_s
+        is_watched = self.is_watched
         if not (is_watched or self._blocks):
             return
         with self._lock:

@@ -7,9 +7,10 @@ import threading
 import time
 from collections import deque
 
+from earmark.detection import Detection
 from earmark.detectors.base import Detector
 from earmark.device.input_health import InputHealth
-from earmark.pipeline import Detection, Pipeline
+from earmark.pipeline import Pipeline
 from earmark.support.arrays import Floats
 from earmark.support.clock import uptime_s
 
@@ -38,6 +39,10 @@ class BackgroundPipeline:
         self._failure: BaseException | None = None
         self._thread: threading.Thread | None = None
         self._is_ending = False
+
+    @property
+    def samples_wanted(self) -> int:
+        return round(_BATCH_S * self._rate_hz)
 
     def push(self, samples: Floats) -> list[Detection]:
         most_samples = MAX_BACKLOG_S * self._rate_hz

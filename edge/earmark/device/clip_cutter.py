@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from earmark.audio.ring import Ring
 from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
+from earmark.detection import Detection
 from earmark.detectors.base import Detector
 from earmark.detectors.privacy import SPEECH_LABELS, SPEECH_MARGIN_S
 from earmark.events import SPEECH
-from earmark.pipeline import Detection
 from earmark.recordings.flac import ClipAudio
 from earmark.support.arrays import Floats
 

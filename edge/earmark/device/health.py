@@ -8,7 +8,7 @@ from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from earmark.delivery.losses import Losses
-from earmark.delivery.worker import DeliveryStatus
+from earmark.delivery.sinks import Backlog
 from earmark.device.input_health import InputHealth
 from earmark.messages.common import timestamp
 from earmark.messages.health import HealthMessage, InputReport, State
@@ -50,7 +50,7 @@ class HealthMonitor:
     def note_stop(self) -> None:
         self._has_stopped = True
 
-    def health(self, delivery: DeliveryStatus) -> HealthMessage:
+    def health(self, delivery: Backlog) -> HealthMessage:
         reports = [self._report(number) for number in range(len(self._inputs))]
         fields = asdict(_combined(reports) if self._lists_inputs else reports[0])
         fields["problems"] += map(printable, delivery.problems)
@@ -60,7 +60,7 @@ class HealthMonitor:
             time=timestamp(time.time()),
             clock_synced=read_clock().synced,
             version=VERSION,
-            outbox_depth=delivery.depth,
+            outbox_depth=delivery.events_waiting,
             outbox_lost=delivery.events_lost,
             clips_lost=delivery.clips_lost,
             clips_expired=delivery.clips_expired,

@@ -26,7 +26,9 @@ class InputHealth:
     The state is worked out from timestamps when it is read, so a loop that hangs shows as stalled.
     """
 
-    def __init__(self, detectors: Sequence[Detector], name: str | None = None) -> None:
+    def __init__(
+        self, detectors: Sequence[Detector], name: str | None = None, is_live: bool = False
+    ) -> None:
         self._source_name = name or ""
         self._rate_hz = 1
         self._meter = LevelMeter(self._rate_hz)
@@ -41,7 +43,7 @@ class InputHealth:
         self._forgiven_s = 0.0  # of the present outage
         self._is_away_since_last_run = False
         self._counting = threading.RLock()
-        self.is_live = False  # a recording or a pipe loses nothing by waiting
+        self.is_live = is_live  # a recording or a pipe loses nothing by waiting
         self.detectors = detectors
         self.tap = AudioTap()
         self.fault: str | None = None
@@ -52,6 +54,11 @@ class InputHealth:
     def is_idle(self) -> bool:
         """Whether the models are known to be waiting. A stall may be a model that hangs."""
         return self._resting or self._has_ended or self.fault is not None
+
+    @property
+    def outline(self) -> tuple[State, int]:
+        """Give what should be reported at once when it changes. It is cheap to ask."""
+        return self._state()[0], self._overruns
 
     def resume(self, earlier: LostAudio) -> None:
         """Count on from what earlier runs have lost."""

@@ -7,16 +7,16 @@ from contextlib import closing
 from functools import partial
 
 from earmark.audio.address import is_live
-from earmark.audio.source import STALL_S, Source
-from earmark.config.schema import Config
-from earmark.delivery.worker import DeliveryWorker
+from earmark.audio.source import STALL_S, Gathering, Source
+from earmark.delivery.dispatcher import Dispatcher
 from earmark.detectors.loading import describe
-from earmark.device.detector_set import DetectorSet
 from earmark.device.input_health import InputHealth
 from earmark.device.session import Session
+from earmark.device.setup import DeviceSetup
 from earmark.device.speech_guard import guard_detector
 from earmark.errors import AcceleratorError, AudioError, EarmarkError, ModelError, SettingError
-from earmark.sources.input import Input
+from earmark.settings.owner import SettingsOwner
+from earmark.settings.snapshot import DetectorSet, LoadedConfig
 from earmark.support.backoff import Backoff
 from earmark.support.clock import uptime_s
 
@@ -32,25 +32,24 @@ _RELOADING = "Loading its models again, while the other inputs go on."
 # These end one input, and leave the others alone.
 INPUT_FAULTS = (AudioError, SettingError, ModelError, AcceleratorError)
 
-# Must offer the listener other detectors, or raise the error.
-Recovery = Callable[["Listener", ModelError], None]
-
 
 class Listener:
     """Runs a session for each opening of one input. Other threads may `offer` and `stop`."""
 
     def __init__(
         self,
-        config: Config,
-        input_: Input,
-        detectors: DetectorSet,
-        worker: DeliveryWorker,
-        device: str,
+        number: int,
+        setup: DeviceSetup,
+        settings: SettingsOwner,
+        dispatcher: Dispatcher,
+        health: InputHealth,
         is_unattended: bool,
-        is_one_of_several: bool,
     ) -> None:
-        self._config, self._worker, self._device = config, worker, device
-        self._input, self._is_one_of_several = input_, is_one_of_several
+        self._number, self._input, self._device = number, setup.inputs[number], setup.device
+        self._settings, self._dispatcher, self.health = settings, dispatcher, health
+        self._is_one_of_several = is_one_of_several = len(setup.inputs) > 1
+        # The speech guard is made from the config file, so that no later change can weaken it.
+        self._config = config = settings.file.input_configs[number]
         self._guard = guard_detector(config)
         # Someone at a terminal wants the error. A device in the field must wait.
         waits = config.input.wait
@@ -61,46 +60,46 @@ class Listener:
         self._model_loaded_at_s = uptime_s()
         self._stopping = threading.Event()
         self._lock = threading.Lock()
-        self._detectors = self._offered = detectors
-        self._offered_at_s = 0.0
+        self._offered, self._offered_at_s = settings.current, 0.0
+        self._on_status: Callable[[], None] = lambda: None
         self.is_listening = False
-        self.health = InputHealth(detectors.detectors, config.input.name)
-        self.health.is_live = is_live(config.input.source)
         self.status = ""  # in a line, once there is one
+        self._adopt(settings.current)
 
     @property
-    def has_offer(self) -> bool:
-        return self._offered is not self._detectors
+    def _has_offer(self) -> bool:
+        return self._offered is not self._loaded
 
-    def offer(self, detectors: DetectorSet) -> None:
-        """They take over at once if the input is not open, and else when it is next quiet."""
+    def offer(self, loaded: LoadedConfig) -> None:
+        """It takes over at once if the input is not open, and else when it is next quiet."""
         with self._lock:
-            self._offered, self._offered_at_s = detectors, uptime_s()
+            self._offered_at_s, self._offered = uptime_s(), loaded
             if not self.is_listening:
-                self._adopt(detectors)
+                self._adopt(loaded)
 
     def stop(self) -> None:
         self._stopping.set()
 
-    def run(self, recover: Recovery) -> None:
+    def run(self, on_status: Callable[[], None]) -> None:
         """Returns when a recording ends, or after `stop`."""
+        self._on_status = on_status
         try:
-            self._open_and_listen(recover)
+            self._open_and_listen()
         except INPUT_FAULTS as error:
             if self._is_one_of_several:
                 self._report(error, "The other inputs go on.")
             raise
         if self._is_one_of_several:
             self.health.note_end()
-            self._worker.wake()
+            self._dispatcher.wake()
 
-    def _open_and_listen(self, recover: Recovery) -> None:
+    def _open_and_listen(self) -> None:
         while not self._stopping.is_set():
             failed = None
             try:
                 with closing(self._input.open()) as source:
                     self._retries = self.health.is_live = source.live
-                    self._listen(source, recover)
+                    self._listen(source)
                 return
             except AudioError as error:
                 if not self._retries:
@@ -115,7 +114,7 @@ class Listener:
             finally:
                 with self._lock:
                     self.is_listening = False
-                    if self.has_offer:
+                    if self._has_offer:
                         self._adopt(self._offered)
             if failed:
                 self._reload(failed)
@@ -135,13 +134,12 @@ class Listener:
                 fresh = failed
             with self._lock:
                 if self._detectors is failed:
-                    self._offered = fresh
-                    self._adopt(fresh)
+                    self._use(fresh)
             if self._detectors is not failed:
                 break
         self._model_loaded_at_s = uptime_s()
 
-    def _listen(self, source: Source, recover: Recovery) -> None:
+    def _listen(self, source: Source) -> None:
         with self._lock:
             self.is_listening = True
         if self._stopping.is_set():
@@ -151,7 +149,7 @@ class Listener:
             self._detectors,
             self._guard,
             source,
-            self._worker,
+            self._dispatcher,
             self.health,
             self._input.recorded_on(),
         )
@@ -160,17 +158,20 @@ class Listener:
             try:
                 action()
             except ModelError as error:
-                recover(self, error)
+                self._settings.roll_back(self._loaded, error)
                 self._switch(session, failed=True)
 
+        gathering = source if isinstance(source, Gathering) else None
         stalls_at_s, announced = uptime_s() + STALL_S, False
         try:
             for block in source.blocks():
-                is_due = self.has_offer and uptime_s() - self._offered_at_s > _SWITCH_PATIENCE_S
-                if is_due or (self.has_offer and session.is_quiet):
+                is_due = self._has_offer and uptime_s() - self._offered_at_s > _SWITCH_PATIENCE_S
+                if is_due or (self._has_offer and session.is_quiet):
                     self._switch(session)
                 if len(block.frames):
                     step(partial(session.hear, block))
+                    if gathering:
+                        gathering.wanted_frames = session.frames_wanted
                     stalls_at_s = uptime_s() + block.next_within_s
                     self._backoff.reset()
                     if not announced:
@@ -192,24 +193,31 @@ class Listener:
 
     def _switch(self, session: Session, failed: bool = False) -> None:
         offered = self._offered
-        session.switch(offered, failed)
+        session.switch(offered.detector_sets[self._number], failed)
         self._adopt(offered)
 
-    def _adopt(self, detectors: DetectorSet) -> None:
+    def _adopt(self, loaded: LoadedConfig) -> None:
+        self._loaded = loaded
+        self._use(loaded.detector_sets[self._number])
+        self._settings.note_in_use(self._number, loaded)
+        self._dispatcher.wake()
+
+    def _use(self, detectors: DetectorSet) -> None:
         self._detectors = detectors
         self.health.note_detectors(detectors.detectors)
-        self._worker.wake()
 
     def _report(self, error: EarmarkError, sequel: str = "Waiting for it.") -> None:
         if str(error) != self.health.fault:
             whose = f"{self._config.input.name}: " if self._is_one_of_several else ""
             _log.warning("%s%s %s", whose, error, sequel)
             self.health.note_fault(str(error))
-            self._worker.wake()
+            self._dispatcher.wake()
             self.status = whose + error.cause
+            self._on_status()
 
     def _announce(self, source: Source) -> None:
         models = describe(self._detectors.detectors, self._config.accelerator)
         name = self._config.input.name or source.name
         self.status = f"Listening to {name} at {source.rate_hz} Hz with {models}"
         _log.info("%s, as %s", self.status, self._device)
+        self._on_status()

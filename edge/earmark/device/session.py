@@ -4,31 +4,31 @@ import contextlib
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import date
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from earmark.audio.convert import Mixer
 from earmark.audio.source import Block, Source
 from earmark.config.schema import ClipsConfig, Config
-from earmark.delivery.queued_event import QueuedEvent
-from earmark.delivery.worker import DeliveryWorker
+from earmark.delivery.dispatcher import Dispatcher
+from earmark.detection import Detection
 from earmark.detectors.base import Detector, set_day
 from earmark.detectors.class_names import labels_named
 from earmark.detectors.privacy import GUARD_NAME
 from earmark.device.background import MAX_BACKLOG_S, BackgroundPipeline
 from earmark.device.clip_cutter import ClipCutter, report_delays_s
-from earmark.device.detector_set import DetectorSet
 from earmark.device.input_health import InputHealth
 from earmark.device.speech_guard import SpeechGuard
 from earmark.device.stream_clock import StreamClock
 from earmark.errors import AcceleratorError, ModelError
-from earmark.pipeline import Detecting, Detection, Pipeline
+from earmark.pipeline import Detecting, Pipeline
+from earmark.settings.snapshot import DetectorSet
 from earmark.support.clock import read_clock, uptime_s
 
 _NO_SAMPLES = np.zeros(0, np.float32)
+_LONGEST_WAIT_S = 0.4  # for more audio, which keeps the level fresh and a stop quick
 # A clock that shows an earlier day has not been set.
 _FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
 
@@ -42,20 +42,25 @@ class Session:
         detectors: DetectorSet,
         guard: Detector | None,
         source: Source,
-        worker: DeliveryWorker,
+        dispatcher: Dispatcher,
         health: InputHealth,
         recorded_on: date | None = None,
     ) -> None:
-        self._config, self._source, self._worker, self._health = config, source, worker, health
+        self._config, self._source, self._dispatcher, self._health = (
+            config,
+            source,
+            dispatcher,
+            health,
+        )
         self._detectors, self._guard_detector = detectors, guard
         self._recorded_on = self._day = recorded_on
         self._position = 0  # in samples. A pipeline that fails may lose count.
         self._mixer = Mixer(source.name, source.rate_hz, config.input.channel)
         self._clock = StreamClock(uptime_s(), source.live)
-        self._open_ids: dict[tuple[str, str], str] = {}
-        self._sounding: dict[tuple[str, str], Detection] = {}
+        self._sounding: dict[tuple[str, str], Detection] = {}  # the starts, by model and label
         self._paused = self._resting = self._has_failed = False
         self._cutter = self._guard = None
+        self._outline = health.outline
         if config.clips.enabled:
             self._cutter = ClipCutter(self._clips(), source.rate_hz, *self._report_delays_s())
             self._guard = guard and SpeechGuard(guard, source.rate_hz, self._cutter)
@@ -66,7 +71,7 @@ class Session:
         """A model's name in `clips.classes` also stands for the classes of one deployed since."""
         clips, detectors = self._config.clips, self._detectors
         named = labels_named(detectors.config.clips.classes, detectors.cards)
-        return msgspec.structs.replace(clips, classes=(*clips.classes, *named))
+        return replace(clips, classes=(*clips.classes, *named))
 
     def _report_delays_s(self) -> tuple[float, float]:
         detectors = [*self._detectors.detectors, *filter(None, [self._guard_detector])]
@@ -100,7 +105,7 @@ class Session:
             position_s = self._position_s + len(samples) / self._source.rate_hz
             if self._paused:
                 self._clock.resume(position_s, block.captured_at_s)
-            self._clock.observe(position_s, block.captured_at_s)
+            self._clock.observe(position_s, block.captured_at_s, block.is_paced)
             # A file has no time of day, so it is heard whole.
             self._follow_clock()
         self._paused = False
@@ -112,10 +117,24 @@ class Session:
             self._position += len(samples)
             self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
         heard_uptime_s = self._clock.uptime_at_s(self._position_s)
-        self._worker.note_heard(self._config.input.name, heard_uptime_s)
+        self._dispatcher.note_heard(self._config.input.name, heard_uptime_s)
         if not self._resting:
             self._health.tap.hear(samples, self._source.rate_hz)
         self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
+        self._announce_health()
+
+    def _announce_health(self) -> None:
+        if (outline := self._health.outline) != self._outline:
+            self._outline = outline
+            self._dispatcher.wake()
+
+    @property
+    def frames_wanted(self) -> int:
+        """Count the frames that must come before anything more can be decided."""
+        if self._health.tap.is_watched:
+            return 0
+        most = round(_LONGEST_WAIT_S * self._source.rate_hz)
+        return most if self._resting else min(most, *(x.samples_wanted for x in self._pipelines))
 
     def _follow_clock(self) -> None:
         """A clock that was never set would rest at the wrong hours, so it never rests."""
@@ -137,11 +156,12 @@ class Session:
     def pause(self) -> None:
         """The audio has stopped, for now or for good: every open event gets its end."""
         self._paused = True
+        self._announce_health()
         self._interrupt(0)
 
     @property
     def is_quiet(self) -> bool:
-        return not self._open_ids
+        return not self._sounding
 
     def switch(self, detectors: DetectorSet, failed: bool = False) -> None:
         """Go on from the next sample with other detectors. `failed` ones are not asked again."""
@@ -190,33 +210,22 @@ class Session:
         if cutter:
             cutter.note_speech(detections)
         for detection in (each for each in detections if each.model != GUARD_NAME):
-            if detection.offset_s is None:
-                self._sounding[detection.model, detection.label] = detection
-            else:
-                self._sounding.pop((detection.model, detection.label), None)
-            queued = self._queued_event(detection)
             audio = cutter.cut(detection, is_last) if cutter else None
-            self._worker.send(queued, audio, not self._source.live, detection.lesson_match)
+            self._dispatcher.send(self._on_device_clock(detection), audio, not self._source.live)
         if cutter:
             self._health.note_withheld_clips(cutter.withheld - withheld_before)
 
-    def _queued_event(self, detection: Detection) -> QueuedEvent:
-        key = (detection.model, detection.label)
-        if detection.offset_s is None:
-            event_id = self._open_ids[key] = uuid.uuid4().hex
-            offset_s = None
-        else:
-            event_id = self._open_ids.pop(key)
-            offset_s = self._clock.uptime_at_s(detection.offset_s)
-        onset_s = self._clock.uptime_at_s(detection.onset_s)
-        return QueuedEvent(
-            event_id,
-            detection.label,
-            detection.score,
-            detection.model,
-            onset_s,
-            offset_s,
-            read_clock(),
+    def _on_device_clock(self, detection: Detection) -> Detection:
+        """Give it its event's id, and count its times from the boot."""
+        key, uptime_at_s = (detection.model, detection.label), self._clock.uptime_at_s
+        if detection.is_start:
+            self._sounding[key] = replace(detection, id=uuid.uuid4().hex)
+        start = self._sounding[key] if detection.is_start else self._sounding.pop(key)
+        return replace(
+            detection,
+            id=start.id,
+            onset_s=uptime_at_s(detection.onset_s),
+            offset_s=None if detection.offset_s is None else uptime_at_s(detection.offset_s),
+            clock=read_clock(),
             input=self._config.input.name,
-            scientific_name=detection.scientific_name,
         )

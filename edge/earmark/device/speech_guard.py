@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from earmark.config.schema import Config
+from earmark.detection import Detection
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.loading import build_detector
 from earmark.detectors.neural import SharesScores
@@ -11,7 +12,7 @@ from earmark.detectors.privacy import GUARD_NAME, guard_model
 from earmark.device.clip_cutter import ClipCutter
 from earmark.errors import ModelError
 from earmark.events import SPEECH
-from earmark.pipeline import Detecting, Detection, Pipeline
+from earmark.pipeline import Detecting, Pipeline
 
 
 def guard_detector(config: Config) -> Detector | None:

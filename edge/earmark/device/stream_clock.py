@@ -18,9 +18,11 @@ class StreamClock:
         self._window_end_s = _WINDOW_S
         self._earliest_s = self._previous_s = math.inf
 
-    def observe(self, position_s: float, arrived_at_s: float) -> None:
+    def observe(self, position_s: float, arrived_at_s: float, is_paced: bool = False) -> None:
+        """`is_paced` says that a pipe is coming in real time, as a live source does."""
         self._earliest_s = min(self._earliest_s, arrived_at_s - position_s)
-        if self._live and (self._earliest_s < self._origin_s or self._previous_s == math.inf):
+        follows = self._live or is_paced
+        if follows and (self._earliest_s < self._origin_s or self._previous_s == math.inf):
             self._origin_s = self._earliest_s
         if position_s >= self._window_end_s:
             # A pipe may carry a recording at any speed. Only one in real time follows the clock.

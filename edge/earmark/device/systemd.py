@@ -4,8 +4,6 @@ import contextlib
 import os
 import socket
 
-from earmark.support.clock import uptime_s
-
 
 class Systemd:
     """Tells the service manager how the device is."""
@@ -14,8 +12,7 @@ class Systemd:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = f"\0{address[1:]}" if address.startswith("@") else address
         period_us = os.environ.get("WATCHDOG_USEC", "")
-        self._feed_every_s = int(period_us) / 1e6 / 4 if period_us.isdigit() else None
-        self._feed_due_s = 0.0
+        self.feed_every_s = int(period_us) / 4e6 if period_us.isdigit() and int(period_us) else None
 
     @property
     def present(self) -> bool:
@@ -29,6 +26,5 @@ class Systemd:
             sock.sendto(text.encode(errors="replace"), self._address)
 
     def feed_watchdog(self) -> None:
-        if self._feed_every_s and uptime_s() >= self._feed_due_s:
-            self._feed_due_s = uptime_s() + self._feed_every_s
+        if self.feed_every_s:
             self.notify("WATCHDOG=1")

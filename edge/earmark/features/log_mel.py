@@ -105,6 +105,11 @@ class LogMelStream:
         self._log_offset = np.array(front_end.log_offset, np.float32)
         self._filled = 0
 
+    @property
+    def samples_wanted(self) -> int:
+        """Count the samples that the next block lacks."""
+        return len(self._samples) - (self._filled or self._front_end.overlap_samples)
+
     def push(self, samples: Floats) -> Iterator[Floats]:
         """Yield each (block_frames, bands) block that these mono samples complete."""
         overlap = self._front_end.overlap_samples

@@ -14,6 +14,9 @@ CARD_VERSION = 1
 PLCA_SUFFIX = ".plca"
 MAX_WINDOW_FRAMES = 4_000_000
 MAX_OVERLAP, MAX_MIN_WINDOWS = 0.95, 100
+WEEKS = 48
+# A class's weeks are the bits of one number. Bit 0 is for a recording whose date is not known.
+EVERY_WEEK = 2 ** (WEEKS + 1) - 1
 
 Activation = Literal["none", "sigmoid", "softmax"]
 EarlyInterval = Annotated[float, Meta(ge=0.08, le=600)]

@@ -1,8 +1,10 @@
 """WAV that is read as it comes. libsndfile cannot: it blocks, and trusts the header's length."""
 
+import math
 import os
 import re
 import select
+import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -21,6 +23,10 @@ _UNKNOWN_LENGTH = 0x7F00_0000
 # A name and a size under 64 kB. Audio that is loud enough to spell the one has no such zeros.
 _SMALL_CHUNK = re.compile(rb"(?s)[A-Za-z_][A-Za-z0-9]{2}[A-Za-z0-9 ]..\0\0")
 _MAGIC = (b"RIFF", b"RF64", b"BW64")
+# A pipe holds 64 kB, or half of that in awkward pieces. A full one would make its recorder drop.
+_MOST_PILED_BYTES = 24_000
+_EARLY_S = 0.005  # so that the last piece is waited for, and its time is known
+_STEADY_WITHIN_S, _STEADY_FOR_S, _STEADY_BLOCKS = 0.15, 1.0, 3
 _FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
 
 
@@ -67,10 +73,27 @@ def parse_header(head: bytes, name: str) -> WavHeader | None:
     return WavHeader(coding, audio.start, audio.size if 0 < audio.size < _UNKNOWN_LENGTH else None)
 
 
+class _Pace:
+    """Tells a recorder, whose audio comes in real time, from a file that is poured in."""
+
+    def __init__(self) -> None:
+        self._position_s = self._since_s = 0.0
+        self._origin_s, self._blocks = math.inf, 0
+        self.is_steady = False
+
+    def note(self, length_s: float, arrived_at_s: float) -> None:
+        self._position_s += length_s
+        if abs((origin_s := arrived_at_s - self._position_s) - self._origin_s) > _STEADY_WITHIN_S:
+            self._origin_s, self._since_s, self._blocks = origin_s, arrived_at_s, 0
+        self._blocks += 1
+        has_lasted = arrived_at_s - self._since_s >= _STEADY_FOR_S
+        self.is_steady = has_lasted and self._blocks > _STEADY_BLOCKS
+
+
 class WavPipeSource:
     """WAV that is read as it comes, whatever length its header states. Several may be joined."""
 
-    live = False
+    live, wanted_frames = False, 0
 
     def __init__(self, pipe: BinaryIO, name: str) -> None:
         self.name, self._pipe, self._held = name, pipe, b""
@@ -81,6 +104,7 @@ class WavPipeSource:
                 raise AudioError(f"{name} ended before any audio came", _FIX)
             self._held += more
         self._header, self.rate_hz = header, header.coding.rate_hz
+        self._pace, self._read_at_s = _Pace(), uptime_s()
 
     def blocks(self) -> Iterator[Block]:
         header: WavHeader | None = self._header
@@ -100,13 +124,37 @@ class WavPipeSource:
             usable = usable if remaining_bytes is None else min(usable, remaining_bytes)
             if usable := usable - usable % coding.block_bytes:
                 data, self._held = self._held[:usable], self._held[usable:]
-                yield Block(coding.decode(data), captured_at_s=uptime_s())
+                frames = coding.decode(data)
+                self._pace.note(len(frames) / self.rate_hz, self._read_at_s)
+                yield Block(frames, captured_at_s=self._read_at_s, is_paced=self._pace.is_steady)
             if remaining_bytes is not None:
                 remaining_bytes -= usable
                 if remaining_bytes < coding.block_bytes:
                     return
-            if not (yield from self._hold(len(self._held) + 1)):
+            held_bytes = len(self._held)
+            self._gather(min(self.wanted_frames * coding.block_bytes, remaining_bytes or 2**30))
+            if not (yield from self._hold(held_bytes + 1)):
                 return
+
+    def _gather(self, count: int) -> None:
+        """Wait a while for so many bytes. A recorder's pieces pile up in the pipe meanwhile."""
+        bytes_per_s = self.rate_hz * self._header.coding.block_bytes
+        due_s = self._read_at_s + count / bytes_per_s
+        while len(self._held) < count:
+            if self._pace.is_steady:
+                wake_s = min(due_s - _EARLY_S, self._read_at_s + _MOST_PILED_BYTES / bytes_per_s)
+                if (asleep_s := wake_s - uptime_s()) > 0:
+                    time.sleep(asleep_s)
+            patience_s = max(0, due_s + POLL_S - uptime_s())
+            if not (select.select([self._pipe], [], [], patience_s)[0] and self._read()):
+                return
+
+    def _read(self) -> bool:
+        """Return False at the pipe's end."""
+        coding = self._header.coding
+        more = os.read(self._pipe.fileno(), BLOCK_VALUES * coding.block_bytes // coding.channels)
+        self._held, self._read_at_s = self._held + more, uptime_s()
+        return bool(more)
 
     def _next_header(self) -> Generator[Block, None, WavHeader | None]:
         """Tags may follow a stated length, and then another file. Or the length was a guess."""
@@ -137,15 +185,10 @@ class WavPipeSource:
 
     def _hold(self, count: int) -> Generator[Block, None, bool]:
         """Whether so many bytes came before the end. It yields whenever it has waited a while."""
-        coding = self._header.coding
         while len(self._held) < count:
             if not select.select([self._pipe], [], [], POLL_S)[0]:
                 yield NO_AUDIO_YET
-            elif more := os.read(
-                self._pipe.fileno(), BLOCK_VALUES * coding.block_bytes // coding.channels
-            ):
-                self._held += more
-            else:
+            elif not self._read():
                 return False
         return True
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from earmark.errors import DeliveryError, ModelError
 from earmark.messages.commands import Command, chunk_digest, chunk_topic
 from earmark.mqtt.connection import Connection, Incoming
-from earmark.remote.state import MAX_CRASHES
+from earmark.settings.stored import MAX_CRASHES
 from earmark.support.backoff import Backoff
 from earmark.support.clock import uptime_s
 from earmark.support.files import write_atomically

@@ -1,62 +1,82 @@
 """Takes commands and a model's chunks from the broker, on a thread of its own."""
 
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from earmark.delivery.plugins import DEVICE_SUBSCRIPTIONS, ConnectionPlugin
+import msgspec
+
+from earmark.delivery.link import Link
+from earmark.delivery.sinks import Backlog, HeardUntil, Sink
 from earmark.errors import DeliveryError, EarmarkError
-from earmark.messages.commands import KINDS, Command, Kind, chunk_topic, command_topic
+from earmark.messages.commands import (
+    KINDS,
+    ChangeMessage,
+    Command,
+    Kind,
+    chunk_topic,
+    command_topic,
+)
 from earmark.messages.common import topic
 from earmark.messages.verifier import Verifier
-from earmark.mqtt.connection import Connection, Incoming
-from earmark.remote.changes import Changes
+from earmark.mqtt.connection import RETAIN_INTERVAL_S, Connection, Incoming
+from earmark.remote.changes import apply_model, apply_settings, reject
 from earmark.remote.download import Download
-from earmark.remote.reports import ReportQueue
+from earmark.remote.probation import ProbationTimer
+from earmark.settings.owner import SettingsOwner
+from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 
-_TICK_S = 1.0
+_TIMER_S = 1.0  # while there is a download or a probation to look after
+_MAX_REPORTS = 8
 _MAX_WAITING = 100
 
 
-class Receiver(ConnectionPlugin):
-    """Checks each command, fetches its model, and hands it to `Changes`."""
+class Receiver(Sink):
+    """Checks each command, fetches its model, applies it and publishes the outcome."""
 
-    subscriptions = DEVICE_SUBSCRIPTIONS
-
-    def __init__(self, device: str, verifier: Verifier, changes: Changes[Any]) -> None:
-        self._verifier, self._changes = verifier, changes
-        self._kinds = {command_topic(t, kind): kind for t in changes.targets for kind in KINDS}
-        self._chunk_topics = tuple(chunk_topic(target, "") for target in changes.targets)
-        self._reports = {kind: ReportQueue(topic(device, f"change/{kind}")) for kind in KINDS}
-        self._connection: Connection | None = None
+    def __init__(
+        self, link: Link, verifier: Verifier, settings: SettingsOwner, probation: ProbationTimer
+    ) -> None:
+        self._link, self._verifier = link, verifier
+        self._settings, self._probation = settings, probation
+        self._kinds = {command_topic(t, kind): kind for t in settings.targets for kind in KINDS}
+        self._chunk_topics = tuple(chunk_topic(target, "") for target in settings.targets)
+        self._reports = {kind: ReportQueue(topic(link.device, f"change/{kind}")) for kind in KINDS}
         self._waiting: deque[Incoming] = deque()
         self._overflowed = False
         self._download: Download | None = None
         self._news = threading.Event()
         threading.Thread(target=self._run, name="remote", daemon=True).start()
 
-    @property
-    def owed(self) -> int:
-        if not self._connection or self._connection.closed.is_set():
-            return 0
-        return len(self._changes.unsent) + sum(map(len, self._reports.values()))
+    def work(self, heard_until: HeardUntil) -> None:
+        owed = 0
+        if (connection := self._link.connection) and self._link.has_changed:
+            self._begin_on(connection)
+        for message in self._link.messages:
+            self._receive(message)
+        if connection and not connection.closed.is_set():
+            owed = self._publish_reports(connection)
+            if self._overflowed and not self._waiting:
+                # The broker then repeats the last commands, which a flood may have crowded out.
+                self._overflowed = False
+                connection.subscribe(*self._kinds)
+        self.backlog = Backlog(other_messages=owed)
+        self.due_at_s = 0 if owed or self._overflowed else math.inf
 
-    def connected(self, connection: Connection) -> None:
-        self._connection = connection
+    def _begin_on(self, connection: Connection) -> None:
         connection.subscribe(*self._kinds)
-        self._changes.unsent.clear()
+        self._settings.unsent.clear()
         for kind in KINDS:
-            if report := self._changes.state.reports.get(kind):
+            if report := self._settings.state.reports.get(kind):
                 self._reports[kind].put(report)
 
-    def receive(self, message: Incoming) -> None:
-        is_mine = message.topic in self._kinds or message.topic.startswith(self._chunk_topics)
-        if not is_mine:
+    def _receive(self, message: Incoming) -> None:
+        if not (message.topic in self._kinds or message.topic.startswith(self._chunk_topics)):
             return
         if len(self._waiting) < _MAX_WAITING:
             self._waiting.append(message)
@@ -64,27 +84,26 @@ class Receiver(ConnectionPlugin):
             self._overflowed = True
         self._news.set()
 
-    def work(self, connection: Connection, events_waiting: bool) -> None:
-        while self._changes.unsent:
-            kind, report = self._changes.unsent.popleft()
+    def _publish_reports(self, connection: Connection) -> int:
+        """Return how many still wait."""
+        while self._settings.unsent:
+            kind, report = self._settings.unsent.popleft()
             self._reports[kind].put(report)
         for queue in self._reports.values():
             queue.publish(connection)
-        if self._overflowed and not self._waiting:
-            # The broker then repeats the last commands, which a flood may have crowded out.
-            self._overflowed = False
-            connection.subscribe(*self._kinds)
+        return sum(map(len, self._reports.values()))
 
     def _run(self) -> None:
         while True:
-            self._news.wait(_TICK_S)
+            has_timer = self._download or self._settings.state.probation
+            self._news.wait(_TIMER_S if has_timer else None)
             self._news.clear()
             try:
-                self._changes.end_probation()
                 while self._waiting:
                     self._take(self._waiting.popleft())
                 if self._download:
                     self._advance(self._download)
+                self._probation.check()
             except Exception:
                 # The next command may be the one that puts things right.
                 _log.exception("A remote change failed")
@@ -97,10 +116,10 @@ class Receiver(ConnectionPlugin):
             return
         except DeliveryError as error:
             # The disk's fault, so the command is tried again at the next connection.
-            self._changes.report(command.kind, command, "rejected", str(error))
+            self._settings.report(command.kind, command, "rejected", str(error))
         except Exception as error:
             expected = isinstance(error, EarmarkError)
-            self._changes.reject(command, str(error) if expected else f"It raised {error!r}.")
+            reject(self._settings, command, str(error) if expected else f"It raised {error!r}.")
             if command.model and self._download:
                 self._download.discard()
         if command.model and self._download:
@@ -115,7 +134,7 @@ class Receiver(ConnectionPlugin):
             try:
                 command = self._verifier.open(message.topic, message.payload)
             except ValueError as error:
-                self._changes.report(kind, None, "rejected", f"{error}.")
+                self._settings.report(kind, None, "rejected", f"{error}.")
                 return
             if not self._is_new(kind, message.topic, command):
                 return
@@ -123,12 +142,12 @@ class Receiver(ConnectionPlugin):
                 if command.settings is None:
                     self._begin(command)
                 else:
-                    self._changes.apply_settings(command, command.settings)
+                    apply_settings(self._settings, command, command.settings)
 
     def _is_new(self, kind: Kind, name: str, command: Command) -> bool:
-        seen = self._changes.state.sequences
+        seen = self._settings.state.sequences
         if command.sequence < seen.get(name, 0):
-            self._changes.report(kind, command, "rejected", "It is older than one already taken.")
+            self._settings.report(kind, command, "rejected", "It is older than one already taken.")
         # The broker repeats the last ones at each connection. Of models, only the newest counts.
         rivals = [seen.get(name, 0)]
         if kind == "model":
@@ -141,22 +160,45 @@ class Receiver(ConnectionPlugin):
         if not self._download or self._download.command != command:
             if self._download:
                 self._download.cancel()
-            self._download = Download(command, self._changes.folder)
+            self._download = Download(command, self._settings.folder)
         detail = f"{command.model.name}, {self._download.progress}"
-        self._changes.report("model", command, "receiving", detail)
+        self._settings.report("model", command, "receiving", detail)
 
     def _take_chunk(self, download: Download, message: Incoming) -> None:
         with self._rejecting(download.command):
             if not download.take(message):
                 # It goes on waiting, since the right one may yet come.
                 why = "A part is not the one that was signed."
-                self._changes.report("model", download.command, "rejected", why)
+                self._settings.report("model", download.command, "rejected", why)
 
     def _advance(self, download: Download) -> None:
         if download.is_complete:
             with self._rejecting(download.command):
-                self._changes.apply_model(download.command, download.bundle())
+                apply_model(self._settings, download.command, download.bundle())
                 download.discard()
                 self._download = None
-        elif self._connection and not self._connection.closed.is_set():
-            download.ask(self._connection)
+        elif (connection := self._link.connection) and not connection.closed.is_set():
+            download.ask(connection)
+
+
+class ReportQueue:
+    """One topic's reports, each in turn, since each may have an operator waiting for it."""
+
+    def __init__(self, topic: str) -> None:
+        self._topic = topic
+        self._waiting: deque[ChangeMessage] = deque(maxlen=_MAX_REPORTS)
+        self._next_at_s = 0.0
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def put(self, report: ChangeMessage) -> None:
+        if report in self._waiting:
+            self._waiting.remove(report)
+        self._waiting.append(report)
+
+    def publish(self, connection: Connection) -> None:
+        if self._waiting and uptime_s() >= self._next_at_s:
+            # The interval also bounds what strangers' commands cost.
+            self._next_at_s = uptime_s() + RETAIN_INTERVAL_S
+            connection.publish(self._topic, msgspec.json.encode(self._waiting.popleft()), True)

@@ -20,13 +20,14 @@ from earmark.config.schema import Config, InputConfig
 from earmark.config.web_address import Address, page_token
 from earmark.delivery.alerts import check_alerts
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.delivery.outbox_file import OutboxFile
-from earmark.device.setup import identify, load_models_of, remote_verifier
+from earmark.device.setup import identify, remote_verifier
 from earmark.errors import AudioError, DeliveryError
 from earmark.inference import coral_versions
 from earmark.messages.common import topic
 from earmark.mqtt.broker import resolve_broker
 from earmark.mqtt.connection import NEEDS_FIX, Connector, topic_refusal
+from earmark.outbox.file import OutboxFile
+from earmark.settings.snapshot import load_models_of
 from earmark.sources.input import Input
 from earmark.support.clock import read_clock
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir

@@ -1,33 +1,35 @@
-"""Puts the parts of `earmark run` together, and takes them apart in the right order."""
+"""Puts the parts of `earmark run` together, and takes them apart in the right order.
 
-import contextlib
+A part that the config does not ask for is not even imported, which keeps a small device small.
+"""
+
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from earmark.config.schema import AlertsConfig, Config
+from earmark.audio.address import is_live
+from earmark.config.schema import Config
 from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
+from earmark.delivery.dispatcher import Dispatcher
 from earmark.delivery.losses import Losses
 from earmark.delivery.sinks import EventCounter, PrintSink, Sink
-from earmark.delivery.worker import DeliveryWorker
 from earmark.detectors.lesson import Lesson
 from earmark.device.health import HealthMonitor
+from earmark.device.input_health import InputHealth
 from earmark.device.listener import Listener
-from earmark.device.setup import DeviceSetup, LoadedConfig, device_setup, load_models_of
+from earmark.device.setup import DeviceSetup, device_setup
 from earmark.device.supervisor import Supervisor
 from earmark.device.systemd import Systemd
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.health import HealthMessage
+from earmark.remote.probation import ProbationTimer
+from earmark.settings.owner import SettingsOwner
+from earmark.settings.snapshot import load_models_of
 from earmark.support.clock import uptime_s
 from earmark.support.state_dir import hold_state_dir
 from earmark.support.stop import Stop
-
-if TYPE_CHECKING:
-    from earmark.delivery.plugins import ConnectionPlugin
-    from earmark.delivery.webhook import Webhook
 
 # How long delivery may go without progress: after a recording, and after a stop or a failure.
 _DELIVERY_PATIENCE_S = 12.0
@@ -37,67 +39,58 @@ _STOP_DRAIN_S = 3.0
 
 def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
     lesson = None if config.web.port is None else Lesson()
-    settings, load, systemd = (
-        device_setup(config),
-        partial(load_models_of, lesson=lesson),
-        Systemd(),
-    )
-    # The speech guard is made from these, which no later change must weaken.
-    input_configs = (loaded := load(config)).input_configs
-    with contextlib.ExitStack() as stack:
-        has_state = bool(settings.broker or config.clips.enabled or config.alerts.url or lesson)
+    setup, load = device_setup(config), partial(load_models_of, lesson=lesson)
+    file = load(config)
+    with ExitStack() as stack:
+        has_state = bool(setup.broker or config.clips.enabled or config.alerts.url or lesson)
         if has_state:
-            stack.enter_context(hold_state_dir(settings.state_dir))
-        wake, page, made_of, changes, plugins = threading.Event(), None, None, None, []
-        if lesson:
-            from earmark.web.device.parts import PageParts
-
-            page = PageParts(config, load, lesson, settings)
-            if restored := page.settings.restore():
-                loaded, made_of = restored, (config, page.settings.own)
-        if settings.broker and settings.verifier:
-            from earmark.remote.changes import Changes
-            from earmark.remote.receiver import Receiver
-
-            changes = Changes(loaded, load, settings.device, settings.state_dir, wake.set, made_of)
-            plugins.append(Receiver(settings.device, settings.verifier, changes))
-            loaded = changes.running
-        alerts = _alerts(loaded.alerts, settings.device, settings.state_dir)
-        counter = EventCounter(loaded.classes)
-        sinks = [*alerts, counter, _main_sink(settings, loaded, wake, plugins)]
-        losses = Losses(settings.state_dir if has_state else None)
-        worker = DeliveryWorker(
-            [*sinks, page.history] if page else sinks,
-            wake,
-            ClipStore(settings.state_dir, loaded.clips) if config.clips.enabled else None,
-            config.broker.health_interval_s,
-            losses,
-        )
-        is_unattended = bool(settings.broker) or systemd.present
-        listeners = [
-            Listener(*own, worker, settings.device, is_unattended, len(config.inputs) > 1)
-            for own in zip(input_configs, settings.inputs, loaded.detector_sets, strict=True)
+            stack.enter_context(hold_state_dir(setup.state_dir))
+        wake, systemd = threading.Event(), Systemd()
+        settings = SettingsOwner(file, load, setup.state_dir, setup.targets, wake.set)
+        inputs = [
+            InputHealth((), each.input.name, is_live(each.input.source))
+            for each in file.input_configs
         ]
-        supervisor = Supervisor(listeners, loaded, worker, systemd, changes)
+        probation = ProbationTimer(settings, inputs)
+        losses = Losses(setup.state_dir if has_state else None)
+        counter = EventCounter(settings.current.classes)
+        sinks = [counter, *_outward_sinks(setup, settings, probation, losses, wake.set)]
+        if lesson:
+            from earmark.delivery.history import History
+            from earmark.web.device.marks import Marks
+
+            sinks.append(history := History(setup.state_dir, config.web.history_events))
+            marks = Marks(history, lesson)
+        clips = ClipStore(setup.state_dir, settings.current.clips) if config.clips.enabled else None
+        dispatcher = Dispatcher(sinks, wake, clips, config.broker.health_interval_s, losses)
+        is_unattended = bool(setup.broker) or systemd.present
+        listeners = [
+            Listener(number, setup, settings, dispatcher, health, is_unattended)
+            for number, health in enumerate(inputs)
+        ]
+        # The sinks come first, so that they know of a class before it can be heard.
+        settings.subscribe(lambda loaded: dispatcher.select(loaded.selection))
+        for listener in listeners:
+            settings.subscribe(listener.offer)
         monitor = HealthMonitor(
-            settings.device,
-            [each.health for each in listeners],
-            supervisor.effective_settings,
-            lists_inputs=bool(config.inputs),
-            losses=losses,
+            setup.device, inputs, settings.effective, bool(config.inputs), losses
         )
-        worker.start(monitor.health)
+        dispatcher.start(monitor.health, on_failure=stop.wake)
 
         def health() -> HealthMessage:
-            return monitor.health(worker.status)
+            return monitor.health(dispatcher.backlog())
 
         finished = crashed = False
         try:
-            _watch(config, health, counter, listeners, meter, stack)
-            if page:
-                inputs = [each.health for each in listeners]
-                stack.enter_context(page.served(health, inputs, supervisor, changes))
-            fault = supervisor.run(stop)
+            _watch(config, health, counter, inputs, meter, stack)
+            if lesson:
+                from earmark.web.device.app import Device, serving_page
+                from earmark.web.device.relearning import Relearner
+
+                relearner = Relearner(marks, settings)
+                device = Device(setup.device, health, inputs, history, marks, relearner, settings)
+                stack.enter_context(serving_page(device, config.web, setup.page_token))
+            fault = Supervisor(listeners, dispatcher, systemd, stop).run()
             # Where one of several inputs failed, the others' events are still worth the wait.
             finished = not (stop.requested or (fault and len(listeners) == 1))
         except Exception as error:
@@ -105,68 +98,79 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             crashed = not isinstance(error, EarmarkError)
             raise
         finally:
-            if changes and not crashed:
-                changes.close()
+            if not crashed:
+                probation.close()
             systemd.notify("STOPPING=1")
             monitor.note_stop()
-            undelivered = _deliver_the_rest(worker, alerts, stop, finished)
+            undelivered = _deliver_the_rest(dispatcher, stop, finished)
         if fault and not stop.requested:
             raise fault
         if undelivered and finished and not stop.requested:
             raise undelivered
 
 
-def _alerts(config: AlertsConfig, device: str, state_dir: Path) -> list["Alerts | Webhook"]:
-    if not config.url:
-        return [Alerts(config, device)]
-    from earmark.delivery.webhook import Webhook
+def _outward_sinks(
+    setup: DeviceSetup,
+    settings: SettingsOwner,
+    probation: ProbationTimer,
+    losses: Losses,
+    wake: Callable[[], None],
+) -> list[Sink]:
+    """List the sinks that take events off the device, in the order in which they must work."""
+    loaded, config = settings.current, settings.current.config
+    sinks: list[Sink] = [Alerts(loaded.alerts, setup.device)]
+    if not setup.broker:
+        sinks.append(PrintSink(setup.device))
+    if not (setup.broker or config.alerts.url):
+        return sinks
+    from earmark.delivery.outbox_saver import OutboxSaver
+    from earmark.outbox.outbox import Outbox
 
-    return [Alerts(config, device), Webhook(config, device, state_dir)]
+    outbox = Outbox(setup.state_dir, config.broker.outbox_messages)
+    losses.include_old("events", outbox.lost_before)
+    if config.alerts.url:
+        from earmark.delivery.webhook import Webhook
+
+        sinks.append(Webhook(loaded.alerts, setup.device, outbox, wake))
+    if setup.broker:
+        from earmark.delivery.home_assistant import HomeAssistant
+        from earmark.delivery.link import Link
+        from earmark.delivery.publisher import Publisher
+        from earmark.delivery.receipts import Receipts
+        from earmark.delivery.upload import Uploader
+
+        discovery = HomeAssistant(config, setup.device, setup.state_dir, loaded.classes)
+        sinks += [
+            link := Link(setup.broker, setup.device, discovery, wake),
+            Publisher(link, outbox),
+        ]
+        if config.broker.receipts:
+            sinks.append(Receipts(link, outbox, follows_clips=bool(config.clips.send)))
+        if config.clips.send:
+            sinks.append(Uploader(link, outbox, setup.state_dir, loaded.clips))
+        if setup.verifier:
+            from earmark.remote.receiver import Receiver
+
+            sinks.append(Receiver(link, setup.verifier, settings, probation))
+    return [*sinks, OutboxSaver(outbox)]
 
 
-def _deliver_the_rest(
-    worker: DeliveryWorker, alerts: Sequence["Alerts | Webhook"], stop: Stop, finished: bool
-) -> DeliveryError | None:
+def _deliver_the_rest(dispatcher: Dispatcher, stop: Stop, finished: bool) -> DeliveryError | None:
     if finished:
-        worker.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
+        dispatcher.drain(_DELIVERY_PATIENCE_S, give_up=lambda: stop.requested)
     else:
         deadline_s = uptime_s() + _STOP_DRAIN_S
-        worker.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
-    for each in alerts:
-        each.finish(None if finished else _STOP_PATIENCE_S)
-    return worker.close()
-
-
-def _main_sink(
-    settings: DeviceSetup,
-    loaded: LoadedConfig,
-    wake: threading.Event,
-    plugins: Sequence["ConnectionPlugin"],
-) -> Sink:
-    if not settings.broker:
-        return PrintSink(settings.device)
-    from earmark.delivery.home_assistant import HomeAssistant
-    from earmark.delivery.outbox import Outbox
-    from earmark.delivery.publisher import Publisher
-    from earmark.delivery.upload import Uploader
-
-    config, device = loaded.config, settings.device
-    discovery = HomeAssistant(config, device, settings.state_dir, loaded.classes)
-    outbox = Outbox(settings.state_dir, config.broker.outbox_messages)
-    if not config.clips.send:
-        return Publisher(settings.broker, device, outbox, wake, discovery, plugins)
-    uploader = Uploader(device, settings.state_dir, loaded.clips, config.broker.receipts, wake.set)
-    plugins = [*plugins, uploader]
-    return Publisher(settings.broker, device, outbox, wake, discovery, plugins, uploader.clips)
+        dispatcher.drain(_STOP_PATIENCE_S, give_up=lambda: uptime_s() > deadline_s)
+    return dispatcher.close(None if finished else _STOP_PATIENCE_S)
 
 
 def _watch(
     config: Config,
     health: Callable[[], HealthMessage],
     counter: EventCounter,
-    listeners: Sequence[Listener],
+    inputs: Sequence[InputHealth],
     meter: bool,
-    stack: contextlib.ExitStack,
+    stack: ExitStack,
 ) -> None:
     if config.metrics.port:
         from earmark.service.metrics import DeviceMetrics, serve_metrics
@@ -177,4 +181,4 @@ def _watch(
     if meter:
         from earmark.service.meter import show_meter
 
-        stack.enter_context(show_meter([each.health for each in listeners]))
+        stack.enter_context(show_meter(inputs))

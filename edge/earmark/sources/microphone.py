@@ -118,7 +118,7 @@ class MicrophoneSource:
     finds one that is plugged in again while the others go on.
     """
 
-    live = True
+    live, wanted_frames = True, 0
 
     def __init__(
         self,
@@ -184,7 +184,8 @@ class MicrophoneSource:
     def blocks(self) -> Iterator[Block]:
         fix = f"Check its cable and power. {_SEE_DEVICES}"
         while True:
-            has_ended, block = self._card.has_crashed, self._buffer.read(POLL_S)
+            has_ended = self._card.has_crashed
+            block = self._buffer.read(POLL_S, self.wanted_frames)
             if not len(block.frames) and has_ended:
                 raise AudioError(f"The sound driver of {self.name} crashed", fix)
             if not len(block.frames) and uptime_s() - self._buffer.written_at_s > STALL_S:

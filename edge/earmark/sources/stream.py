@@ -99,6 +99,8 @@ class Stream:
 class StreamSource:
     """One connection to a camera, a radio station or a served file."""
 
+    wanted_frames = 0
+
     def __init__(
         self,
         url: str | Address,
@@ -143,7 +145,7 @@ class StreamSource:
         self._reader = threading.Thread(target=self._fill, args=[buffer], daemon=True)
         self._reader.start()
         while True:
-            failure, block = self._failure, buffer.read(POLL_S)
+            failure, block = self._failure, buffer.read(POLL_S, self.wanted_frames)
             if not len(block.frames) and failure:
                 raise failure
             if not len(block.frames) and uptime_s() - buffer.written_at_s > STALL_S:

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from earmark.config.loading import _all_keys, load_config, profile_names
-from earmark.device.setup import device_setup, load_models_of
+from earmark.device.setup import device_setup
 from earmark.errors import SettingError
 from earmark.options import config_from
+from earmark.settings.snapshot import load_models_of
 from helpers import ROOT
 
 CLEAN = 'device_id = "café"\n[broker]\nurl = "mqtt://pi"\n[rules.siren]\nthreshold = 0.7\n'

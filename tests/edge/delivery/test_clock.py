@@ -4,9 +4,7 @@ import pytest
 from earmark.device.stream_clock import StreamClock
 from earmark.errors import SettingError
 from earmark.support.backoff import Backoff
-from earmark.support.clock import ClockReading
 from earmark.support.identity import check_device_id, default_device_id, slug
-from helpers import CLOCK, queued_event
 
 
 @pytest.mark.parametrize("live", [True, False])
@@ -32,13 +30,11 @@ def test_a_recording_poured_through_a_pipe_keeps_its_own_times():
     assert clock.uptime_at_s(600) == 650
 
 
-def test_a_jump_of_the_clock_moves_both_ends_but_only_within_its_boot():
-    early = queued_event("a", 10, 12.5, clock=ClockReading(CLOCK.boot_id, 0, synced=False))
-    fixed = early.to_message("van", CLOCK)
-    assert (fixed.onset, fixed.offset) == ("2027-01-15T08:00:10.000Z", "2027-01-15T08:00:12.500Z")
-    assert fixed.clock_synced
-    unfixed = early.to_message("van", ClockReading("boot-2", 1.9e9, synced=True))
-    assert (unfixed.onset, unfixed.clock_synced) == ("1970-01-01T00:00:10.000Z", False)
+def test_a_pipe_that_filled_while_the_device_started_is_dated_once_it_keeps_pace():
+    clock = StreamClock(52, live=False)  # its recorder began at 50
+    clock.observe(2.0, 52.0)
+    clock.observe(3.2, 53.2, is_paced=True)
+    assert clock.uptime_at_s(1.5) == pytest.approx(51.5)
 
 
 def test_back_off_grows_with_jitter_and_resets():

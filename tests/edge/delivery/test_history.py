@@ -6,7 +6,6 @@ import pytest
 from msgspec.structs import asdict, replace
 
 from earmark.delivery.history import FILE_NAME, History
-from earmark.delivery.queued_event import HeardEvent
 from earmark.detectors.lesson import Lesson
 from earmark.errors import DeliveryError
 from earmark.web.device.activity import activity
@@ -19,7 +18,7 @@ BOOT_MS = round(1_000 * CLOCK.boot_unix_s)
 
 def put(history, *events):
     for each in events:
-        history.put_heard(HeardEvent(each))
+        history.put(each)
     history.work({})
 
 
@@ -30,7 +29,7 @@ def listed(history, count=100, before=None, **wanted):
 def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
     end = replace(queued_event("a", 1.2345, 2.0005), clip="clips/a.flac", input="porch")
     with closing(History(tmp_path, 10)) as history:
-        put(history, replace(end, offset_uptime_s=None, clip=None), queued_event("b", 5, None))
+        put(history, replace(end, offset_s=None, clip=None), queued_event("b", 5, None))
         assert [each.phase for each in listed(history)[0]] == ["start", "start"]
         put(history, end)
     with closing(History(tmp_path, 10)) as history:
@@ -69,7 +68,7 @@ def test_the_kept_sums_follow_every_change(tmp_path, seed):
         for number in range(50):
             onset_s, label = rng.uniform(-500, 6_000), str(rng.choice(["dog", "owl"]))
             end = queued_event(number, onset_s, onset_s + rng.exponential(200), label)
-            put(history, replace(end, offset_uptime_s=None), replace(end, score=0.8))
+            put(history, replace(end, offset_s=None), replace(end, score=0.8))
             for choice in rng.integers(8, size=2):
                 changes = [MarkChange("wrong"), MarkChange("wrong", "cat"), MarkChange("right")]
                 marks.change(str(number), changes[choice] if choice < 3 else MarkChange(None))
@@ -105,20 +104,20 @@ def test_a_full_disk_is_a_problem_until_there_is_room(tmp_path, monkeypatch):
             database.execute("PRAGMA max_page_count = 1")
         put(history, *map(queued_event, range(500)))
         assert "full" in history.backlog.problems[0]
-        assert history.backlog.unsaved == 500
+        assert history.backlog.events_unsaved == 500
         monkeypatch.setattr("earmark.delivery.history.uptime_s", lambda: float("inf"))
         history.work({})
         assert (history.backlog.problems, len(listed(history, 1_000)[0])) == ((), 500)
-        assert history.backlog.unsaved == 0
+        assert history.backlog.events_unsaved == 0
 
 
 def test_what_cannot_be_written_is_counted(tmp_path):
     with closing(History(tmp_path, 10_000)) as history:
         for number in range(2_005):
-            history.put_heard(HeardEvent(queued_event(number)))
+            history.put(queued_event(number))
         with history.transaction() as database:
             database.execute("PRAGMA max_page_count = 1")
-    assert (history.backlog.lost, history.backlog.unsaved) == (5, 2_000)
+    assert (history.backlog.events_lost, history.backlog.events_unsaved) == (5, 2_000)
 
 
 def test_a_damaged_file_is_set_aside_and_a_newer_one_refused(tmp_path):

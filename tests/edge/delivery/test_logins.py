@@ -1,9 +1,9 @@
 import pytest
 
 from earmark.config.schema import BrokerConfig, Config
-from earmark.delivery.outbox import Outbox
 from earmark.errors import DeliveryError, SettingError
 from earmark.mqtt.broker import resolve_broker
+from earmark.outbox.outbox import Outbox
 from earmark.service.checks import check_broker
 from helpers import SCRIPT_PHASES, earmark, phases
 from rig import secure
@@ -19,8 +19,8 @@ def test_the_shipped_acl_holds_a_device_to_its_own_topics(tmp_path):
     own, forged = secure.messages_by_sender(tmp_path)
     assert own > 6
     assert forged == 0
-    assert Outbox(tmp_path / "van-2", 99).depth > 0  # refused is not delivered
-    assert Outbox(tmp_path / "van-1", 99).depth == 0
+    assert Outbox(tmp_path / "van-2", 99).events.depth > 0  # refused is not delivered
+    assert Outbox(tmp_path / "van-1", 99).events.depth == 0
 
 
 def test_each_refusal_says_which_it_is(tmp_path, monkeypatch):

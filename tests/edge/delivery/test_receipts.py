@@ -1,23 +1,23 @@
 import json
-import sqlite3
-from contextlib import closing
 
 import pytest
 
-from earmark.delivery import receipts, unconfirmed
+from earmark.delivery import receipts
 from earmark.delivery.receipts import MAX_RESENDS, Receipts
-from earmark.delivery.unconfirmed import UnconfirmedEvents
 from earmark.messages.receipts import COLLECTOR_TOPIC
 from earmark.mqtt.connection import Incoming
+from earmark.outbox.outbox import Outbox
 
 
 class Exchange:
     """A device's side of it, with the connection and the clock."""
 
+    device, has_changed, messages = "van", False, ()
+
     def __init__(self, folder):
         self.now_s, self.requests, self.resent = 0, [], []
-        self.copies = UnconfirmedEvents(folder, 10_000)
-        self.receipts = Receipts("van", self.copies)
+        self.outbox, self.connection = Outbox(folder, 10_000), self
+        self.copies, self.receipts = self.outbox.copies, Receipts(self, self.outbox, False)
 
     def allowance(self, wanted):
         return wanted
@@ -32,11 +32,12 @@ class Exchange:
     def deliver(self, *ids, phase="end"):
         for key in ids:
             self.copies.add(str(key), phase == "start", f"{key} {phase}".encode())
-        self.copies.save()
+        self.outbox.save()
 
     def hear(self, topic, payload):
-        assert self.receipts.claim(self, Incoming(topic, payload, 1, 1, False))
+        self.messages = [Incoming(topic, payload, 1, 1, False)]
         self.wait(0)
+        self.messages = []
 
     def answer(self, *missing, request=-1):
         receipt = {"request": self.requests[request]["request"], "missing": missing}
@@ -44,7 +45,8 @@ class Exchange:
 
     def wait(self, duration_s):
         self.now_s += duration_s
-        self.receipts.work(self, events_waiting=False)
+        self.receipts.work({})
+        self.outbox.save()
 
     def kept(self):
         return [copy.id for copy in self.copies.oldest(10**6)]
@@ -72,10 +74,10 @@ def test_without_a_collector_nothing_is_asked_and_all_is_kept(device):
 
 def test_a_collector_is_remembered_over_a_restart(collected, tmp_path):
     collected.deliver(*range(2_500))
-    collected.copies.close()
+    collected.outbox.close()
     again = Exchange(tmp_path)
     again.deliver("one more")
-    assert len(again.kept()) == 2_501
+    assert (len(again.kept()), again.copies.has_collector) == (2_501, True)
 
 
 def test_only_what_is_missing_goes_out_again(collected):
@@ -128,22 +130,7 @@ def test_an_event_that_the_collector_refuses_is_given_up_and_counted(collected):
     for _ in range(MAX_RESENDS + 1):
         collected.wait(2)
         collected.answer("a")
-    assert (len(collected.resent), collected.kept(), collected.receipts.lost) == (10, [], 1)
-
-
-def test_a_damaged_file_is_replaced_and_a_later_one_left_alone(tmp_path):
-    path = tmp_path / unconfirmed.FILE_NAME
-    path.write_bytes(b"rubbish" * 999)
-    device = Exchange(tmp_path)
-    device.deliver("a")
-    assert device.kept() == ["a"]
-    device.copies.close()
-
-    with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    before = path.read_bytes()
-    Exchange(tmp_path).deliver("b")
-    assert path.read_bytes() == before
+    assert (len(collected.resent), collected.kept(), collected.outbox.lost) == (10, [], 1)
 
 
 def test_copies_wait_in_memory_for_a_disk_that_fails(tmp_path):

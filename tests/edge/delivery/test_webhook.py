@@ -1,5 +1,6 @@
 import base64
 import json
+from contextlib import closing
 
 import pytest
 
@@ -7,6 +8,7 @@ from earmark.config.schema import AlertsConfig
 from earmark.delivery import webhook
 from earmark.delivery.webhook import Target, Webhook
 from earmark.errors import SettingError
+from earmark.outbox.outbox import Outbox
 from helpers import SCRIPT_PHASES, phases, queued_event
 from rig.device import Device
 from rig.hook import Hook
@@ -23,11 +25,12 @@ def hook(monkeypatch):
 @pytest.fixture
 def posted(tmp_path):
     def run(config, *events, patience_s=30):
-        sink = Webhook(config, "shed", tmp_path)
-        for each in events:
-            sink.put_at_once(each)
-        sink.finish(patience_s)
-        sink.close()
+        with closing(Outbox(tmp_path, 10)) as outbox:
+            sink = Webhook(config, "shed", outbox, wake=lambda: None)
+            for each in events:
+                sink.put(each)
+            sink.finish(patience_s)
+            sink.close()
         return sink
 
     return run
@@ -53,11 +56,12 @@ def test_posts_that_are_crowded_out_or_too_old_are_counted(hook, posted, monkeyp
     assert (backlog.alerts_waiting, backlog.alerts_lost) == (0, 3)
 
 
-def test_a_damaged_file_of_posts_is_set_aside_and_counted(hook, posted, tmp_path):
-    (tmp_path / "posts.sqlite").write_bytes(b"rubbish" * 999)
+@pytest.mark.parametrize("name", ["outbox", "posts"])
+def test_a_damaged_file_of_posts_is_set_aside_and_counted(hook, posted, tmp_path, name):
+    (tmp_path / f"{name}.sqlite").write_bytes(b"rubbish" * 999)
     sink = posted(AlertsConfig(url=hook.url), queued_event("a", offset_s=None))
     assert (hook.accepted_ids(), sink.backlog.alerts_lost) == (["a"], 1)
-    assert len(list(tmp_path.glob("posts.damaged-*.sqlite"))) == 1
+    assert len(list(tmp_path.glob(f"{name}.damaged-*.sqlite"))) == 1
 
 
 def test_ntfy_gets_words_and_a_login_and_no_secret_is_shown(hook, posted, caplog):

@@ -18,9 +18,10 @@ from earmark.cli.detect import detect
 from earmark.config.schema import ClassifierConfig, Config, HoursConfig, RuleConfig
 from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import load_detectors, load_models
-from earmark.detectors.windowed.species import EVERY_WEEK, week_of, weeks_by_list
+from earmark.detectors.windowed.species import week_of, weeks_by_list
 from earmark.errors import ModelError, SettingError
 from earmark.inference import birdnet_files
+from earmark.inference.card import EVERY_WEEK
 from earmark.inference.store import load_model
 from earmark.options import config_from
 from helpers import assert_refused, earmark, invoke, table_events

@@ -15,11 +15,11 @@ from earmark.config.schema import Config
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene
 from earmark.device import background
 from earmark.device.background import MAX_BACKLOG_S, BackgroundPipeline
-from earmark.device.detector_set import DetectorSet
 from earmark.device.input_health import InputHealth
 from earmark.device.session import Session
 from earmark.errors import ModelError
 from earmark.pipeline import Pipeline
+from earmark.settings.snapshot import DetectorSet
 from earmark.support.clock import uptime_s
 from helpers import SCRIPT_PHASES, earmark
 from rig.device import Device
@@ -70,7 +70,7 @@ def test_a_model_that_hangs_delays_no_siren_and_later_goes_on_at_the_right_time(
     wait_for(lambda: session.collect() or sent()[-1].label == "Cat", "the cat")
     played_s = len(scene) / RATE_HZ - SCRIPT[0].offset_s
     cat = next(x for x in sent() if x.label == "Cat")
-    assert cat.onset_uptime_s - sent()[1].offset_uptime_s == pytest.approx(played_s - 0.4, abs=0.6)
+    assert cat.onset_s - sent()[1].offset_s == pytest.approx(played_s - 0.4, abs=0.6)
     session.pause()
     assert sorted(x.is_start for x in sent()) == [False] * (len(sent()) // 2) + [True] * (
         len(sent()) // 2

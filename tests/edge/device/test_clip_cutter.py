@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from earmark import detect_file
 from earmark.config.schema import ClipsConfig
 from earmark.demo.sounds import make_scene, to_wav
+from earmark.detection import Detection
 from earmark.device.clip_cutter import ClipCutter
 from earmark.events import Event
-from earmark.pipeline import Detection
 from helpers import copy_model
 from rig.device import Device
 

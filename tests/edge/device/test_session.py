@@ -11,7 +11,6 @@ from earmark.config.schema import ClipsConfig, Config
 from earmark.detectors.base import BuildOptions
 from earmark.detectors.lesson import Lesson
 from earmark.detectors.loading import build_detector
-from earmark.device.detector_set import DetectorSet
 from earmark.device.input_health import InputHealth
 from earmark.device.session import Session
 from earmark.device.speech_guard import guard_detector
@@ -20,6 +19,7 @@ from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
 from earmark.inference.store import Model, load_model
 from earmark.pipeline import Pipeline
+from earmark.settings.snapshot import DetectorSet
 
 RATE_HZ = 16_000
 
@@ -57,9 +57,9 @@ class Run:
 
     def __init__(self, detector, **clips):
         config = Config(clips=ClipsConfig(enabled=True, **clips))
-        self.guard, self.worker, self.health = guard_detector(config), Mock(), InputHealth([])
+        self.guard, self.dispatcher, self.health = guard_detector(config), Mock(), InputHealth([])
         source = SimpleNamespace(name="test", rate_hz=RATE_HZ, live=False)
-        parts = (set_of(detector), self.guard, source, self.worker, self.health)
+        parts = (set_of(detector), self.guard, source, self.dispatcher, self.health)
         self.session = Session(config, *parts)
 
     def hear(self, samples, block_s=1):
@@ -69,7 +69,7 @@ class Run:
     @property
     def clips(self):
         """One for each end."""
-        sent = [call.args for call in self.worker.send.call_args_list]
+        sent = [call.args for call in self.dispatcher.send.call_args_list]
         return [audio for queued, audio, *_ in sent if not queued.is_start]
 
 
@@ -180,7 +180,7 @@ def test_beside_general_the_guard_runs_no_network_of_its_own(monkeypatch, speech
     monkeypatch.setattr(run.guard, "push", Scripted(fails_at_s=0).push)
     run.hear(np.concatenate([speech[: 2 * RATE_HZ] if talks else quiet(2), quiet(3)]))
     assert [clip is None for clip in run.clips] == [talks]
-    assert {call.args[0].label for call in run.worker.send.call_args_list} == {"dog"}
+    assert {call.args[0].label for call in run.dispatcher.send.call_args_list} == {"dog"}
 
 
 @pytest.mark.parametrize("goes_on_with_general", [True, False])

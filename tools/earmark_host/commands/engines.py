@@ -78,7 +78,7 @@ def load_engines(
     words = load_recogniser(recogniser, whisper)
     tagger = YamnetTagger(yamnet) if yamnet else GeneralTagger()
     separator = load_separator(weights)
-    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.activity_detector import ActivityDetector
 
     # MERL's weights come with no activity detector.
     detector = separator.detector or ActivityDetector.of(load_weights(), start_tensorflow())

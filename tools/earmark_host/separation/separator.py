@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from earmark.errors import ModelError
 from earmark.support.arrays import Floats
-from earmark_host.separation.activity.detector import ActivityDetector
+from earmark_host.separation.activity_detector import ActivityDetector
 from earmark_host.separation.banded import network_of
 from earmark_host.separation.chunking import in_chunks
 from earmark_host.separation.loudness import WORKING_LUFS, gain_to

@@ -17,14 +17,14 @@ from earmark_export.scoring.matching import count_events
 from earmark_export.scoring.segments import count_segments
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_host.separation.activity.contrasts import STEP_FRAMES
-from earmark_host.separation.activity.detector import (
+from earmark_host.separation.activity_contrasts import STEP_FRAMES
+from earmark_host.separation.activity_detector import (
     STEP_S,
     ActivityDetector,
     active_events,
     views_of,
 )
-from earmark_host.separation.activity.network import BANDS, Crnn
+from earmark_host.separation.activity_network import BANDS, Crnn
 from earmark_host.separation.spec import STEMS
 from earmark_host.training.chunks import Tracks, chunk_batches, draw_levelled, one_ahead
 from earmark_host.training.soundtracks import LENGTH_S, Soundtrack, Soundtracks

@@ -13,8 +13,8 @@ from earmark.support.arrays import Floats
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import first_saved_shape
 from earmark_host.device import training_dtype
-from earmark_host.separation.activity.detector import ActivityDetector
-from earmark_host.separation.activity.network import Crnn
+from earmark_host.separation.activity_detector import ActivityDetector
+from earmark_host.separation.activity_network import Crnn
 from earmark_host.separation.banded import BandedMrx, network_of
 from earmark_host.separation.network import Mrx
 from earmark_host.separation.separator import Separator

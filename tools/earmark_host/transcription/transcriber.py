@@ -19,7 +19,7 @@ from earmark_host.transcription.tags import Tagger
 from earmark_host.transcription.words import RATE_HZ, Recogniser
 
 if TYPE_CHECKING:
-    from earmark_host.separation.activity.detector import ActivityDetector
+    from earmark_host.separation.activity_detector import ActivityDetector
 
 SPEECH_SNR_DB = 17.5  # the paper's best for recognition
 # Our separator harms speech more than the paper's, so the words are best with more mixed back.

@@ -10,10 +10,10 @@ import numpy as np
 from earmark.detectors.base import BuildOptions, CardDetector, Kind, check_samples
 from earmark.detectors.postprocess import Timing
 from earmark.detectors.windowed.decoder import WindowDecoder
-from earmark.detectors.windowed.species import EVERY_WEEK, week_of
+from earmark.detectors.windowed.species import week_of
 from earmark.detectors.windowed.tuning import with_settings
 from earmark.events import EventUpdate
-from earmark.inference.card import Classifier, ModelCard
+from earmark.inference.card import EVERY_WEEK, Classifier, ModelCard
 from earmark.inference.store import Model
 from earmark.inference.waveform import WaveformNetwork, shared_network
 from earmark.support.arrays import Floats

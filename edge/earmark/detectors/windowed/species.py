@@ -3,26 +3,22 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from datetime import date
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import replace
 
 from earmark.errors import DataError, SettingError
 from earmark.inference import birdnet_files
-from earmark.inference.card import ModelCard
+from earmark.inference.card import EVERY_WEEK, WEEKS
 from earmark.inference.waveform import WaveformNetwork
 from earmark.support.names import suggest
 from earmark.tables.text import read_text
 
 _log = logging.getLogger(__name__)
 
-WEEKS = 48
-# A class's weeks are the bits of one number. Bit 0 is for a recording whose date is not known.
-EVERY_WEEK = 2 ** (WEEKS + 1) - 1
 _ANY_WEEK_INPUT = -1
 _MAX_LIST_BYTES = 4 * 2**20
 # BirdNET 2.4's frogs and toads, insects, and mammals. Its range model learned from lists of birds,
@@ -45,15 +41,6 @@ def week_of(day: date | None) -> int:
 def has_range(scientific_name: str) -> bool:
     """Whether the range model knows one of BirdNET's classes. A gun or an engine has no name."""
     return bool(scientific_name) and scientific_name.split()[0] not in _GENERA_WITHOUT_RANGE
-
-
-def with_expected(card: ModelCard, labels: Collection[str]) -> ModelCard:
-    """The card, with these classes expected in every week. Whatever is named is reported."""
-    if not (card.classifier and card.classifier.weeks):
-        return card
-    pairs, named = zip(card.labels, card.classifier.weeks, strict=True), set(labels)
-    weeks = tuple(EVERY_WEEK if label in named else own for label, own in pairs)
-    return replace(card, classifier=replace(card.classifier, weeks=weeks))
 
 
 @lru_cache(maxsize=2)

@@ -7,16 +7,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from earmark.config.schema import Config
-from earmark.detectors.class_names import labels_named, names_model
-from earmark.detectors.windowed.species import (
-    EVERY_WEEK,
-    has_range,
-    weeks_by_list,
-    weeks_by_range,
-    with_expected,
-)
+from earmark.detectors.class_names import labels_named, names_model, with_expected
+from earmark.detectors.windowed.species import has_range, weeks_by_list, weeks_by_range
 from earmark.inference import birdnet_files
-from earmark.inference.card import Classifier
+from earmark.inference.card import EVERY_WEEK, Classifier
 from earmark.inference.classifier_card import step_samples
 from earmark.inference.store import Model
 

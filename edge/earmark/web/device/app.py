@@ -1,25 +1,27 @@
 """The routes of the device's page. docs/page.md lists those that programs may use."""
 
+import logging
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import flask
 import msgspec
 from werkzeug import Response
 
 from earmark.audio.convert import read_all
+from earmark.config.schema import WebConfig
+from earmark.config.web_address import Address
 from earmark.delivery.history import History
 from earmark.device.input_health import InputHealth
-from earmark.device.setup import LoadedConfig
-from earmark.device.supervisor import Supervisor
 from earmark.errors import SettingError
 from earmark.messages.commands import Settings
 from earmark.messages.health import HealthMessage
 from earmark.recordings.file import FileSource
+from earmark.settings.owner import SettingsOwner
 from earmark.support.names import check_known
 from earmark.web.device import events, live
 from earmark.web.device.activity import activity
@@ -27,13 +29,12 @@ from earmark.web.device.download import zipped_marks
 from earmark.web.device.marks import MarkChange, Marks
 from earmark.web.device.proposals import propose
 from earmark.web.device.relearning import Relearner, taught_models
-from earmark.web.device.settings import PageSettings, always_reported, settings_view
-from earmark.web.server import as_json, make_app, number, posted
+from earmark.web.device.settings import always_reported, settings_view
+from earmark.web.server import as_json, make_app, number, posted, serving
 from earmark.web.sound import playable
 from earmark.web.spectrogram import Analyser, to_png
 
-if TYPE_CHECKING:
-    from earmark.remote.changes import Changes
+_log = logging.getLogger(__name__)
 
 _PAGE_EVENTS, _MAX_EVENTS, _MAX_BARS = 100, 1_000, 200
 _PICTURE_SIZE = (480, 96)
@@ -52,9 +53,7 @@ class Device:
     history: History
     marks: Marks
     relearner: Relearner
-    settings: PageSettings
-    supervisor: Supervisor
-    changes: "Changes[LoadedConfig] | None"
+    settings: SettingsOwner
 
 
 class _Teaching(msgspec.Struct, forbid_unknown_fields=True):
@@ -63,6 +62,14 @@ class _Teaching(msgspec.Struct, forbid_unknown_fields=True):
 
 class _Forgetting(msgspec.Struct, forbid_unknown_fields=True):
     label: str
+
+
+@contextmanager
+def serving_page(device: Device, config: WebConfig, token: str | None) -> Iterator[None]:
+    app, wanted = make_device_app(device, token), Address(config.host, config.port or 0)
+    with serving(app, wanted) as address, device.relearner.running():
+        _log.info("The device's page is at %s", address.url)
+        yield
 
 
 def make_device_app(device: Device, token: str | None) -> flask.Flask:
@@ -168,7 +175,7 @@ def _mark_routes(app: flask.Flask, device: Device) -> None:
 
     @app.get("/api/marks")
     def summary() -> Response:
-        marked, loaded = marks.all(), device.supervisor.loaded
+        marked, loaded = marks.all(), device.settings.current
         return as_json(
             {
                 "proposals": propose(device.history, marked, always_reported(loaded)),
@@ -199,9 +206,9 @@ def _mark_routes(app: flask.Flask, device: Device) -> None:
 def _setting_routes(app: flask.Flask, device: Device) -> None:
     @app.get("/api/settings")
     def settings() -> Response:
-        return as_json(settings_view(device.settings, device.supervisor.loaded, device.changes))
+        return as_json(settings_view(device.settings))
 
     @app.post("/api/settings")
     def change() -> Response:
-        device.settings.change(posted(Settings), device.supervisor, device.changes)
+        device.settings.change_page(posted(Settings))
         return settings()

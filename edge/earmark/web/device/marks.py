@@ -6,7 +6,7 @@ import shutil
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -75,6 +75,7 @@ class Marks:
         self._folder = history.state_dir / FOLDER_NAME
         self._teaching = threading.Lock()
         self.revision = 0  # it rises whenever an event is marked
+        self.on_mark: Callable[[], None] = lambda: None
         with contextlib.suppress(DeliveryError):
             self.teach()
 
@@ -153,6 +154,7 @@ class Marks:
                 sql = "REPLACE INTO unmarked VALUES (?, ?, ?)"
                 database.execute(sql, (number, time.time(), read_clock().synced))
         self.revision += 1
+        self.on_mark()
         self.teach()
 
     def expire_unmarked(self) -> None:

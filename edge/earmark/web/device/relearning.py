@@ -3,22 +3,23 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from msgspec import Struct
 
 from earmark.detectors.embedding import ClipEmbedder
 from earmark.detectors.taught import TaughtDetector
-from earmark.device.setup import LoadedConfig
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.inference.store import Model
+from earmark.settings.owner import SettingsOwner
+from earmark.settings.snapshot import LoadedConfig
 from earmark.support.arrays import Floats
 from earmark.web.device.marks import Marked, Marks
 
 _log = logging.getLogger(__name__)
 
-_POLL_S, _RETRY_S = 0.2, 30.0
+_RETRY_S = 30.0
 _EXPIRE_EVERY_S = 3_600.0
 
 
@@ -46,8 +47,11 @@ def taught_models(loaded: LoadedConfig) -> dict[str, Model]:
 class Relearner:
     """Follows the models and the marks on a thread of its own, which takes at most half a core."""
 
-    def __init__(self, marks: Marks, loaded: Callable[[], LoadedConfig]) -> None:
-        self._marks, self._loaded = marks, loaded
+    def __init__(self, marks: Marks, settings: SettingsOwner) -> None:
+        self._marks, self._settings = marks, settings
+        self._news = threading.Event()
+        marks.on_mark = self._news.set
+        settings.subscribe(lambda _: self._news.set())
         self._failed: set[tuple[str, str]] = set()  # by the event's id and the model's hash
         self._stopping = threading.Event()
         self._rested_s = 0.0
@@ -61,10 +65,11 @@ class Relearner:
             yield
         finally:
             self._stopping.set()
+            self._news.set()
             thread.join(5)
 
     def progress(self, marked: Sequence[Marked]) -> Progress:
-        progress, models = Progress(), taught_models(self._loaded())
+        progress, models = Progress(), taught_models(self._settings.current)
         for mark in marked:
             concerned = [x for x, model in models.items() if mark.concerns(model.card)]
             if not concerned:
@@ -85,12 +90,16 @@ class Relearner:
 
     def _run(self) -> None:
         done, wait_s, told_lost, expiry_due_s = None, 0.0, 0, 0.0
-        while not self._stopping.wait(wait_s):
+        while True:
+            self._news.wait(wait_s)
+            self._news.clear()
+            if self._stopping.is_set():
+                return
             if time.monotonic() >= expiry_due_s:
                 expiry_due_s = time.monotonic() + _EXPIRE_EVERY_S
                 with suppress(DeliveryError):  # the history reports its own faults
                     self._marks.expire_unmarked()
-            models, wait_s = taught_models(self._loaded()), _POLL_S
+            models, wait_s = taught_models(self._settings.current), _EXPIRE_EVERY_S
             if not models or (state := (set(models), self._marks.revision)) == done:
                 continue
             try:

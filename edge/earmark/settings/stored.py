@@ -1,28 +1,18 @@
-"""The changes that a device has accepted, kept in its state folder."""
+"""What the state folder keeps of the settings: the operator's changes, and the page's."""
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
-from earmark.config.inputs import model_names, with_rules
-from earmark.config.rules import EVERY_CLASS
-from earmark.config.schema import Config, NamedInputConfig
-from earmark.detectors.class_names import known_names
-from earmark.errors import DeliveryError, ModelError
-from earmark.inference.card import ModelCard
-from earmark.inference.store import load_model
+from earmark.errors import DeliveryError
 from earmark.messages.commands import ChangeMessage, Settings
 from earmark.support.clock import read_clock
 from earmark.support.files import write_atomically
 
-PROBATION_AUDIO_S = 60.0
 MAX_CRASHES = 3
 # Seldom the model's doing, though it can hang the system or overload a weak supply.
 MAX_POWER_CUTS = 10
@@ -30,9 +20,8 @@ MAX_POWER_CUTS = 10
 _log = logging.getLogger(__name__)
 
 STATE_VERSION = 1
-_FILE_NAME = "state.json"
-
-_Section = TypeVar("_Section", Config, NamedInputConfig)
+PAGE_SETTINGS_VERSION = 1
+_FILE_NAME, _PAGE_FILE_NAME = "state.json", "page-settings.json"
 
 
 class Probation(Struct, frozen=True):
@@ -118,52 +107,21 @@ def save_state(state: State, folder: Path) -> None:
     write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
 
 
-def changed_config(
-    config: Config, state: State, targets: Sequence[str], folder: Path, own: Settings | None = None
-) -> Config:
-    """Later targets override earlier ones, and all override `own`, which the device's page set.
-
-    Only models, classes, rules and hours can differ.
-    """
-    card_of = cache(lambda name: load_model(name).card)
-
-    def known_to(models: Iterable[str]) -> set[str]:
-        return set(known_names(map(card_of, models)))
-
-    if own and own.classes and not state.models:
-        # The page may have chosen among the classes of a model that was since rolled back.
-        known = known_to(model_names(config))
-        own = replace(own, classes=tuple(label for label in own.classes if label in known))
-    for layer in filter(None, (own, *map(state.layers.get, targets))):
-        config = with_rules(config, layer.rules)
-        if layer.classes is not None:
-            config = replace(config, classes=layer.classes)
-        if layer.hours:
-            place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
-            config = replace(config, hours=replace(config.hours, **place))
-    if not (state.models or state.layers or own):
-        return config
-    if state.models:
-        config = _with_model(config, str(folder / state.models[-1].file_name), card_of)
-
-    # A change of model may leave rules behind. Classes stay, so that a model which lacks one fails.
-    def without_unknown(section: _Section, models: Iterable[str]) -> _Section:
-        known = {EVERY_CLASS, *known_to(models)}
-        return replace(section, rules={x: rule for x, rule in section.rules.items() if x in known})
-
-    inputs = tuple(without_unknown(each, each.models or config.models) for each in config.inputs)
-    return replace(without_unknown(config, model_names(config)), inputs=inputs)
+class _PageFile(msgspec.Struct):
+    format_version: int
+    settings: msgspec.Raw
 
 
-def _with_model(config: Config, path: str, card_of: Callable[[str], ModelCard]) -> Config:
-    """In place of every model of its name. If there is none, in place of the device's list."""
-    namesakes = [x for x in model_names(config) if card_of(x).name == card_of(path).name]
+def load_page_settings(state_dir: Path) -> Settings:
+    """Raises `OSError` or `ValueError` for a file that cannot be read."""
+    if not (path := state_dir / _PAGE_FILE_NAME).exists():
+        return Settings()
+    stored = msgspec.json.decode(path.read_bytes(), type=_PageFile)
+    if stored.format_version > PAGE_SETTINGS_VERSION:
+        raise DeliveryError(f"{path} has format {stored.format_version}", "Upgrade Earmark.")
+    return msgspec.json.decode(stored.settings, type=Settings)
 
-    def swapped(models: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(path if each in namesakes else each for each in models)
 
-    if not namesakes and config.inputs and all(each.models for each in config.inputs):
-        cause = f"No input has a model named {card_of(path).name!r}, or takes the device's models"
-        raise ModelError(cause, "Give its card the name of the model that it replaces.")
-    inputs = tuple(replace(x, models=x.models and swapped(x.models)) for x in config.inputs)
-    return replace(config, models=swapped(config.models) if namesakes else (path,), inputs=inputs)
+def save_page_settings(settings: Settings, state_dir: Path) -> None:
+    stored = _PageFile(PAGE_SETTINGS_VERSION, msgspec.Raw(msgspec.json.encode(settings)))
+    write_atomically(state_dir / _PAGE_FILE_NAME, msgspec.json.encode(stored))

@@ -1,19 +1,14 @@
-"""Words and publishes the outcomes of remote changes."""
+"""Words the outcomes of an operator's changes."""
 
-from collections import deque
 from collections.abc import Iterator, Mapping
 
-import msgspec
 from msgspec.structs import replace
 
 from earmark.messages.commands import ChangeMessage, Command, Outcome, flatten
 from earmark.messages.settings import MAX_LISTED
-from earmark.mqtt.connection import RETAIN_INTERVAL_S, Connection
-from earmark.remote.state import Deployed, Pending
-from earmark.support.clock import uptime_s
+from earmark.settings.stored import Deployed, Pending
 from earmark.support.names import printable
 
-_MAX_WAITING = 8
 _MAX_DETAIL = 500
 
 
@@ -53,26 +48,3 @@ def _only_repeats(before: Pending | None, now: Pending) -> bool:
         return False
     old, new = flatten(before.settings), flatten(now.settings)
     return all(name in before.rejected and old.get(name) == new.get(name) for name in now.rejected)
-
-
-class ReportQueue:
-    """One topic's reports, each in turn, since each may have an operator waiting for it."""
-
-    def __init__(self, topic: str) -> None:
-        self._topic = topic
-        self._waiting: deque[ChangeMessage] = deque(maxlen=_MAX_WAITING)
-        self._next_at_s = 0.0
-
-    def __len__(self) -> int:
-        return len(self._waiting)
-
-    def put(self, report: ChangeMessage) -> None:
-        if report in self._waiting:
-            self._waiting.remove(report)
-        self._waiting.append(report)
-
-    def publish(self, connection: Connection) -> None:
-        if self._waiting and uptime_s() >= self._next_at_s:
-            # The interval also bounds what strangers' commands cost.
-            self._next_at_s = uptime_s() + RETAIN_INTERVAL_S
-            connection.publish(self._topic, msgspec.json.encode(self._waiting.popleft()), True)

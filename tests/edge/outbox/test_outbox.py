@@ -7,13 +7,18 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from earmark.delivery import outbox as outbox_module
-from earmark.delivery.outbox import Outbox
 from earmark.errors import DeliveryError
+from earmark.events import LessonMatch
+from earmark.outbox import events
+from earmark.outbox import outbox as outbox_module
+from earmark.outbox.outbox import Outbox
+from earmark.outbox.records import Post
 from earmark.support.clock import ClockReading
 from helpers import CLOCK, queued_event
 from rig.chaos import no_room_for
+from rig.disk import NoMountError, SmallDisk
 
 # A file as format 1 stores it. Every later release must open this whole.
 FORMAT_1 = """
@@ -29,9 +34,9 @@ INSERT INTO ledger VALUES (1, '{"open_events":{},"synced_boots":{},"lost":3}');
 
 def waiting(outbox):
     found = []
-    while len(found) < outbox.depth:
-        found = [pair for pair in found if pair[0] > outbox.done_through]
-        found += outbox.peek(found[-1][0] if found else 0, 100)
+    while len(found) < outbox.events.depth:
+        found = [pair for pair in found if pair[0] > outbox.events.done_through]
+        found += outbox.events.peek(found[-1][0] if found else 0, 100)
     return [each for _, each in found]
 
 
@@ -49,11 +54,11 @@ def test_it_is_a_bounded_queue(actions):
         outbox, expected, lost = Outbox(Path(folder), 5), [], 0
         for number, action in enumerate(actions):
             if action == "put":
-                outbox.put(queued_event(number))
+                outbox.events.put(queued_event(number))
                 lost += len(expected) == 5
                 expected = [*expected, queued_event(number)][-5:]
             elif action == "acknowledge" and expected:
-                outbox.acknowledge(outbox.peek(0, 1)[0][0])
+                outbox.events.acknowledge(outbox.events.peek(0, 1)[0][0])
                 expected.pop(0)
             elif action == "save":
                 outbox.save()
@@ -70,7 +75,7 @@ def test_format_1_opens_and_a_newer_one_is_left_alone(tmp_path):
         (message,) = (each.to_message("van") for each in waiting(outbox))
         assert (message.offset, message.clip) == ("2027-01-15T08:00:02.500Z", "clips/a.flac")
         assert outbox.lost == 3
-    run_sql(tmp_path, "PRAGMA user_version = 2")
+    run_sql(tmp_path, "PRAGMA user_version = 3")
     with pytest.raises(DeliveryError, match="Upgrade"):
         Outbox(tmp_path, 10)
     assert [path.name for path in tmp_path.iterdir()] == ["outbox.sqlite"]
@@ -78,22 +83,85 @@ def test_format_1_opens_and_a_newer_one_is_left_alone(tmp_path):
 
 def test_an_event_left_open_is_ended_where_it_was_last_heard(tmp_path):
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-        outbox.put(queued_event("a", 5, None))
-        outbox.acknowledge(1)
-        outbox.extend_open_events({None: 25, "another": 90})
+        outbox.events.put(queued_event("a", 5, None))
+        outbox.events.acknowledge(1)
+        outbox.events.extend_open_events({None: 25, "another": 90})
     for _ in range(2):
         with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
             assert waiting(outbox) == [queued_event("a", 5, 25)]
 
 
-def test_a_clock_that_is_set_later_corrects_the_queue_even_after_a_reboot(tmp_path):
+@pytest.mark.parametrize("owed", ["event", "post"])
+def test_a_clock_that_is_set_later_corrects_its_own_boot_even_after_a_reboot(
+    tmp_path, monkeypatch, owed
+):
     unset = ClockReading(CLOCK.boot_id, 0, synced=False)
+    early, clocks = queued_event("a", 10, 12.5, clock=unset), [unset]
+    monkeypatch.setattr(outbox_module, "read_clock", lambda: clocks[-1])
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-        outbox.put(queued_event("a", clock=unset))
-        outbox.note_clock(CLOCK)
+        outbox.events.put(early) if owed == "event" else outbox.posts.put("a", Post(early, 10))
+        outbox.save()
+        clocks.append(CLOCK)
+    clocks.append(ClockReading("boot-2", 1.9e9, synced=True))
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
-        message = waiting(outbox)[0].to_message("van", outbox.synced_clock(unset.boot_id))
-    assert message == queued_event("a").to_message("van")
+        fixed = outbox.with_true_clock(early).to_message("van")
+        other = queued_event("b", 10, clock=ClockReading("boot-0", 0, synced=False))
+        unfixed = outbox.with_true_clock(other).to_message("van")
+    assert (fixed.onset, fixed.offset) == ("2027-01-15T08:00:10.000Z", "2027-01-15T08:00:12.500Z")
+    assert fixed.clock_synced
+    assert (unfixed.onset, unfixed.clock_synced) == ("1970-01-01T00:00:10.000Z", False)
+
+
+def test_what_a_lesson_made_of_an_event_is_not_stored(tmp_path):
+    heard = replace(queued_event("a"), lesson_match=LessonMatch("0" * 64, (b"private",), False))
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        outbox.events.put(heard)
+    assert waiting(Outbox(tmp_path, 10)) == [queued_event("a")]
+
+
+@settings(max_examples=40)
+@given(st.lists(st.tuples(st.sampled_from(["put", "remove", "save", "reopen"]), st.integers(0, 3))))
+def test_posts_come_back_as_they_were_left(actions):
+    with tempfile.TemporaryDirectory() as folder:
+        outbox, expected = Outbox(Path(folder), 5), {}
+        for time_s, (action, number) in enumerate([*actions, ("reopen", 0)]):
+            if action in ("put", "remove"):
+                expected.pop(key := str(number), None)
+                outbox.posts.remove(key)
+            if action == "put":
+                expected[key] = Post(queued_event(key, offset_s=None), time_s)
+                outbox.posts.put(key, expected[key])
+            elif action == "save":
+                outbox.save()
+            elif action == "reopen":
+                outbox.close()
+                outbox = Outbox(Path(folder), 5)
+            assert list(outbox.posts.by_id.items()) == list(expected.items())
+        outbox.close()
+
+
+def test_copies_leave_room_for_3000_messages_on_a_full_disk(tmp_path):
+    try:
+        disk = SmallDisk(tmp_path / "disk", 40).__enter__()
+    except NoMountError:
+        pytest.skip("Mounting a small disk needs root")
+    with contextlib.ExitStack() as stack:
+        stack.push(disk)
+        outbox = stack.enter_context(contextlib.closing(Outbox(disk.folder, 200_000)))
+        disk.fill()
+        for number in range(9_000):
+            outbox.copies.add(f"{number:032x}", False, bytes(300))
+            if number % 10 == 0:
+                outbox.save()
+        for number in range(3_000):
+            outbox.events.put(queued_event(f"{number:032x}"))
+            if number % 10 == 9:
+                outbox.save()
+        assert (outbox.problem, outbox.events.unsaved) == (None, 0)
+        assert 1_000 < outbox.copies.count < 9_000
+        disk.free()
+        outbox.save()
+        assert outbox.copies.count == 9_000
 
 
 @pytest.mark.parametrize("stored", [0, 2])
@@ -101,23 +169,24 @@ def test_it_opens_on_a_disk_that_is_already_full(tmp_path, monkeypatch, stored):
     monkeypatch.setattr(outbox_module._log, "disabled", True)
     with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
         for number in range(stored):
-            outbox.put(queued_event(number))
+            outbox.events.put(queued_event(number))
     with no_room_for(os.getpid()):
         outbox = Outbox(tmp_path, 10)
-        outbox.put(queued_event(stored))
+        outbox.events.put(queued_event(stored))
         outbox.save()
     outbox.close()
     assert waiting(Outbox(tmp_path, 10)) == [queued_event(number) for number in range(stored + 1)]
 
 
 def test_a_full_disk_delays_saving_and_bounds_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(outbox_module, "MAX_UNSAVED", 2)
+    monkeypatch.setattr(events, "MAX_UNSAVED", 2)
     monkeypatch.setattr(outbox_module._log, "disabled", True)
+    monkeypatch.setattr(events._log, "disabled", True)
     outbox = Outbox(tmp_path, 10)
     kept = [queued_event("a", 1, None), queued_event("b"), queued_event("a")]
     with no_room_for(os.getpid()):
         for each in (*kept[:2], queued_event("dropped", 1, None), kept[2]):
-            outbox.put(each)
+            outbox.events.put(each)
             outbox.save()
         meanwhile = (bool(outbox.problem), waiting(outbox), outbox.lost)
     assert meanwhile == (True, kept, 1)
@@ -129,13 +198,14 @@ def test_a_full_disk_delays_saving_and_bounds_memory(tmp_path, monkeypatch):
 def test_a_damaged_file_is_set_aside_and_what_can_be_read_is_kept(tmp_path, text, least_rescued):
     with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
         for number in range(1_000):
-            outbox.put(queued_event(number))
+            outbox.events.put(queued_event(number))
     with (tmp_path / "outbox.sqlite").open("r+b") as file:
         file.seek(file.read().index(text) // 4_096 * 4_096)
         file.write(b"\xaa" * 4_096)
     with contextlib.closing(Outbox(tmp_path, 2_000)) as outbox:
-        outbox.put(queued_event(1_000))
+        outbox.events.put(queued_event(1_000))
         numbers = [int(each.id) for each in waiting(outbox)]
+    assert outbox.lost == (1_001 - len(numbers) if least_rescued else 1)
     assert numbers == sorted(set(numbers))
     assert least_rescued < len(numbers) <= 1_000
     assert numbers[-1] == 1_000

@@ -10,9 +10,9 @@ from earmark.errors import ModelError
 from earmark.events import Event
 from earmark.features.log_mel import FrontEnd, log_mel
 from earmark.support.arrays import Floats
-from earmark_host.separation.activity.contrasts import STEP_FRAMES
-from earmark_host.separation.activity.network import BANDS, VIEWS, Crnn
-from earmark_host.separation.activity.smoothing import by_edges, by_median
+from earmark_host.separation.activity_contrasts import STEP_FRAMES
+from earmark_host.separation.activity_network import BANDS, VIEWS, Crnn
+from earmark_host.separation.activity_smoothing import by_edges, by_median
 from earmark_host.separation.spec import STEMS
 from earmark_host.separation.weights import Weights
 

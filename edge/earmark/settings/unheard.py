@@ -1,33 +1,21 @@
 """Refuses changes after which a device would not hear a class that its settings name."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 from earmark.config.schema import Config
-from earmark.delivery.sinks import ModelClasses
 from earmark.detectors.class_names import class_labels
 from earmark.errors import SettingError
-from earmark.inference.card import ModelCard
+from earmark.settings.snapshot import DetectorSet
 
 
-class InputModels(Protocol):
-    """The models of one input, and the classes that they listen for."""
-
-    @property
-    def cards(self) -> Sequence[ModelCard]: ...
-
-    @property
-    def classes(self) -> Sequence[ModelClasses]: ...
-
-
-def _is_heard(models: InputModels) -> dict[str, bool]:
+def _is_heard(models: DetectorSet) -> dict[str, bool]:
     """Returns whether each class is listened for, by each of its names."""
     heard = {label for each in models.classes for label in each.labels}
     return {name: x in heard for card in models.cards for name, x in class_labels(card).items()}
 
 
 def check_still_heard(
-    config: Config, before: Sequence[InputModels], after: Sequence[InputModels]
+    config: Config, before: Sequence[DetectorSet], after: Sequence[DetectorSet]
 ) -> None:
     """Raises if an input would lose a class that `config` lists, or has a rule for."""
     for own, old, new in zip(config.inputs or [None], before, after, strict=True):
@@ -41,7 +29,7 @@ def check_still_heard(
                 raise SettingError(f"{who} would no longer hear {name!r}", "Keep its model.")
 
 
-def check_reach_an_input(config: Config, inputs: Sequence[InputModels]) -> None:
+def check_reach_an_input(config: Config, inputs: Sequence[DetectorSet]) -> None:
     """Raises for one of the device's classes that only inputs with their own classes know."""
     by_input = [_is_heard(each) for each in inputs]
     for name in config.classes:

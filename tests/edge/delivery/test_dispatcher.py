@@ -7,9 +7,9 @@ import pytest
 
 from earmark.audio.source import Block
 from earmark.config.schema import ClipsConfig
-from earmark.delivery import losses, worker
+from earmark.delivery import dispatcher, losses
 from earmark.delivery.clip_store import ClipStore
-from earmark.delivery.sinks import Sink
+from earmark.delivery.sinks import Backlog, Sink
 from earmark.device.health import HealthMonitor
 from earmark.device.input_health import InputHealth
 from earmark.errors import DeliveryError
@@ -43,20 +43,20 @@ def test_old_clips_expire_but_not_those_saved_under_an_unset_clock(tmp_path):
 
 
 def started(sink):
-    delivery = worker.DeliveryWorker([sink], threading.Event(), None, 30)
+    delivery = dispatcher.Dispatcher([sink], threading.Event(), None, 30)
     delivery.start(HealthMonitor("van", [InputHealth([])], lambda: None).health)
     return delivery
 
 
 def test_a_hung_disk_drops_whole_events_and_never_blocks(monkeypatch):
-    monkeypatch.setattr(worker, "MAX_WAITING_EVENTS", 4)
+    monkeypatch.setattr(dispatcher, "MAX_WAITING_EVENTS", 4)
     unstuck, taken = threading.Event(), []
 
     class Hung(Sink):
         def put(self, each):
             taken.append(each)
 
-        def work(self, heard_uptime_s):
+        def work(self, heard_until):
             unstuck.wait()
 
     delivery = started(Hung())
@@ -65,7 +65,7 @@ def test_a_hung_disk_drops_whole_events_and_never_blocks(monkeypatch):
         delivery.send(each)
     unstuck.set()
     delivery.close()
-    assert len(taken) + delivery.status.events_lost == len(sent) > len(taken)
+    assert len(taken) + delivery.backlog().events_lost == len(sent) > len(taken)
     assert [each.id for each in taken[::2]] == [each.id for each in taken[1::2]]
 
 
@@ -76,7 +76,7 @@ def test_dropped_audio_is_a_problem_for_an_hour(monkeypatch):
 
     def hear(lost_frames):
         heard.note_block(Block(samples[:, None], lost_frames), samples, 0.001, resting=False)
-        report = monitor.health(worker.DeliveryStatus())
+        report = monitor.health(Backlog())
         return report.healthy, report.lost_audio_s, "Audio was dropped" in str(report.problems)
 
     assert [hear(0), hear(8_000), hear(0)] == [(True, 0, False), *[(False, 0.5, True)] * 2]

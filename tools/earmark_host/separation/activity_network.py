@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
-from earmark_host.separation.activity.contrasts import CONTRASTS, POOLED_BANDS, contrasts
+from earmark_host.separation.activity_contrasts import CONTRASTS, POOLED_BANDS, contrasts
 from earmark_host.separation.layers import Blstm
 from earmark_host.separation.spec import STEMS
 

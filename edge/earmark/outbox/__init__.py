@@ -1,0 +1,1 @@
+"""All that a device still owes: events, their copies for receipts, clips and posts."""

@@ -1,0 +1,79 @@
+"""The outbox's small tables, which are wholly held in memory."""
+
+import sqlite3
+from typing import Generic, TypeVar
+
+import msgspec
+
+from earmark.detection import Detection
+from earmark.outbox.file import FAULTS, OutboxFile
+
+Record = TypeVar("Record")
+
+
+class Post(msgspec.Struct, frozen=True):
+    """A start that is to be posted to `alerts.url`, and when it began to wait."""
+
+    start: Detection
+    queued_uptime_s: float
+
+
+class Records(Generic[Record]):
+    """Keeps records by their events' ids, in the order in which they were last put."""
+
+    def __init__(self, file: OutboxFile, table: str, kind: type[Record]) -> None:
+        self._file, self._table, self._kind = file, table, kind
+        self._stored: set[str] = set()
+        self._changed: dict[str, None] = {}  # a set that keeps its order
+        self._is_loaded = False
+        self.by_id: dict[str, Record] = {}
+        self.lost = 0  # in this run
+
+    @property
+    def unsaved(self) -> int:
+        return len(self._changed.keys() - self._stored)
+
+    def put(self, event_id: str, record: Record) -> None:
+        self.remove(event_id)
+        self._changed.pop(event_id, None)
+        self.by_id[event_id], self._changed[event_id] = record, None
+
+    def adopt(self, event_id: str, record: Record) -> None:
+        """Take one from an older store, where it stays until this has been written."""
+        if event_id not in self.by_id:
+            self.put(event_id, record)
+            self._stored.add(event_id)
+
+    def remove(self, event_id: str) -> None:
+        self.by_id.pop(event_id, None)
+        if event_id in self._stored:
+            self._changed[event_id] = None
+        else:
+            self._changed.pop(event_id, None)
+
+    def load(self) -> None:
+        columns = "id, CAST(record AS BLOB)"
+        for event_id, row in self._file.select(self._table, columns, "ORDER BY rowid"):
+            self.by_id[event_id] = msgspec.json.decode(row or b"", type=self._kind)
+        self._stored, self._is_loaded = set(self.by_id), True
+
+    def has_changes(self) -> bool:
+        return bool(self._changed)
+
+    def write(self, database: sqlite3.Connection) -> None:
+        database.executemany(f"DELETE FROM {self._table} WHERE id = ?", zip(self._changed))
+        database.executemany(
+            f"INSERT INTO {self._table} VALUES (?, ?)",
+            ((x, msgspec.json.encode(self.by_id[x])) for x in self._changed if x in self.by_id),
+        )
+
+    def note_written(self) -> None:
+        self._stored, self._changed, self._is_loaded = set(self.by_id), {}, True
+
+    def salvage(self) -> None:
+        try:
+            if not self._is_loaded:
+                self.load()
+        except FAULTS:
+            self.lost += 1  # at least
+        self._stored, self._changed, self._is_loaded = set(), dict.fromkeys(self.by_id), True

@@ -1,0 +1,71 @@
+"""Lays the page's settings, and then the operator's settings and model, over the config file."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+from msgspec.structs import asdict, replace
+
+from earmark.config.inputs import model_names, with_rules
+from earmark.config.rules import EVERY_CLASS
+from earmark.config.schema import Config, NamedInputConfig
+from earmark.detectors.class_names import known_names
+from earmark.errors import ModelError
+from earmark.inference.card import ModelCard
+from earmark.inference.store import load_model
+from earmark.messages.commands import Settings
+from earmark.settings.stored import State
+
+_Section = TypeVar("_Section", Config, NamedInputConfig)
+
+
+def changed_config(
+    config: Config, state: State, targets: Sequence[str], folder: Path, page: Settings
+) -> Config:
+    """Later targets override earlier ones, and all override what the page set.
+
+    Only models, classes, rules and hours can differ.
+    """
+    card_of = cache(lambda name: load_model(name).card)
+
+    def known_to(models: Iterable[str]) -> set[str]:
+        return set(known_names(map(card_of, models)))
+
+    if page.classes and not state.models:
+        # The page may have chosen among the classes of a model that was since rolled back.
+        known = known_to(model_names(config))
+        page = replace(page, classes=tuple(label for label in page.classes if label in known))
+    for layer in filter(None, (page, *map(state.layers.get, targets))):
+        config = with_rules(config, layer.rules)
+        if layer.classes is not None:
+            config = replace(config, classes=layer.classes)
+        if layer.hours:
+            place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
+            config = replace(config, hours=replace(config.hours, **place))
+    if not (state.models or state.layers or page != Settings()):
+        return config
+    if state.models:
+        config = _with_model(config, str(folder / state.models[-1].file_name), card_of)
+
+    # A change of model may leave rules behind. Classes stay, so that a model which lacks one fails.
+    def without_unknown(section: _Section, models: Iterable[str]) -> _Section:
+        known = {EVERY_CLASS, *known_to(models)}
+        return replace(section, rules={x: rule for x, rule in section.rules.items() if x in known})
+
+    inputs = tuple(without_unknown(each, each.models or config.models) for each in config.inputs)
+    return replace(without_unknown(config, model_names(config)), inputs=inputs)
+
+
+def _with_model(config: Config, path: str, card_of: Callable[[str], ModelCard]) -> Config:
+    """In place of every model of its name. If there is none, in place of the device's list."""
+    namesakes = [x for x in model_names(config) if card_of(x).name == card_of(path).name]
+
+    def swapped(models: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(path if each in namesakes else each for each in models)
+
+    if not namesakes and config.inputs and all(each.models for each in config.inputs):
+        cause = f"No input has a model named {card_of(path).name!r}, or takes the device's models"
+        raise ModelError(cause, "Give its card the name of the model that it replaces.")
+    inputs = tuple(replace(x, models=x.models and swapped(x.models)) for x in config.inputs)
+    return replace(config, models=swapped(config.models) if namesakes else (path,), inputs=inputs)

@@ -1,0 +1,146 @@
+"""A config with its models loaded. It never changes: new settings give a new one."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from earmark.config.hours import Hours
+from earmark.config.inputs import config_of, model_names
+from earmark.config.rules import EVERY_CLASS
+from earmark.config.schema import AlertsConfig, ClipsConfig, Config, InputConfig
+from earmark.delivery.sinks import ModelClasses, Selection
+from earmark.detectors.base import BuildOptions, Detector
+from earmark.detectors.class_names import known_names, labels_named
+from earmark.detectors.kinds import kind_of
+from earmark.detectors.lesson import Lesson
+from earmark.detectors.loading import load_detectors, load_models
+from earmark.errors import EarmarkError, SettingError
+from earmark.inference.card import ModelCard
+from earmark.inference.store import Model
+from earmark.support.names import check_known
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorSet:
+    """One input's live detectors, and their hours. A change of settings replaces the whole set."""
+
+    detectors: list[Detector]
+    hours: Hours
+    classes: tuple[ModelClasses, ...] = ()  # also of models that are asked for nothing
+    slow_models: frozenset[str] = frozenset()
+    config: Config = field(default_factory=Config)
+    models: Sequence[Model] = ()
+    lesson: Lesson | None = None
+
+    @property
+    def cards(self) -> tuple[ModelCard, ...]:
+        return tuple(model.card for model in self.models)
+
+    def rebuild(self) -> "DetectorSet":
+        """Fresh detectors of the same models, for after a failure."""
+        return build_detector_set(self.models, self.config, self.lesson)
+
+
+def build_detector_set(
+    models: Sequence[Model], config: Config, lesson: Lesson | None = None
+) -> DetectorSet:
+    hours = Hours(config.hours)
+    hours.include(time.time())  # whatever this raises must not be raised in the audio loop
+    options = BuildOptions(config.classes, config.accelerator, lesson=lesson)
+    detectors = load_detectors(models, options, config.rules)
+    chosen, classes = {detector.name: detector.labels for detector in detectors}, []
+    for card in (model.card for model in models):
+        used = set(labels := chosen.get(card.name, ()))
+        unused = tuple(label for label in card.labels if label not in used)
+        classes.append(ModelClasses(config.input.name, card.name, labels, unused))
+    slow = frozenset(model.card.name for model in models if kind_of(model.card).is_slow)
+    return DetectorSet(detectors, hours, tuple(classes), slow, config, models, lesson)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedConfig:
+    """A config with its models loaded, which shows that it can run."""
+
+    config: Config
+    input_configs: tuple[Config, ...]  # each as if it were the only input
+    detector_sets: tuple[DetectorSet, ...]
+    # The config's, with every name of a class or a model turned into labels.
+    alerts: AlertsConfig
+    clips: ClipsConfig
+
+    @property
+    def classes(self) -> list[ModelClasses]:
+        return [each for detectors in self.detector_sets for each in detectors.classes]
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.classes, self.alerts.classes, self.clips.send)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(label for each in self.classes for label in each.labels))
+
+    @property
+    def known_labels(self) -> tuple[str, ...]:
+        """All that `classes` may hold."""
+        return known_names(card for each in self.detector_sets for card in each.cards)
+
+    @property
+    def model_names(self) -> str:
+        return ", ".join(
+            dict.fromkeys(x.name for each in self.detector_sets for x in each.detectors)
+        )
+
+
+def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig:
+    used = model_names(config)
+    models = dict(zip(used, load_models(used, config), strict=True))
+
+    def labels_of(names: Iterable[str]) -> tuple[str, ...]:
+        return known_names(models[name].card for name in names)
+
+    configs = [
+        config_of(config, x, set(labels_of(x.models or config.models))) for x in config.inputs
+    ]
+    if configs:
+        shared = [*config.classes, *(label for label in config.rules if label != EVERY_CLASS)]
+        check_known(shared, labels_of(models), "a class of any input's models")
+    sets = []
+    for own in configs or [config]:
+        with naming_input(own.input, config):
+            sets.append(build_detector_set([models[name] for name in own.models], own, lesson))
+    alerted = _labels_in("alerts.classes", config.alerts.classes, sets)
+    clipped = _labels_in("clips.classes", config.clips.classes, sets)
+    sent = _labels_in("clips.send", config.clips.send, sets)
+    if clipped and not set(sent) <= set(clipped):
+        raise SettingError("clips.send has a class that gets no clips", "Add it to clips.classes.")
+    clips = replace(config.clips, classes=clipped, send=sent)
+    own_configs = tuple(replace(own, clips=clips) for own in configs or [config])
+    return LoadedConfig(
+        config, own_configs, tuple(sets), replace(config.alerts, classes=alerted), clips
+    )
+
+
+def _labels_in(setting: str, names: Sequence[str], sets: Sequence[DetectorSet]) -> tuple[str, ...]:
+    """Each name must stand for something that is listened for."""
+    cards = {card.name: card for each in sets for card in each.cards}.values()
+    heard = dict.fromkeys(x for each in sets for own in each.detectors for x in own.labels)
+    unheard = [
+        x for x in names if x not in heard and heard.keys().isdisjoint(labels_named([x], cards))
+    ]
+    check_known(unheard, list(heard), f"listened for, so it cannot be in {setting}")
+    return labels_named(names, cards)
+
+
+@contextmanager
+def naming_input(settings: InputConfig, config: Config) -> Iterator[None]:
+    """With several inputs, an error says whose it is."""
+    try:
+        yield
+    except EarmarkError as error:
+        if not config.inputs:
+            raise
+        raise type(error)(f"For the input {settings.name!r}: {error.cause}", error.fix) from error
