@@ -1,25 +1,16 @@
-"""What the host's programs share as clients of the broker."""
+"""The loop in which a host or a collector takes messages from the broker."""
 
-import hashlib
 import logging
-import re
-import socket
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
-
-import click
 
 from earmark.errors import SettingError
-from earmark.mqtt.broker import Broker, resolve_broker
+from earmark.mqtt.broker import Broker
 from earmark.mqtt.connection import SESSION_S, Connection, Subscriptions
 from earmark.mqtt.reconnector import Reconnector
-from earmark.options import config_from, together
 from earmark.support.clock import uptime_s
 from earmark.support.identity import check_device_id
-from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 from earmark.support.stop import Stop
 from earmark_host.reporting import Reporter
 from earmark_host.sharing import Share
@@ -27,32 +18,6 @@ from earmark_host.sharing import Share
 _log = logging.getLogger(__name__)
 
 _TICK_S, _QUIET_S = 0.3, 2.0
-
-broker_options = together(
-    click.option(
-        "--broker", metavar="URL", help="mqtt[s]://HOST[:PORT] or ws[s]://HOST[:PORT][/PATH]"
-    ),
-    click.option(
-        "--config", metavar="FILE", help="TOML with a [broker] section, for TLS and logins."
-    ),
-)
-
-
-def _plain(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
-    if text is not None and not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", text):
-        raise click.BadParameter("use up to 64 letters, digits, dots, _ and -")
-    return text
-
-
-consumer_options = together(
-    click.option("--name", callback=_plain, help="The broker keeps its messages under this name."),
-    click.option(
-        "--share",
-        callback=_plain,
-        help="Divide the work with others of this share. Else it does all.",
-    ),
-    click.option("--retire", is_flag=True, help="Unsubscribe, finish what is kept, and exit."),
-)
 
 
 def consume(
@@ -149,29 +114,6 @@ def _check_session(broker: Broker, connection: Connection, is_first: bool) -> No
             "Turn on its persistence.",
             broker,
         )
-
-
-def broker_from(broker: str | None, config: str | None) -> Broker:
-    settings = config_from(config, broker=broker).broker
-    if settings.url is None:
-        raise SettingError("No broker is given", "Give --broker mqtt://HOST, or --config.")
-    return resolve_broker(settings)
-
-
-@contextmanager
-def session_name(role: str, purpose: str, given: str | None) -> Iterator[str]:
-    """The same after a restart, so that what the broker kept is found, and unique meanwhile."""
-    if given:
-        yield f"earmark-{role}-{given}"
-        return
-    mark = hashlib.sha256(f"{socket.gethostname()} {purpose}".encode(errors="replace")).hexdigest()
-    with ExitStack() as stack:
-        for number in count(1):
-            name = f"earmark-{role}-{mark[:8]}-{number}"
-            with suppress(StateDirInUseError):
-                stack.enter_context(hold_state_dir(user_state_dir() / ".sessions" / name))
-                break
-        yield name
 
 
 def split_topic(topic: str) -> tuple[str, str]:

@@ -19,14 +19,14 @@ from earmark.options import Between, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.stop import Stop
 from earmark.tables.writing import FORMATS
-from earmark_host.commands.remote import configure, deploy, keygen
-from earmark_host.consumer import (
+from earmark_host.commands.broker_options import (
     broker_from,
     broker_options,
-    consume,
     consumer_options,
     session_name,
 )
+from earmark_host.commands.remote import configure, deploy, keygen
+from earmark_host.consumer import consume
 from earmark_host.fleet import queries, tables
 from earmark_host.fleet.collector import Collector, device_key, fleet_subscriptions
 from earmark_host.fleet.database import DEFAULT_URL, Database

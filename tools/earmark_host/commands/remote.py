@@ -29,7 +29,7 @@ from earmark.messages.commands import (
 from earmark.options import Between, parse_rules, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
-from earmark_host.consumer import broker_from, broker_options
+from earmark_host.commands.broker_options import broker_from, broker_options
 from earmark_host.fleet.roster import Roster
 from earmark_host.fleet.tables import table_lines
 

@@ -7,14 +7,14 @@ import click
 
 from earmark.options import Between
 from earmark.support.stop import Stop
-from earmark_host.commands.engines import engine_options, load_engines
-from earmark_host.consumer import (
+from earmark_host.commands.broker_options import (
     broker_from,
     broker_options,
-    consume,
     consumer_options,
     session_name,
 )
+from earmark_host.commands.engines import engine_options, load_engines
+from earmark_host.consumer import consume
 from earmark_host.reporting import Reporter
 from earmark_host.serving.server import Server, clip_key, clip_subscriptions
 from earmark_host.serving.store import StemStore
