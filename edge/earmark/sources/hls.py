@@ -25,8 +25,10 @@ from earmark.support.clock import uptime_s
 
 MAX_PLAYLIST_BYTES = 4_000_000
 MAX_SEGMENT_BYTES = 64_000_000
-MAX_CATCH_UP_S = 120.0
+MAX_CATCH_UP_S = 120.0  # after an outage, segments further back than this are skipped
 _KEY_BYTES = 16
+# A segment is listed only once it is complete, and is seen up to one poll after that. So audio
+# arrives up to 1.25 segment lengths late.
 _POLLS_PER_SEGMENT = 4
 _SEGMENTS_TO_DATE_BY = 8
 _SEGMENT_OPTIONS = {"format_whitelist": "mpegts,mov,aac,mp3,ac3,eac3,flac,ogg,wav"}
