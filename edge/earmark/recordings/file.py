@@ -150,7 +150,12 @@ class FileSource:
             yield Block(frames)
 
     def _lost_from_mp3(self) -> int:
-        """Its tag counts its frames, and so tells how much is lost, though not at which places."""
+        """Count the frames that an MP3 has lost, from the length in its tag.
+
+        The tag does not say where they were lost, so all the silence is put at the first damage
+        that stops the decoder. Times between two damaged places are then late. With no tag, or
+        if the decoder skips a few packets without stopping, later times are early.
+        """
         if self.format_name != "MP3" or not mp3_states_its_length(self._raw):
             return 0
         with held_warnings(), closing(MediaSource(self._raw.path)) as source:

@@ -1,4 +1,8 @@
-"""Decodes a recording on another core while its earlier audio is being heard."""
+"""Decodes a recording on another core while its earlier audio is being heard.
+
+Every kind of model gains from this. Only YOHO also spreads its spectrogram and stages over cores,
+and not with a lesson or an `early_interval_s`. A windowed classifier shares each window instead.
+"""
 
 from collections.abc import Iterator
 from contextvars import copy_context

@@ -11,7 +11,7 @@ import tensorflow as tf
 STEP_FRAMES = 8
 POOLED_BANDS = 2
 _POOLED_FRAMES = 2
-_SPANS_STEPS = (3, 9, 25)
+_SPANS_STEPS = (3, 9, 25)  # 0.4, 1.2 and 3.2 s
 CONTRASTS = 1 + 4 * len(_SPANS_STEPS)  # for each view
 
 

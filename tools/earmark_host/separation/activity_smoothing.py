@@ -1,4 +1,8 @@
-"""From one stem's probabilities at each step to whether it plays then."""
+"""Decides from one stem's probabilities whether it plays at each step.
+
+A pause within a sound is as long as a gap between two, so the paper's median filter joins many
+events into one. `by_edges` tells the two apart by the predicted onsets and offsets.
+"""
 
 import numpy as np
 from scipy.ndimage import median_filter

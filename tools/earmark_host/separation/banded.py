@@ -17,6 +17,7 @@ from earmark_host.separation.spec import STEMS, MrxSpec
 from earmark_host.separation.stft import masked_inverse, stft
 
 # Ranges of the spectrum, and their numbers of bands. Most of the power lies in the first.
+# At 16 kHz, that makes the bands 62.5 Hz wide up to 2 kHz, and wider above.
 _EDGES, _BANDS = (0, 0.25, 0.5, 1), (32, 8, 8)
 _FLOOR_POWER = 1e-7  # at the working loudness
 _SMALL = 0.2  # of the usual size, for a layer that starts as a small change
