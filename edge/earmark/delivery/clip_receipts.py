@@ -17,7 +17,9 @@ from earmark.support.backoff import Backoff
 from earmark.support.clock import uptime_s
 
 _CLIPS_PER_REQUEST = 32
-_PAUSE_S = 1.0  # AWS IoT Core takes one retained message a second on a topic
+# The device asks this long after connecting, and after each full answer. With no answer it backs
+# off, to once in ten minutes. AWS IoT Core takes one retained message a second on a topic.
+_PAUSE_S = 1.0
 
 
 class ClipReceipts:

@@ -7,7 +7,9 @@ from earmark.messages.clips import MIN_PART_BYTES
 
 # A shaped link lets a first burst through at full speed, so less than this proves nothing.
 _BURST_BYTES = 16_000
-_FRESH_S = 5.0
+_FRESH_S = 5.0  # after so long without an answer, the link is measured afresh
+# A part is sized to take the first time, and at most doubles from one to the next. A clip goes
+# whole if it would take no longer than the second. Either way an event waits under a second.
 _PART_S, _WHOLE_S = 0.4, 0.8
 
 

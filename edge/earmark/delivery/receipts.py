@@ -32,6 +32,8 @@ from earmark.support.clock import uptime_s
 
 _log = logging.getLogger(__name__)
 
+# The device asks within the shorter time after it or a collector connects, and within the longer
+# one after an answer. Jitter may halve either. With no answer it backs off, to once an hour.
 _ASK_EVERY_S = 60.0
 _ASK_SOON_S = 2.0
 # Each is about 2 kB at most, so that a new event does not wait behind it on a slow link.

@@ -9,9 +9,9 @@ from earmark_host.fleet.database import Database
 _log = logging.getLogger(__name__)
 
 _DAY_MS = 86_400_000
-_STEP_EVENTS = 2_000
+_STEP_EVENTS = 2_000  # for each query of a step, and messages are stored between steps
 _EVERY_S = 60.0
-_STRAYS_EVERY_S = 3_600.0
+_STRAYS_EVERY_S = 3_600.0  # a result goes once two checks in a row have found no event for it
 # A device whose clock is not set dates its events long ago, so only their arrival counts there.
 # Each query follows one index.
 _OLD = (
