@@ -8,6 +8,7 @@ import logging
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from earmark.outbox.file import FAULTS, Ledger, OutboxFile
@@ -15,6 +16,8 @@ from earmark.outbox.file import FAULTS, Ledger, OutboxFile
 _log = logging.getLogger(__name__)
 
 _MAX_UNSAVED = 10_000
+# More could overrun the reserve or the log, and so fail the transaction that events share.
+_MOST_ADDED_AT_ONCE = 400
 _COLUMNS = "id, phase, CAST(payload AS BLOB), resends, had_collector"
 
 
@@ -46,8 +49,10 @@ class Copies:
         self._unsaved: deque[Copy] = deque(maxlen=_MAX_UNSAVED)
         # By id and phase, each stored copy's new number of resends, or None if it is done with.
         self._answered: dict[tuple[str, str], int | None] = {}
-        self._is_adding, self._count_if_written = False, 0
+        self._added = self._count_if_written = 0
         self.count = 0  # of those that are stored
+        self._drop(ledger.unsaved_copies)
+        ledger.unsaved_copies = 0
 
     @property
     def has_collector(self) -> bool:
@@ -111,8 +116,10 @@ class Copies:
             else:
                 sql = "UPDATE copies SET resends = ? WHERE id = ? AND phase = ?"
                 database.execute(sql, (resends, *key))
-        self._is_adding = self._file.has_spare_room()
-        for copy in self._unsaved if self._is_adding else ():
+        has_room = self._unsaved and self._file.has_spare_room()
+        self._added = min(len(self._unsaved), _MOST_ADDED_AT_ONCE) if has_room else 0
+        self._ledger.unsaved_copies = len(self._unsaved) - self._added
+        for copy in islice(self._unsaved, self._added):
             count += 1 - database.execute("DELETE FROM copies WHERE id = ?", [copy.id]).rowcount
             database.execute("INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?)", copy)
         database.execute(
@@ -126,8 +133,8 @@ class Copies:
         self.count = min(self._count_if_written, self._max_events)
         self._drop(self._count_if_written - self.count)
         self._answered.clear()
-        if self._is_adding:
-            self._unsaved.clear()
+        for _ in range(self._added):
+            self._unsaved.popleft()
 
     def salvage(self) -> None:
         """Take the newest into memory, as far as they can be read and fit."""

@@ -14,7 +14,6 @@ from earmark.outbox.file import FAULTS, Ledger, OutboxFile
 _log = logging.getLogger(__name__)
 
 MAX_UNSAVED = 10_000
-_COLUMNS = "sequence, CAST(notice AS BLOB)"
 _DECODER = msgspec.json.Decoder(Detection)
 
 
@@ -111,16 +110,11 @@ class EventQueue:
         self._deleted_through, self._is_loaded = self.done_through, True
 
     def salvage(self) -> None:
-        """Read from each end towards the damage."""
         found: dict[int, Detection] = {}
-        for order in ("ASC", "DESC"):
-            rest = f"WHERE sequence > ? ORDER BY sequence {order}"
-            with contextlib.suppress(sqlite3.Error):
-                for sequence, row in self._file.select(
-                    "messages", _COLUMNS, rest, self.done_through
-                ):
-                    with contextlib.suppress(ValueError):
-                        found[sequence] = _DECODER.decode(row or b"")
+        for sequence, (row,) in self._file.salvage("messages", "CAST(notice AS BLOB)")[0].items():
+            with contextlib.suppress(ValueError):
+                if sequence > self.done_through:
+                    found[sequence] = _DECODER.decode(row or b"")
         found |= self._unsaved
         # If the file could not even be counted, at least one message is taken to be lost.
         self._ledger.lost += max(0, self.depth - len(found)) if self._is_loaded else 1
@@ -132,7 +126,9 @@ class EventQueue:
 
 def read_messages(file: OutboxFile, numbers: range) -> list[tuple[int, Detection]]:
     rest = "WHERE sequence >= ? AND sequence < ? ORDER BY sequence"
-    rows = file.select("messages", _COLUMNS, rest, numbers.start, numbers.stop)
+    rows = file.select(
+        "messages", "sequence, CAST(notice AS BLOB)", rest, numbers.start, numbers.stop
+    )
     messages = [(sequence, _DECODER.decode(row or b"")) for sequence, row in rows]
     if [sequence for sequence, _ in messages] != list(numbers):
         raise sqlite3.DatabaseError("some messages are missing")

@@ -52,6 +52,7 @@ class Ledger(msgspec.Struct):
     lost: int = 0  # events, in all runs
     has_collector: bool = False
     dropped_copies: int = 0  # which count as lost once a collector is heard
+    unsaved_copies: int = 0  # held only in memory, and so dropped if the next run reads this
 
 
 class OutboxFile:
@@ -72,6 +73,21 @@ class OutboxFile:
         database = self._database()
         if database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [table]).fetchone():
             yield from database.execute(f"SELECT {columns} FROM {table} {rest}", values)
+
+    def salvage(self, table: str, columns: str) -> tuple[dict[int, Any], bool]:
+        """Read a table from each end towards any damage. It raises nothing.
+
+        Return the rows by their numbers, in order, and whether they are all that it held.
+        """
+        found, is_whole = {}, True
+        for order in ("ASC", "DESC"):
+            try:
+                for number, *row in self.select(table, f"rowid, {columns}", f"ORDER BY 1 {order}"):
+                    found[number] = row
+                break
+            except sqlite3.Error:
+                is_whole = False
+        return dict(sorted(found.items())), is_whole
 
     def message_numbers(self) -> range:
         """Return the numbers of the stored messages, which have no holes."""

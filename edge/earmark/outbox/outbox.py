@@ -25,6 +25,8 @@ from earmark.support.sqlite_files import is_damage
 
 _log = logging.getLogger(__name__)
 
+_MOST_LAST_SAVES = 30
+
 
 class _Queue(Protocol):
     """How a queue is stored. `note_written` follows a `write` that was committed."""
@@ -69,6 +71,9 @@ class Outbox:
             raise DeliveryError(f"Cannot open {file.path}: {fault}", fix) from fault
         if fault:
             self._handle(fault)
+        if fault and is_damage(fault):
+            # A damaged ledger may have held the ends of open events.
+            self._ledger.lost = max(self._ledger.lost, 1)
         self._old_stores = OldStores(folder, self.posts, clips)
         self.clips = OwedClips(clips)
         for end in list(self._ledger.open_events.values()):
@@ -109,7 +114,8 @@ class Outbox:
         """Write the changes, if there are any. After a failure `problem` is set."""
         self._note_clock()
         try:
-            self._commit()
+            if self._has_changes():
+                self._commit()
             if self._old_stores.remain:
                 self._old_stores.retire(self._file, self._ledger, self.copies)
         except FAULTS as error:
@@ -119,17 +125,18 @@ class Outbox:
             _log.info("The outbox is being saved again")
         self._file.problem = None
 
+    def _has_changes(self) -> bool:
+        is_ledger_saved = msgspec.json.encode(self._ledger) == self._saved_ledger
+        return not is_ledger_saved or any(queue.has_changes() for queue in self._queues)
+
     def _commit(self) -> None:
-        changed = [queue for queue in self._queues if queue.has_changes()]
-        ledger = msgspec.json.encode(self._ledger)
-        if not changed and ledger == self._saved_ledger:
-            return
         with self._file.transaction() as database:
-            for queue in changed:
+            for queue in self._queues:
                 queue.write(database)
+            ledger = msgspec.json.encode(self._ledger)
             database.execute("REPLACE INTO ledger VALUES (1, ?)", [ledger])
-        self._saved_ledger = ledger
-        for queue in changed:
+        self._saved_ledger, self._is_salvaged = ledger, False
+        for queue in self._queues:
             queue.note_written()
 
     def _handle(self, error: Exception) -> None:
@@ -160,5 +167,9 @@ class Outbox:
         )
 
     def close(self) -> None:
-        self.save()
+        """Save all that can be, which takes several transactions after damage or a full disk."""
+        for _ in range(_MOST_LAST_SAVES):
+            self.save()  # which does nothing once all is saved
+            if self.problem:
+                break
         self._file.close()

@@ -1,12 +1,13 @@
 """The outbox's small tables, which are wholly held in memory."""
 
 import sqlite3
+from collections.abc import Iterable
 from typing import Generic, TypeVar
 
 import msgspec
 
 from earmark.detection import Detection
-from earmark.outbox.file import FAULTS, OutboxFile
+from earmark.outbox.file import OutboxFile
 
 Record = TypeVar("Record")
 
@@ -52,10 +53,17 @@ class Records(Generic[Record]):
             self._changed.pop(event_id, None)
 
     def load(self) -> None:
-        columns = "id, CAST(record AS BLOB)"
-        for event_id, row in self._file.select(self._table, columns, "ORDER BY rowid"):
-            self.by_id[event_id] = msgspec.json.decode(row or b"", type=self._kind)
-        self._stored, self._is_loaded = set(self.by_id), True
+        """A record that cannot be decoded is counted and deleted, and costs no other."""
+        rows = list(self._file.select(self._table, "id, CAST(record AS BLOB)", "ORDER BY rowid"))
+        self._take(rows)
+        self._stored, self._is_loaded = {event_id for event_id, _ in rows}, True
+
+    def _take(self, rows: Iterable[tuple[str, bytes | None]]) -> None:
+        for event_id, row in rows:
+            try:
+                self.by_id[event_id] = msgspec.json.decode(row or b"", type=self._kind)
+            except ValueError:
+                self.lost, self._changed[event_id] = self.lost + 1, None
 
     def has_changes(self) -> bool:
         return bool(self._changed)
@@ -71,9 +79,8 @@ class Records(Generic[Record]):
         self._stored, self._changed, self._is_loaded = set(self.by_id), {}, True
 
     def salvage(self) -> None:
-        try:
-            if not self._is_loaded:
-                self.load()
-        except FAULTS:
-            self.lost += 1  # at least
+        if not self._is_loaded:
+            found, is_whole = self._file.salvage(self._table, "id, CAST(record AS BLOB)")
+            self._take(found.values())
+            self.lost += not is_whole  # at least one
         self._stored, self._changed, self._is_loaded = set(), dict.fromkeys(self.by_id), True

@@ -32,7 +32,8 @@ class Exchange:
     def deliver(self, *ids, phase="end"):
         for key in ids:
             self.copies.add(str(key), phase == "start", f"{key} {phase}".encode())
-        self.outbox.save()
+        for _ in range(1 + len(ids) // 400):
+            self.outbox.save()
 
     def hear(self, topic, payload):
         self.messages = [Incoming(topic, payload, 1, 1, False)]

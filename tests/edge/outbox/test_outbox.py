@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import sqlite3
 import tempfile
 from pathlib import Path
@@ -140,28 +141,66 @@ def test_posts_come_back_as_they_were_left(actions):
         outbox.close()
 
 
-def test_copies_leave_room_for_3000_messages_on_a_full_disk(tmp_path):
-    try:
-        disk = SmallDisk(tmp_path / "disk", 40).__enter__()
-    except NoMountError:
-        pytest.skip("Mounting a small disk needs root")
+@pytest.fixture
+def crowded(tmp_path):
+    """An outbox on a full disk, with more copies than its reserve may hold."""
     with contextlib.ExitStack() as stack:
-        stack.push(disk)
+        try:
+            disk = stack.enter_context(SmallDisk(tmp_path / "disk", 40))
+        except NoMountError:
+            pytest.skip("Mounting a small disk needs root")
         outbox = stack.enter_context(contextlib.closing(Outbox(disk.folder, 200_000)))
+        outbox.copies.note_collector()
         disk.fill()
-        for number in range(9_000):
+        for number in range(12_000):
             outbox.copies.add(f"{number:032x}", False, bytes(300))
-            if number % 10 == 0:
-                outbox.save()
-        for number in range(3_000):
-            outbox.events.put(queued_event(f"{number:032x}"))
             if number % 10 == 9:
+                outbox.events.put(queued_event(number))
+                outbox.events.acknowledge(outbox.events.done_through + 1)
                 outbox.save()
-        assert (outbox.problem, outbox.events.unsaved) == (None, 0)
-        assert 1_000 < outbox.copies.count < 9_000
-        disk.free()
-        outbox.save()
-        assert outbox.copies.count == 9_000
+        assert 2_000 < outbox.copies.count < 8_000
+        yield outbox, disk
+
+
+@pytest.mark.parametrize("confirmed", [0, 320])
+def test_copies_leave_room_for_3000_messages_on_a_full_disk(crowded, confirmed):
+    outbox, disk = crowded
+    outbox.copies.confirm(outbox.copies.oldest(confirmed))
+    for number in range(3_000):
+        outbox.events.put(queued_event(f"{number:032x}"))
+        if number % 10 == 9:
+            outbox.save()
+            assert (outbox.problem, outbox.events.unsaved) == (None, 0)
+    disk.free()
+    outbox.close()
+    assert outbox.copies.count == 12_000 - confirmed
+
+
+def test_copies_that_were_only_in_memory_are_counted_by_the_next_run(crowded, tmp_path):
+    outbox, disk = crowded
+    for path in disk.folder.glob("outbox.*"):  # as a power cut would leave it
+        shutil.copy(path, tmp_path)
+    with contextlib.closing(Outbox(tmp_path, 200_000)) as again:
+        assert again.lost - again.lost_before == 12_000 - outbox.copies.count
+    assert Outbox(tmp_path, 200_000).lost == again.lost
+
+
+def test_a_record_that_cannot_be_read_costs_no_other(tmp_path):
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        for name in "abc":
+            outbox.posts.put(name, Post(queued_event(name), 0))
+    run_sql(tmp_path, "UPDATE posts SET record = '{' WHERE id = 'b'")
+    for lost in (1, 0):
+        with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+            assert (list(outbox.posts.by_id), outbox.posts.lost) == (["a", "c"], lost)
+
+
+def test_a_damaged_ledger_is_counted_since_it_may_have_held_an_end(tmp_path):
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        outbox.events.put(start := queued_event("a", offset_s=None))
+    run_sql(tmp_path, "UPDATE ledger SET contents = '{'")
+    with contextlib.closing(Outbox(tmp_path, 10)) as outbox:
+        assert (waiting(outbox), outbox.lost) == ([start], 1)
 
 
 @pytest.mark.parametrize("stored", [0, 2])
