@@ -14,6 +14,7 @@ import flask
 import msgspec
 import waitress
 from werkzeug import Response
+from werkzeug.exceptions import HTTPException
 
 from earmark.config.web_address import Address, is_loopback
 from earmark.errors import DataError, EarmarkError, SettingError
@@ -60,6 +61,8 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
             or _same(request.headers.get("Authorization", ""), f"Bearer {token}")
         )
         if not (is_admitted or request.path == "/parts/look.css"):
+            if _is_for_programs(request):
+                flask.abort(401, "This needs the page's token.")
             return flask.send_file(STATIC / "login.html", conditional=False), 401
         if request.method not in ("GET", "HEAD") and _is_from_another_site(request):
             flask.abort(403, "Another site may not change anything here.")
@@ -77,11 +80,21 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
         statuses = {SettingError: 400, DataError: 400, ConflictError: 409}
         return as_json({"error": printable(str(error))}, statuses.get(type(error), 503))
 
+    @app.errorhandler(HTTPException)
+    def refuse(error: HTTPException) -> Response | HTTPException:
+        if _is_for_programs(flask.request):
+            return as_json({"error": error.description}, error.code or 500)
+        return error
+
     @app.get("/parts/<name>")
     def part(name: str) -> Response:
         return flask.send_from_directory(STATIC, name)
 
     return app
+
+
+def _is_for_programs(request: flask.Request) -> bool:
+    return request.path.startswith("/api/")
 
 
 def _same(given: str, secret: str) -> bool:

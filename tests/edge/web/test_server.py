@@ -82,3 +82,10 @@ def test_a_token_is_asked_for_once():
     assert client.post("/", data={"token": TOKEN}).status_code == 303
     assert client.get("/").text == "secret"
     assert changes == []
+
+
+def test_a_program_gets_every_refusal_as_json_and_a_person_the_login_page():
+    client, _ = client_for(TOKEN)
+    answers = [client.get("/api/none"), client.get("/api/none", headers=BEARER)]
+    assert [(x.status_code, list(x.json)) for x in answers] == [(401, ["error"]), (404, ["error"])]
+    assert client.get("/").mimetype == "text/html"
