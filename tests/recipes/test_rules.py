@@ -3,7 +3,7 @@ import pytest
 
 from bench.wild_clips import WildClip
 from earmark.events import Event
-from recipes.general.rules import Curve, alert_threshold, curve_of
+from recipes.general.rules import Curve, alert_threshold, curve_of, thresholds_within
 
 STEPS = np.arange(13)  # the thresholds from 0.3 to 0.97
 
@@ -32,6 +32,18 @@ def test_false_alerts_that_no_threshold_stops_do_not_raise_it():
     assert alert_threshold("dog", curve) == 0.8
 
 
+def test_the_price_rises_until_a_group_keeps_to_its_budget_but_not_for_ever():
+    steep, gentle = (np.maximum(0, fall * (6 - STEPS)) for fall in (0.04, 0.01))
+    curves = {"dog": Curve(1 - 0.03 * STEPS, steep), "horn": Curve(1 - 0.03 * STEPS, gentle)}
+    assert thresholds_within(1, curves) == {"dog": 0.3, "horn": 0.3}
+    assert thresholds_within(0.1, curves)["dog"] >= 0.75
+    assert thresholds_within(0, curves)["horn"] == 0.3
+
+
 def test_no_false_alerts_push_an_alarms_threshold_out_of_reach():
     curve = Curve(1 - 0.03 * STEPS, 12.0 - STEPS)
     assert (alert_threshold("dog", curve), alert_threshold("alarm", curve)) == (0.97, 0.8)
+
+
+def test_no_price_makes_a_class_all_but_deaf():
+    assert alert_threshold("gunshot", Curve(1 - 0.08 * STEPS, 12.0 - STEPS)) == 0.85

@@ -7,9 +7,11 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 
+import flatbuffers
 import keras
 import numpy as np
 import tensorflow as tf
+from ai_edge_litert import schema_py_generated as schema
 from ai_edge_litert.interpreter import Interpreter
 from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
@@ -72,7 +74,7 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         content = to_int8(converter_for(folder), lambda: _feeds(checkpoint, float_content))
         if spec.body in MOBILENETS:
             content = with_fitted_ranges(content, float_content, _feeds(checkpoint, float_content))
-        content = with_unshared_pads(content)
+        content = _with_short_names(with_unshared_pads(content))
         sources, results = _positions(content)
 
     stage, second_content = _second_stage(checkpoint)
@@ -100,6 +102,15 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         second_stage=stage,
     )
     return Model(card, content)
+
+
+def _with_short_names(content: bytes) -> bytes:
+    """The converter names a tensor after every operator that it fused, which takes 10 kB."""
+    model, builder = schema.ModelT.InitFromPackedBuf(content), flatbuffers.Builder()
+    for tensor in model.subgraphs[0].tensors:
+        tensor.name = tensor.name.partition(b";")[0]
+    builder.Finish(model.Pack(builder), b"TFL3")
+    return bytes(builder.Output())
 
 
 def _second_stage(checkpoint: Checkpoint) -> tuple[SecondStage | UnsetType, bytes]:

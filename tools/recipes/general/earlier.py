@@ -23,7 +23,7 @@ _NEAREST_TAGS = {"gunshot": 426, "water": 282}  # Fireworks, Water
 
 
 def without_doubt(checkpoint: Checkpoint) -> Checkpoint:
-    """Its scores as they were before `calibrate`, which sets the doubt again."""
+    """With its head's own scores. `calibrate` sets the doubt again."""
     weights = {
         name: np.zeros_like(array) if name.startswith("output_doubt/") else array
         for name, array in checkpoint.weights.items()

@@ -23,7 +23,7 @@ from recipes.general.render import split_clips
 from recipes.general.tones import RATE_HZ
 
 _TUNING_SCENES = 240
-_HOLD_THRESHOLDS = (0.08, 0.12, 0.2, 0.3, 0.4)
+_HOLD_THRESHOLDS = (0.08, 0.12, 0.2, 0.3, 0.4, 0.5)
 # A carbon monoxide alarm pauses for 5 s between its beeps.
 _SMOKE_ALARM = ClassRule("smoke_alarm", min_gap_s=5.5, always_reported=True)
 

@@ -38,6 +38,7 @@ Seed = tuple[int, ...]
 SCENES_PER_FILE, THREADS = 1_000, 2
 _SCENE_SAMPLES = SCENE_STEPS * SPEC.step_samples
 _LOAD_CLIPS = 200
+# The teachers hear each scene at a good level, and a masked sound louder than the network does.
 _LIFT_DB, _TAUGHT_PEAK, _MAX_GAIN = 9.0, 0.3, 30.0
 _AUDIOSET_TAGS = 521
 _WINDY = re.compile(r"\bwind\b(?! chime)|gale|draught|kettle")  # in a source's name

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,11 +29,14 @@ _log = logging.getLogger(__name__)
 # About evenly spaced in log odds. Above the last, a level or two of int8 would decide.
 _THRESHOLDS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.92, 0.94, 0.96, 0.97)
 _SHOWN_THRESHOLDS = (0.5, 0.8, 0.9, 0.97)
-# One false alert an hour costs as much as missing this share of a class's sounds. A budget would
-# not do: a few of the alerts in the ambience are true, and no threshold is rid of those.
-_PRICE = 0.6
-_WORTHS = {"smoke_alarm": 4.0, "alarm": 3.0, "siren": 2.0}  # where another class's sounds have 1
+# One false alert an hour costs as much as missing this share of a class's sounds. The price rises
+# until each group of alerts keeps to its budget of false ones an hour. It stops at the last, since
+# a few of the alerts in the ambience are true, and no threshold is rid of those.
+_PRICES = (0.6, 0.7, 0.8, 1.0, 1.2, 1.5)
+_BUDGETS = {ALERTS: 1.0, ADDED_ALERTS: 0.7}
+_WORTHS = {"smoke_alarm": 4.0, "siren": 2.0}  # where another class's sounds have 1
 _CEILINGS = {"smoke_alarm": 0.8, "alarm": 0.8}  # no saving is worth missing most fires
+_LEAST_KEPT = 0.4  # of the sounds that the lowest threshold finds, or the class would seem deaf
 # The clips of other sounds are mostly near misses, which are far rarer in life.
 _CLIP_WEIGHT = 0.25
 _SMOOTHING = np.array([1, 2, 1]) / 4  # over thresholds, since each gives only a few errors
@@ -75,11 +78,22 @@ def curve_of(clips: Sequence[WildClip], found: Sequence[Found], label: str) -> C
     return Curve(recall, np.divide(false, hours_of(clips[n] for n in ambience)))
 
 
-def alert_threshold(label: str, curve: Curve) -> float:
+def alert_threshold(label: str, curve: Curve, price: float = _PRICES[0]) -> float:
     """Of thresholds that are equally good, it takes the highest."""
-    merits = _WORTHS.get(label, 1) * curve.recall - _PRICE * curve.false_per_hour
-    by_merit = zip(ndimage.convolve1d(merits, _SMOOTHING, mode="nearest"), _THRESHOLDS, strict=True)
+    merits = _WORTHS.get(label, 1) * curve.recall - price * curve.false_per_hour
+    merits = ndimage.convolve1d(merits, _SMOOTHING, mode="nearest")
+    merits[curve.recall < _LEAST_KEPT * curve.recall[0]] = -np.inf
+    by_merit = zip(merits, _THRESHOLDS, strict=True)
     return max(each for each in by_merit if each[1] <= _CEILINGS.get(label, 1))[1]
+
+
+def thresholds_within(budget: float, curves: Mapping[str, Curve]) -> dict[str, float]:
+    """All of a group pay one price, so that the budget goes where it finds the most."""
+    for price in _PRICES:
+        chosen = {label: alert_threshold(label, curve, price) for label, curve in curves.items()}
+        if sum(curves[x].false_per_hour[_THRESHOLDS.index(t)] for x, t in chosen.items()) <= budget:
+            break
+    return chosen
 
 
 def _other_threshold(clips: Sequence[WildClip], found: Sequence[Found], label: str) -> float:
@@ -96,14 +110,14 @@ def _other_threshold(clips: Sequence[WildClip], found: Sequence[Found], label: s
 def choose_rules(model: Model, clips: Sequence[WildClip]) -> tuple[ClassRule, ...]:
     hearing, card = Hearing(model, (clip.samples for clip in clips)), model.card
     found = [hearing.events_by([at_threshold(x, t) for x in card.classes]) for t in _THRESHOLDS]
-    rules = []
+    rules, thresholds = [], dict[str, float]()
+    for group, budget in _BUDGETS.items():
+        curves = {label: curve_of(clips, found, label) for label in group if label in card.labels}
+        for label, curve in curves.items():
+            _log.info("%s: recall %s, false an hour %s", label, *np.round(curve, 2).tolist())
+        thresholds |= thresholds_within(budget, curves)
     for rule in card.classes:
-        if rule.label in (*ALERTS, *ADDED_ALERTS):
-            curve = curve_of(clips, found, rule.label)
-            _log.info("%s: recall %s, false an hour %s", rule.label, *np.round(curve, 2).tolist())
-            threshold = alert_threshold(rule.label, curve)
-        else:
-            threshold = _other_threshold(clips, found, rule.label)
+        threshold = thresholds.get(rule.label) or _other_threshold(clips, found, rule.label)
         _log.info("%s gets %s", rule.label, threshold)
         rules.append(at_threshold(rule, threshold))
     return tuple(rules)

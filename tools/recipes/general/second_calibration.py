@@ -8,6 +8,7 @@ from scipy import optimize
 
 from bench.wild_clips import WildClip
 from earmark.detectors.yoho import YohoDetector
+from earmark.inference.batching import batched
 from earmark.inference.card import SecondStageClass
 from earmark.inference.network import InterpretedNetwork
 from earmark.inference.second_stage import LOG_ODDS, with_second_stage
@@ -31,11 +32,12 @@ def unbiased() -> tuple[SecondStageClass, ...]:
 def fit_biases(model: Model, clips: Sequence[WildClip]) -> tuple[SecondStageClass, ...]:
     """By logistic regression on each candidate clip's highest step. The model's own must be 0."""
     assert model.card.second_stage
-    first_stage = InterpretedNetwork(model)
-    card, classes = model.card, model.card.second_stage.classes
+    stepwise, classes = InterpretedNetwork(model), model.card.second_stage.classes
+    batch, first_stage = batched(model, stepwise) or (model, stepwise)
+    card = batch.card
     one, both = (
         YohoDetector.new_scorer(card, x)
-        for x in (first_stage, with_second_stage(model, first_stage))
+        for x in (first_stage, with_second_stage(Model(card, model.content), first_stage))
     )
 
     def highest(clip: WildClip) -> Int8s:

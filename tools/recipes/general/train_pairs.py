@@ -37,7 +37,7 @@ from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, validator, write_network
 
 _BATCH, _PART_SCENES = 32, 8
-_BODY_RATE = 0.55  # relative to the head's
+_BODY_RATE = 0.55  # relative to the head's. Five times as much does worse on real sound.
 _OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
