@@ -5,20 +5,27 @@ TEST_PACKAGES := python3-venv python3-dev gcc libc6-dev git openssl portaudio19-
 	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng flite chromium libvulkan1 systemd postgresql \
 	pgbouncer qemu-user procps
 
-.PHONY: demo test test-release quick lint constraints bench models
+.PHONY: demo test test-release quick lint bytecode constraints bench models
 
 demo: .venv-demo/ready
 	.venv-demo/bin/earmark demo $(if $(FILE),"$(FILE)")
 
-test: lint
-	.venv/bin/pytest -n 2 --dist loadfile
+# Many tests wait for a timer or a broker, so four workers keep two cores busy.
+PYTEST := .venv/bin/pytest --dist loadfile --no-loadscope-reorder
 
-# What is too slow for every change: Home Assistant is installed in an environment of its own.
-test-release: .venv/ready
-	.venv/bin/pytest -m release tests/project
+test: lint bytecode
+	$(PYTEST) -n 4
 
-quick: lint
-	.venv/bin/pytest -n 2 --dist loadfile --quick
+# What is too slow for every change: installs, emulation, systemd and repeated training.
+test-release: bytecode
+	$(PYTEST) -n 2 -m release
+
+quick: lint bytecode
+	$(PYTEST) -n 2 -m 'not slow and not release' tests/edge tests/project
+
+# The tests start Earmark a thousand times, and some environments do not let Python cache this.
+bytecode: .venv/ready
+	.venv/bin/python -m compileall -q edge export tools
 
 lint: .venv/ready
 	.venv/bin/ruff check $(SOURCES)
@@ -37,6 +44,7 @@ bench: .venv/ready
 	PYTHONPATH=tools .venv/bin/python -m bench.gather build/sources build/real
 	PYTHONPATH=tools .venv/bin/python -m bench.ambience "$(DATA)/wild" "$(DATA)/everyday" build/real
 	PYTHONPATH=tools .venv/bin/python -m bench.cpu "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
+	PYTHONPATH=tools .venv/bin/python -m bench.whole_process "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
 	PYTHONPATH=tools .venv/bin/python -m bench.versus_yamnet \
 		"$(DATA)/corpus" "$(DATA)/scenes" "$(DATA)/peers/yamnet.tflite"
 

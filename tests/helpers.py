@@ -15,6 +15,7 @@ import numpy as np
 from click.testing import CliRunner
 
 from earmark import detect_file
+from earmark.demo import sounds
 from earmark.demo.sounds import RATE_HZ, SCRIPT, make_scene, to_wav
 from earmark.detection import Detection
 from earmark.events import Event
@@ -167,6 +168,11 @@ def chirps(seed, rate_hz, pitch_hz, label, length_s=8):
         phases = 2 * np.pi * pitch_hz * (times_s + 0.001 * np.sin(40 * times_s))
         samples += 0.1 * during * np.sin(phases)
     return samples.astype(np.float32), events
+
+
+def smoke_alarm(times_s):
+    beeping = np.convolve(times_s % 0.48 < 0.3, np.ones(48) / 48, "same")
+    return sounds._tone(np.full(len(times_s), 3_150.0), (1, 0.1)) * beeping
 
 
 def song_then_talk(speech):

@@ -13,8 +13,8 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 60
     container:
-      # The Makefile installs Debian's packages. The tests of the units boot systemd in
-      # namespaces of their own, which takes privileges.
+      # The Makefile installs Debian's packages. The tests of full disks mount a tmpfs, which
+      # takes privileges.
       image: python:3.13-bookworm
       options: --init --privileged --shm-size=1g
     steps:
@@ -26,8 +26,9 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 60
     container:
+      # The tests of the units boot systemd in namespaces of their own, which takes privileges.
       image: python:3.13-bookworm
-      options: --init
+      options: --init --privileged --shm-size=1g
     steps:
       - uses: actions/checkout@v4
       - run: make test-release PYTHON=/usr/bin/python3

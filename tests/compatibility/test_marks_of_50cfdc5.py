@@ -19,7 +19,7 @@ MODELS = pytest.mark.parametrize("model", ["general", "general-lite"])
 
 
 @MODELS
-def test_its_marks_teach_todays_models(tmp_path, scene, model):
+def test_its_marks_teach_todays_models(tmp_path, released_scene, model):
     state = shutil.copytree(STORED / "history", tmp_path / "state")
     with Device("--input=-", "--web=0", "--state-dir", state, "--model", model) as device:
         page = Page(device)
@@ -32,19 +32,16 @@ def test_its_marks_teach_todays_models(tmp_path, scene, model):
         assert page.read(f"clips/{stored[1]['id']}.flac").startswith(b"fLaC")
         wait_for(lambda: not page.ask("api/marks")["waiting"], "the marks to be worked out", 60)
         summary = page.ask("api/marks")
-        assert summary["teaching"] + summary["lost"] == 3
-        assert summary["lost"] == 1 or (model, summary["lost"]) == ("general", 0)
-        device.feed(scene)
-        held = [x["label"] for x in page.ended_events(6) if x.get("held_back")]
-        assert held == (["horn"] if summary["lost"] else ["horn", "alarm"])
+        assert (summary["teaching"], summary["lost"]) == (2, 1)
+        device.feed(released_scene)
+        assert [x["label"] for x in page.ended_events(7) if x.get("held_back")] == ["horn"]
 
 
 @MODELS
-def test_its_download_teaches_detect(tmp_path, scene_wav, model):
+def test_its_download_teaches_detect(tmp_path, released_wav, model):
     marks = shutil.copytree(STORED / "history/marks", tmp_path / "marks")
     shutil.copytree(STORED / "lesson", marks, dirs_exist_ok=True)
-    result = earmark("detect", scene_wav, "--model", model, "--lesson", marks)
-    is_one_lost = "cannot learn from: 1." in result.stderr
-    assert is_one_lost or model == "general"
-    found = [event.label for event in table_events(result.stdout)]
-    assert found == (["siren", "alarm"] if is_one_lost else ["siren"])
+    result = earmark("detect", released_wav, "--model", model, "--lesson", marks)
+    assert "cannot learn from: 1." in result.stderr
+    found = {event.label for event in table_events(result.stdout)}
+    assert found == {"siren", "alarm", "smoke_alarm"}

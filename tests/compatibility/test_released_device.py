@@ -58,10 +58,10 @@ def test_configs(released, expected):
     assert cut_to(found, expected["configs"]) == expected["configs"]
 
 
-def test_a_resume_journal(released, expected, scene, monkeypatch):
+def test_a_resume_journal(released, expected, released_scene, monkeypatch):
     # Only the journal can give this file's events, since it is now silent.
     for name in ("scene.wav", "other.wav"):
-        (released / name).write_bytes(to_wav(np.zeros_like(scene)))
+        (released / name).write_bytes(to_wav(np.zeros_like(released_scene)))
         os.utime(released / name, (1e9, 1e9))
     (released / "events.tsv.resume").rename(released / ".events.tsv.resume")
     monkeypatch.chdir(released)
@@ -71,15 +71,15 @@ def test_a_resume_journal(released, expected, scene, monkeypatch):
     assert (released / "events.tsv").read_text() == expected["journal"]
 
 
-def test_the_state_folder_after_a_power_cut(released, expected, broker, subscriber, scene):
+def test_the_state_folder_after_a_power_cut(released, expected, broker, subscriber, released_scene):
     """Its outbox, with an open event, a clip that is owed, and remote settings and a model."""
     waiting = expected["state_folder"]
     clip = released / "state" / waiting[1]["clip"]
     samples, _ = soundfile.read(clip)
     with start_device(released, broker, "state") as device:
-        device.feed(scene[:1_600])
+        device.feed(released_scene[:1_600])
         (sent,) = wait_for(lambda: subscriber.under("clip"), "the clip")
-        device.feed(scene[1_600:])
+        device.feed(released_scene[1_600:])
         assert device.finish() == 0
     health = subscriber.wait_for("health", state="stopped")
     assert (health["outbox_lost"], health["clips_lost"]) == (0, 0)
@@ -91,14 +91,14 @@ def test_the_state_folder_after_a_power_cut(released, expected, broker, subscrib
     assert clip.exists()
 
 
-def test_an_operators_commands(released, expected, broker, subscriber, scene):
+def test_an_operators_commands(released, expected, broker, subscriber, released_scene):
     for topic, payload in payloads(released, expected, "earmark-fleet/"):
         subscriber.client.publish(topic, payload, qos=1, retain=True).wait_for_publish(10)
     with start_device(released, broker, "new") as device:
-        device.feed(scene[:1_600])
+        device.feed(released_scene[:1_600])
         for kind in ("model", "settings"):
             subscriber.wait_for(f"change/{kind}", timeout_s=120, outcome="applied")
-        device.feed(scene[1_600:])
+        device.feed(released_scene[1_600:])
         assert device.finish() == 0
     subscriber.wait_for("health", state="stopped")
     assert_changed(subscriber.events())

@@ -19,9 +19,9 @@ from helpers import assert_same_events, cut_to, invoke
 LEVELS = 4 / 256
 
 
-def scores_by_second(path, scene):
+def scores_by_second(path, released_scene):
     detector, scores = api.load_detector(path, accelerator="cpu"), []
-    for second in scene.reshape(-1, RATE_HZ):
+    for second in released_scene.reshape(-1, RATE_HZ):
         detector.push(second)
         scores.append(list(detector.scores().values()))
     return scores
@@ -40,19 +40,19 @@ def test_a_card(released, model, card):
     assert cut_to(json.loads(load_model(released / model).card.to_json()), stored) == stored
 
 
-def test_an_int8_model(released, expected, scene):
-    found = scores_by_second(released / "narrow.tflite", scene)
+def test_an_int8_model(released, expected, released_scene):
+    found = scores_by_second(released / "narrow.tflite", released_scene)
     np.testing.assert_allclose(found, expected["yoho"]["scores"], atol=LEVELS)
 
 
-def test_a_plca_model(released, expected, scene_wav):
+def test_a_plca_model(released, expected, released_wav):
     old = msgspec.convert(expected["plca"], list[api.Event])
-    found = api.detect_file(scene_wav, released / "sounds")
+    found = api.detect_file(released_wav, released / "sounds")
     assert_same_events(found, old, within_s=0.001)
     assert [e.score for e in found] == pytest.approx([e.score for e in old], abs=0.001)
 
 
-def test_a_checkpoint(released, expected, scene):
+def test_a_checkpoint(released, expected, released_scene):
     from earmark_export.weights import restore_network
 
     checkpoint = load_checkpoint(released / "narrow.npz")
@@ -63,7 +63,7 @@ def test_a_checkpoint(released, expected, scene):
     np.testing.assert_allclose(logits, expected["yoho"]["logits"], atol=1e-3)
 
     invoke(export, released / "narrow.npz", "-o", released / "again")
-    found = scores_by_second(released / "again", scene)
+    found = scores_by_second(released / "again", released_scene)
     np.testing.assert_allclose(found, expected["yoho"]["scores"], atol=LEVELS)
 
 
@@ -80,26 +80,26 @@ def test_an_unfinished_training(released, expected, clip_folder):
     assert [{"loss": first.loss, "score": first.score}] == expected["unfinished_training"]
 
 
-def test_a_sefire_model(released, scene_wav):
+def test_a_sefire_model(released, released_wav):
     stored = json.loads((released / "shipped/expected.json").read_text())["sefire"]
-    found = api.detect_file(scene_wav, released / "shipped/field")
+    found = api.detect_file(released_wav, released / "shipped/field")
     assert_same_events(found, msgspec.convert(stored, list[api.Event]), within_s=0.001)
     assert [e.score for e in found] == pytest.approx([e["score"] for e in stored], abs=LEVELS)
 
 
-def test_an_activity_detector(released, scene):
+def test_an_activity_detector(released, released_scene):
     from earmark_host.separation.separator import Separator
 
     stored = json.loads((released / "shipped/expected.json").read_text())["activity"]
     detector = Separator(load_weights(released / "shipped/activity.npz")).detector
-    found = detector.probabilities(scene[:96_000].reshape(3, -1), RATE_HZ)
+    found = detector.probabilities(released_scene[:96_000].reshape(3, -1), RATE_HZ)
     np.testing.assert_allclose(found, stored, atol=1e-3)
 
 
-def test_a_separators_weights(released, expected, scene):
+def test_a_separators_weights(released, expected, released_scene):
     from earmark_host.separation.separator import Separator
 
     weights = load_weights(released / "separator.npz")
     assert weights.card.scores == {"si_sdr_db": 1.5}
-    stems = Separator(weights).whole(scene[16_000:48_000], RATE_HZ)
+    stems = Separator(weights).whole(released_scene[16_000:48_000], RATE_HZ)
     np.testing.assert_allclose(stems[:, ::500], expected["separator"], atol=1e-4)

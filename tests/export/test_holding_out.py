@@ -1,6 +1,7 @@
 import dataclasses
 from pathlib import Path
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -57,6 +58,7 @@ def test_a_scene_is_never_scored_by_rules_that_it_chose(tmp_path, monkeypatch):
     assert result.model.card.classes[0].min_duration_s == 600
 
 
+@pytest.mark.release
 def test_stopping_the_body_early_leaves_the_head_its_epochs(clip_folder, tmp_path, monkeypatch):
     run_epoch, begun = loop.Trainer._run_epoch, []
     monkeypatch.setattr(

@@ -69,7 +69,7 @@ def test_a_class_that_the_checkpoint_knows_keeps_its_outputs():
     scene = checkpoint.calibration.features[:1, :160, :, None].astype(np.float32)
     network = build_network(spec, 160)
     set_weights(network, spec, checkpoint)
-    before = restore_network(checkpoint, 160)(scene).numpy().reshape(5, 3, 12, 3)[:, :, 7]
+    before = restore_network(checkpoint, 160)(scene).numpy().reshape(5, 3, -1, 3)[:, :, 7]
     np.testing.assert_allclose(
         network(scene).numpy().reshape(5, 3, 2, 3)[:, :, 1], before, atol=1e-4
     )

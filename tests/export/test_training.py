@@ -36,8 +36,10 @@ def fit(folder, path, settings, **start):
     ]
 
 
-@pytest.mark.parametrize("start", ["general", "general-lite"])
-def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, scene_wav, start):
+@pytest.mark.parametrize(
+    "start", ["general", pytest.param("general-lite", marks=pytest.mark.release)]
+)
+def test_a_new_class_is_added_and_the_others_are_kept(clip_folder, tmp_path, scene_wav, start):
     sizes = (
         f"--start {start} --epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
     )
@@ -58,6 +60,7 @@ def test_a_new_class_is_added_and_the_twelve_are_kept(clip_folder, tmp_path, sce
     assert find_offenders(load_model(tmp_path / "mine").content) == []
 
 
+@pytest.mark.release
 def test_added_classes_resume_on_the_general_that_they_began_with(
     clip_folder, tmp_path, monkeypatch
 ):
@@ -102,6 +105,7 @@ def test_general_trains_for_longer_by_default(clip_folder, tmp_path, monkeypatch
     assert [settings.epochs + settings.head_epochs for settings in given] == [epochs]
 
 
+@pytest.mark.release
 def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
     rate_hz, name = 96_000, "<b>bat $1$"
     for number in range(8):
@@ -184,6 +188,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(clip_folder, tmp_path, mo
         np.testing.assert_allclose(broken[key], whole[key], atol=1e-4)
 
 
+@pytest.mark.release
 def test_it_stops_when_nothing_improves(clip_folder, tmp_path, caplog):
     settings = Settings(arch="tcn", epochs=50, patience_epochs=2, learning_rate=1e-12, **SMALL)
     with caplog.at_level(logging.INFO):
@@ -214,6 +219,7 @@ def unchanged_kernels(before, after):
     return {name for name in kernels if np.array_equal(after.weights[name], before.weights[name])}
 
 
+@pytest.mark.release
 def test_training_from_general_moves_all_but_its_tags(clip_folder, tmp_path, caplog):
     start = {"start": "general", "yamnet": tmp_path / "never-opened.onnx"}
     trained = fit(clip_folder, tmp_path / "m.npz", Settings(epochs=1, **SMALL), **start)
@@ -223,6 +229,7 @@ def test_training_from_general_moves_all_but_its_tags(clip_folder, tmp_path, cap
     assert "model-labelled, by mn04" in trained.provenance.labels
 
 
+@pytest.mark.release
 def test_yamnets_body_starts_from_it_and_learns_under_it(clip_folder, tmp_path):
     teacher = tmp_path / "teacher.onnx"
     write_yamnet_lookalike(teacher)

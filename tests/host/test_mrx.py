@@ -218,7 +218,9 @@ def test_the_level_loss_minds_a_quiet_leak_into_a_silent_stem(length):
     assert snr_and_level_loss(0 * stems, 0 * stems) == 0
 
 
-@pytest.mark.parametrize("spec", [TINY, TINY_BANDED], ids=["dense", "banded"])
+@pytest.mark.parametrize(
+    "spec", [pytest.param(TINY, marks=pytest.mark.release), TINY_BANDED], ids=["dense", "banded"]
+)
 def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch, spec):
     monkeypatch.setitem(SIZES, "compact", spec)
     times_s = np.arange(3 * 16_000) / 16_000
@@ -255,6 +257,7 @@ def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("finds_edges", [False, True])
+@pytest.mark.release
 def test_a_run_goes_on_with_the_detector_that_it_began_with(tmp_path, monkeypatch, finds_edges):
     for split in ("tr", "cv"):
         (folder := tmp_path / split / "1").mkdir(parents=True)

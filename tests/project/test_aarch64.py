@@ -9,6 +9,8 @@ from helpers import assert_same_events, scene_events, table_events
 from installing import pip, requirements, run
 from rig.aarch64 import WHEELS_ONLY, EmulatedPi
 
+pytestmark = pytest.mark.release
+
 
 @pytest.fixture(scope="module")
 def pi(wheel, tmp_path_factory):

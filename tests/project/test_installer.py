@@ -12,6 +12,8 @@ from earmark.service.environment_file import parse_environment
 from helpers import ROOT, assert_refused, assert_same_events, table_events
 from installing import new_environment, pip, requirements, run
 
+pytestmark = pytest.mark.release
+
 CONTROL = """Package: libedgetpu1-std
 Version: 16.0tf2.14.0-1
 Architecture: all

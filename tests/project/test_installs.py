@@ -23,6 +23,8 @@ from rig.mosquitto import Mosquitto
 from rig.secure import certificates_by_mosquittos_recipe, make_certificate
 from rig.streams import serving, website
 
+pytestmark = pytest.mark.release
+
 
 def test_a_git_install_is_small_and_works_outside_the_checkout(checkout, tmp_path, scene_wav):
     programs = new_environment(tmp_path)

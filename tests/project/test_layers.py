@@ -8,6 +8,8 @@ import pytest
 
 from helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 FOLDERS = {"earmark": "edge", "earmark_export": "export", "earmark_host": "tools"}
 # From the bottom up. A part may import only from the rows before its own.
 LAYERS = {

@@ -39,3 +39,20 @@ def test_the_examples_of_the_python_api_run(tmp_path, monkeypatch):
     failed, attempted = doctest.testfile(str(page), module_relative=False)
     assert (failed, attempted > 10) == (0, True)
     assert [name for name in earmark.__all__ if f"`{name}" not in page.read_text()] == []
+
+
+def test_every_link_to_a_heading_finds_it():
+    def anchors(page):
+        titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+    links = [
+        (x, *link) for x in pages for link in re.findall(r"\]\(([\w./-]*)#([^)]+)\)", x.read_text())
+    ]
+    assert len(links) > 50
+    assert [
+        (x.name, name, to)
+        for x, name, to in links
+        if to not in anchors(x.parent / (name or x.name))
+    ] == []

@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 import tomllib
 from importlib.metadata import version
 
@@ -8,22 +6,6 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from helpers import ROOT
-
-QUICK_CASES = """
-import subprocess, time, pytest
-
-@pytest.fixture
-def server():
-    subprocess.run(["true"])
-
-def test_fast(): time.sleep(0.01)
-def test_wrong(): assert 1 == 2
-def test_fixture(server): pass
-def test_import(): import tensorflow
-def test_wait(): time.sleep(100)
-@pytest.mark.slow
-def test_marked(): pass
-"""
 
 
 def requirements_of(extra, extras):
@@ -57,13 +39,3 @@ def test_users_get_no_paho_newer_than_the_one_that_is_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     (paho,) = (r for r in map(Requirement, project["dependencies"]) if r.name == "paho-mqtt")
     assert f"<={version('paho-mqtt')}" in set(map(str, paho.specifier))
-
-
-def test_quick_leaves_out_what_is_slow_and_still_fails(tmp_path):
-    (tmp_path / "test_cases.py").write_text(QUICK_CASES)
-    (tmp_path / "test_heavy.py").write_text("import keras\ndef test_it(): pass")
-    options = ("-c", ROOT / "pyproject.toml", "-p", "no:cacheprovider", "--quick", "-v")
-    command = [sys.executable, "-m", "pytest", *options, tmp_path]
-    report = subprocess.run(command, capture_output=True, text=True).stdout
-    assert "test_fast PASSED" in report
-    assert "1 failed, 1 passed, 5 skipped" in report

@@ -37,7 +37,10 @@ send = ["siren"]
 """
 FLEET = ("--db", "sqlite:////var/lib/earmark-fleet/fleet.db", "--format", "jsonl")
 
-pytestmark = pytest.mark.skipif(not can_boot(), reason="It needs root, namespaces and cgroup 2")
+pytestmark = [
+    pytest.mark.release,
+    pytest.mark.skipif(not can_boot(), reason="It needs root, namespaces and cgroup 2"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -34,8 +34,11 @@ def _horn(times_s: np.ndarray) -> np.ndarray:
 
 
 def _alarm(times_s: np.ndarray) -> np.ndarray:
-    beeping = np.convolve(times_s % 0.48 < 0.3, np.ones(48) / 48, "same")
-    return np.asarray(_tone(np.full(len(times_s), 3_150.0), (1, 0.1)) * beeping)
+    """An alarm clock, with four beeps at a time. Long, shrill ones would be a smoke alarm too."""
+    in_group_s = times_s % 0.76
+    is_on = (in_group_s < 0.48) & (in_group_s % 0.12 < 0.06)
+    beeping = np.convolve(is_on, np.ones(48) / 48, "same")
+    return np.asarray(_tone(np.full(len(times_s), 2_048.0), (1, 0.1)) * beeping)
 
 
 _MAKERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {

@@ -42,6 +42,7 @@ def test_no_part_of_a_login_path_or_query_is_shown(password, rest, separator, se
     assert parse_address(url).host in ("cam", "::1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

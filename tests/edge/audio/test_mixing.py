@@ -43,6 +43,7 @@ def write(file, channels):
     return file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_file_is_heard(tmp_path, scene, fault):
     path = write(tmp_path / "a.wav", FAULTS[fault](scene))

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -9,6 +10,7 @@ def counting(start, count):
     return np.arange(start, start + count, dtype=np.float32)[:, None].repeat(2, axis=1)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 20), st.lists(st.integers(0, 50)), st.integers(-5, 99), st.integers(0, 99))
 def test_ring_holds_the_newest_frames(capacity, sizes, start, count):
     ring = Ring(capacity, 2)

@@ -18,6 +18,8 @@ from helpers import (
     table_events,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_detect_prints_a_dcase_table_from_a_file_or_a_pipe(scene_wav):
     result = earmark("detect", scene_wav)

@@ -2,6 +2,8 @@ import pytest
 
 from helpers import assert_refused, earmark, table_events
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("command", "words"),

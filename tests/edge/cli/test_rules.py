@@ -21,7 +21,7 @@ def rules_for(*thresholds, config=None, models=("general",)):
 
 def test_a_bare_threshold_sets_every_class_and_lowers_the_hold():
     rules = rules_for("0.05").values()
-    assert len(rules) == 12
+    assert len(rules) == 20
     assert {(rule.threshold, rule.hold_threshold) for rule in rules} == {(0.05, 0.05)}
 
 
@@ -53,6 +53,7 @@ def test_what_is_not_a_rule_is_named(text):
         rules_for(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [("detect",), ("run", "--input")])
 def test_the_commands_take_thresholds(scene_wav, command):
     assert_refused(earmark(*command, scene_wav, "--threshold", "sirne=0.5"), 2, "siren")
@@ -61,6 +62,7 @@ def test_the_commands_take_thresholds(scene_wav, command):
     assert "horn" not in result.stdout
 
 
+@pytest.mark.slow
 def test_a_card_gives_what_the_device_would_have_sent(tmp_path, scene_wav):
     scene, _ = soundfile.read(scene_wav, dtype="int16")
     soundfile.write(tmp_path / "a.wav", np.column_stack([0 * scene, scene]), 16_000)

@@ -80,6 +80,7 @@ def test_the_sun_needs_a_place():
         Hours(HoursConfig(("sunrise to sunset",)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("day", "is_set"), [("1970-01-01", False), ("2026-01-01", True)])
 def test_a_clock_that_is_not_set_never_rests(tmp_path, scene, broker, subscriber, day, is_set):
     # The device's own clock is moved to noon of that day.

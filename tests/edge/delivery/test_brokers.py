@@ -6,6 +6,8 @@ from helpers import SCRIPT_PHASES, earmark, phases
 from rig.device import Device, Program
 from rig.mosquitto import Mosquitto
 
+pytestmark = pytest.mark.slow
+
 LACKING = {"retain_available false": "retained messages", "max_qos 0": "QoS 1"}
 
 

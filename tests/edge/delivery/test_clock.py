@@ -7,6 +7,7 @@ from earmark.support.backoff import Backoff
 from earmark.support.identity import check_device_id, default_device_id, slug
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [True, False])
 @pytest.mark.parametrize("drift", [100e-6, -100e-6])
 def test_a_week_of_drift_and_late_blocks_stays_within_a_tenth_of_a_second(live, drift):

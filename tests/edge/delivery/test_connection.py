@@ -199,6 +199,7 @@ def test_a_websocket_servers_ping_is_answered():
         assert wait_for(lambda: outcome, "the answer to the ping") == ["/a?b"]
 
 
+@pytest.mark.slow
 def test_certificates_by_mosquittos_recipe_pass_python_3_13s_defaults(tmp_path, monkeypatch):
     def strict_context(**options):
         context = default_context(**options)

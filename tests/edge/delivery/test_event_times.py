@@ -7,6 +7,8 @@ import pytest
 from helpers import assert_scene_events, message_events
 from rig.device import Device
 
+pytestmark = pytest.mark.slow
+
 
 def test_times_count_from_the_moment_that_the_audio_began(broker, subscriber, scene):
     # A zone far from UTC shows any use of local time.

@@ -16,6 +16,8 @@ from rig.mosquitto import Subscriber
 from rig.packet_proxy import PUBLISH, PacketProxy, first_text
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 ENABLED = "home_assistant.enabled = true\n"
 
 

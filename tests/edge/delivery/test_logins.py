@@ -15,6 +15,7 @@ def try_login(broker, device="van-1", **settings):
     return check_broker(Config(device_id=device, broker=BrokerConfig(url=broker.url, **settings)))
 
 
+@pytest.mark.slow
 def test_the_shipped_acl_holds_a_device_to_its_own_topics(tmp_path):
     own, forged = secure.messages_by_sender(tmp_path)
     assert own > 6
@@ -45,6 +46,7 @@ def test_each_refusal_says_which_it_is(tmp_path, monkeypatch):
             try_login(broker)
 
 
+@pytest.mark.slow
 def test_a_client_certificate_logs_in(tmp_path, scene_wav):
     with secure.shipped_broker(tmp_path, by_certificate=True) as broker:
         secure.make_certificate(tmp_path, "van-1", signer="ca")

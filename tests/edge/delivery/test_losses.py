@@ -20,6 +20,8 @@ from rig.hook import Hook
 from rig.mosquitto import Mosquitto, Subscriber
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 SIREN = make_scene([Event("siren", 3, 8)], 14)
 QUIET = make_scene((), 1)
 CLIPS = "clips.enabled = true\nclips.privacy = false"

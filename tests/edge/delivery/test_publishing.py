@@ -20,6 +20,8 @@ from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber, persistent_broker
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 ONLY_SOMETIMES = {"event": {"input", "scientific_name"}, "health": {"inputs"}}
 
 
@@ -137,7 +139,7 @@ def test_home_assistant_gets_working_sensors(tmp_path, broker, subscriber, scene
         latest = {"active": subscriber.decoded("active")[-1], "health": health}
 
     configs, states = subscriber.under("config"), {}
-    assert sum(not message.payload for message in configs) == 10
+    assert sum(not message.payload for message in configs) == 18
     for entity in (json.loads(message.payload) for message in configs if message.payload):
         value = latest[entity["state_topic"].removeprefix("earmark/hall é/")]
         states[entity["name"]] = jinja2.Template(entity["value_template"]).render(value_json=value)

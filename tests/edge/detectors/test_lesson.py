@@ -108,6 +108,7 @@ def test_each_start_gets_one_end_of_its_own_kind_however_the_audio_is_cut(sounds
         assert end[1] > end[0]
 
 
+@pytest.mark.slow
 def test_general_learns_one_sound_and_leaves_the_rest(scene):
     model, lesson = load_model("general"), Lesson()
 

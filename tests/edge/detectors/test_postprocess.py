@@ -53,6 +53,7 @@ def test_integers_agree_with_floats(rows, rule):
     np.testing.assert_allclose(found, in_floats(rows, rule), atol=1e-9)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(ROW, ROW, ROW), min_size=4, max_size=40),
     rules(True),

@@ -66,6 +66,7 @@ def test_the_filter_is_a_zero_phase_butterworth():
     assert peaks(np.array([0, 1, 1, 1, 0, 2, 0, 3.0])).tolist() == [2, 5]
 
 
+@pytest.mark.slow
 def test_the_shipped_model_divides_a_recording(tmp_path, speech, page):
     samples = song_then_talk(speech)
     (tmp_path / "a.wav").write_bytes(to_wav(samples))
@@ -87,6 +88,7 @@ def test_the_shipped_model_divides_a_recording(tmp_path, speech, page):
     assert_refused(earmark("run", "--model=field", "--input", tmp_path / "a.wav"), 2, "segment")
 
 
+@pytest.mark.slow
 def test_its_card_gives_the_terms():
     card = json.loads(earmark("models", "field", "--json").stdout)
     assert "research use" in card["provenance"]["data"][0]["licences"][0]

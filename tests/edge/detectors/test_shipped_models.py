@@ -10,7 +10,7 @@ from earmark.detectors.base import BuildOptions
 from earmark.detectors.loading import build_detector, load_detectors, load_models
 from earmark.inference.store import load_model
 from earmark.pipeline import Pipeline
-from helpers import assert_same_events, tune
+from helpers import assert_same_events, smoke_alarm, tune
 
 TIMES_S = np.arange(12 * 16_000) / 16_000
 HISS = np.random.default_rng(0).normal(0, 1, len(TIMES_S))
@@ -58,6 +58,14 @@ def test_the_demo_scene_is_heard(scene_wav, model):
     assert [event.label for event in horns] == ["horn"]
 
 
+@pytest.mark.parametrize("model", GENERALS[:2])
+def test_a_smoke_alarm_is_an_alarm_too_and_no_horn_and_no_mark_can_hold_it(model):
+    detector = earmark.load_detector(model, accelerator="cpu")
+    samples = (0.1 * smoke_alarm(TIMES_S[:80_000]) + 0.002 * HISS[:80_000]).astype(np.float32)
+    assert {each.label for each in hear([detector], [samples])} == {"smoke_alarm", "alarm"}
+    assert [rule.label for rule in detector.rules if rule.always_reported] == ["smoke_alarm"]
+
+
 def test_the_lite_model_has_the_same_classes_in_a_megabyte():
     general, lite, _ = map(load_model, GENERALS)
     assert lite.card.labels == general.card.labels
@@ -78,11 +86,13 @@ def test_the_vehicle_profile_raises_each_warning_within_half_a_second_of_audio(s
     assert all(0 < delay_s <= 0.5 for delay_s in delays_s), delays_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOT_SOUNDS)
 def test_a_dead_or_noisy_input_yields_nothing(detectors, name):
     assert hear(detectors, [NOT_SOUNDS[name]]) == []
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.sampled_from([16_000, 44_100]), st.sampled_from([61, 512, 5_121, 70_001]))
 def test_events_do_not_depend_on_the_block_size(detectors, scene, rate_hz, block_samples):
@@ -93,6 +103,7 @@ def test_events_do_not_depend_on_the_block_size(detectors, scene, rate_hz, block
     assert hear(detectors, pieces, rate_hz) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(GENERALS)), ids=GENERALS)
 def test_music_goes_to_the_background_under_speech(detectors, speech, number):
     detectors = [detectors[number], detectors[-1]]

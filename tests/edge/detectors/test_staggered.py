@@ -67,6 +67,7 @@ def test_a_later_copy_raises_a_start_at_its_own_place_and_the_first_ends_it():
     assert (end.onset_sample, end.offset_sample) == (11_520, 12_780)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(ROW, ROW, ROW), min_size=17, max_size=80),
     st.sampled_from([2, 4]),
@@ -84,6 +85,7 @@ def test_each_start_has_one_end_and_events_keep_order(rows, copies, gap_s, short
     assert all(end.onset_sample < end.offset_sample for end in updates[1::2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval_s", [0.16, 0.08])
 def test_the_same_sounds_start_sooner_and_none_later(scene, interval_s):
     plain, quick, gains_s = detector({}), detector({"*": interval_s}), []
@@ -97,6 +99,7 @@ def test_the_same_sounds_start_sooner_and_none_later(scene, interval_s):
     assert np.mean(gains_s) > 0.7 * (0.32 - interval_s) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"whole_files": True}, {"lesson": Lesson(())}])
 def test_how_the_audio_is_cut_changes_nothing(scene, options):
     quick = detector({"*": 0.16}, **options)
@@ -112,9 +115,9 @@ def test_a_class_that_did_not_ask_is_as_it_was(scene):
     assert_same_events(events(heard[1]), events(heard[0]), within_s=0.01)
 
 
-def test_a_follower_gets_the_first_copy_s_scores(scene):
+def test_shared_scores_are_the_first_copy_s_scores(scene):
     leader, like = detector({"*": 0.16}), detector({})
-    follower = leader.follower(like)
+    follower = leader.share_scores(like)
     leader.push(scene)
     leader.finish()
     followed = events((0, update) for update in follower.finish())

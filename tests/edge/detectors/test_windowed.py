@@ -118,6 +118,7 @@ def test_how_the_audio_is_cut_changes_nothing(tiny, levels, cuts, overlap):
     assert all(a[0] != b[0] or a[2] <= b[1] for a, b in pairwise(whole))
 
 
+@pytest.mark.slow
 def test_birdnet_gives_the_species_and_scores_of_the_bare_model(tmp_path):
     t = np.arange(144_000) / 48_000
     calls = [
@@ -153,6 +154,7 @@ def heard_in(eager, path, *flags):
     return {event.label for event in table_events(result.stdout)}
 
 
+@pytest.mark.slow
 def test_species_are_filtered_by_place_and_the_recordings_own_week(eager, tmp_path):
     swift, blackbird, cardinal, *rangeless = SPECIES
     june, january, undated = (tmp_path / f"{x}_060000.wav" for x in ("20260610", "20260110", "x"))
@@ -178,6 +180,7 @@ def test_run_takes_the_configs_place_and_gives_the_scientific_name(eager, tmp_pa
     assert found == [(phase, SPECIES[1], "Turdus merula") for phase in ("start", "end")]
 
 
+@pytest.mark.slow
 def test_a_cluster_filters_each_recording_by_its_own_week(eager, tmp_path):
     from distributed import LocalCluster
 
@@ -218,6 +221,7 @@ def test_a_species_list_reads_as_people_write_it(tmp_path, caplog):
         weeks_by_list(tmp_path / "a.txt", labels, names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -241,6 +245,7 @@ def test_a_models_name_stands_for_all_its_classes(tmp_path, caplog):
     assert "yamnet has none of the classes" in caplog.text
 
 
+@pytest.mark.slow
 def test_mistakes_get_a_short_answer(tmp_path, scene_wav, monkeypatch):
     result = earmark("detect", scene_wav, "--model=birdnet", "--classes=tawny owl")
     assert_refused(result, 2, "Did you mean 'Tawny Owl'")
@@ -255,6 +260,7 @@ def test_mistakes_get_a_short_answer(tmp_path, scene_wav, monkeypatch):
         load_model("birdnet")
 
 
+@pytest.mark.slow
 def test_a_report_of_hundreds_of_classes_stays_a_page(tmp_path, page):
     path, report = write_level(tmp_path / "a.wav", 0.3, 2), tmp_path / "report.html"
     earmark(
@@ -266,6 +272,7 @@ def test_a_report_of_hundreds_of_classes_stays_a_page(tmp_path, page):
     assert page.locator("#timeline").bounding_box()["height"] < 900
 
 
+@pytest.mark.slow
 def test_a_recorder_whose_clock_was_not_set_counts_as_undated(eager, tmp_path):
     unset = ["19700101_000554", "19691231_190554", "19800101_000000", "20000214_060000"]
     for name in [*unset, "20260110_060000", "19940110_060000"]:
@@ -309,6 +316,7 @@ def test_a_rule_takes_any_name_and_a_class_beats_its_model(eager, tmp_path):
     assert heard_in(eager, tmp_path / "a.wav", *flags) == {"Common Swift"}
 
 
+@pytest.mark.slow
 def test_alerts_and_clips_take_the_same_names_as_classes(eager, tmp_path):
     script = "import os, sys; print(os.environ['EARMARK_LABEL'], file=open(sys.argv[1], 'a'))"
     (tmp_path / "a.toml").write_text(f"""

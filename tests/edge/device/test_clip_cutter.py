@@ -14,6 +14,8 @@ from earmark.events import Event
 from helpers import copy_model
 from rig.device import Device
 
+pytestmark = pytest.mark.slow
+
 SPAN = st.tuples(st.integers(0, 60), st.integers(1, 40))
 
 

@@ -10,6 +10,8 @@ from helpers import SCRIPT_PHASES, assert_refused, earmark, phases
 from rig.device import Device
 from rig.streams import camera, serving
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def config(tmp_path):

@@ -135,6 +135,7 @@ def general(*classes, lesson=None):
     return build_detector(load_model("general"), BuildOptions(classes, "cpu", lesson=lesson))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lesson", [None, Lesson()], ids=["plain", "taught"])
 @pytest.mark.parametrize("piece", [1_000, 50_000])
 def test_shared_scores_give_what_a_detector_of_its_own_would(speech, scene, lesson, piece):

@@ -31,6 +31,7 @@ def found_at(pipeline, samples, next_count):
     return found, pushes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate_hz", "lesson"), [(16_000, None), (16_000, Lesson()), (48_000, None)]
 )

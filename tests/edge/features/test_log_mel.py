@@ -21,6 +21,7 @@ def test_a_frame_matches_the_definition(power):
     np.testing.assert_allclose(log_mel(NOISE, FrontEnd(power=power))[10], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, len(NOISE))))
 def test_streaming_equals_the_whole(cuts):
     stream = LogMelStream(FrontEnd(), 5)

@@ -21,6 +21,8 @@ from helpers import (
 )
 from rig.device import Device
 
+pytestmark = pytest.mark.slow
+
 SWIFTSHADER = {"VK_ICD_FILENAMES": "/usr/lib/chromium/vk_swiftshader_icd.json"}
 NO_ADAPTER = {"VK_ICD_FILENAMES": "/dev/null"}
 PLUGIN = """

@@ -62,6 +62,7 @@ def heard(model, samples, rules=None, **options):
     return detector.push(samples) + detector.finish()
 
 
+@pytest.mark.slow
 def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, looks):
     model = load_model("general")
     both = heard(model, scene)

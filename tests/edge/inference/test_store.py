@@ -35,7 +35,7 @@ def test_a_damaged_model_is_refused(tmp_path, damage, message):
     [
         (lambda card: card.update(format_version=2), "Upgrade"),
         (lambda card: (card["classes"].pop(), card.pop("second_stage")), "other classes"),
-        (lambda card: card["classes"].pop(), "second stage's columns"),
+        (lambda card: card.update(classes=card["classes"][:5]), "second stage's columns"),
         (lambda card: card["classes"][0].update(threshold=1.5), "threshold"),
         (lambda card: card["layout"]["states"].pop(), "tensors"),
         (lambda card: card["layout"].update(scores_output=99), "tensors"),

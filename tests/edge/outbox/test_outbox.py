@@ -46,6 +46,7 @@ def run_sql(folder, script):
         database.executescript(script)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(st.sampled_from(["put", "put", "put", "acknowledge", "save", "reopen"]), max_size=40)
@@ -120,6 +121,7 @@ def test_what_a_lesson_made_of_an_event_is_not_stored(tmp_path):
     assert waiting(Outbox(tmp_path, 10)) == [queued_event("a")]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.lists(st.tuples(st.sampled_from(["put", "remove", "save", "reopen"]), st.integers(0, 3))))
 def test_posts_come_back_as_they_were_left(actions):
@@ -162,6 +164,7 @@ def crowded(tmp_path):
         yield outbox, disk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("confirmed", [0, 320])
 def test_copies_leave_room_for_3000_messages_on_a_full_disk(crowded, confirmed):
     outbox, disk = crowded

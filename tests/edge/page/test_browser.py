@@ -5,6 +5,8 @@ from helpers import copy_model
 from rig.device import Device
 from rig.page import Page
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "\"><img src=x onerror=alert(1)>&'"
 TOKEN = "a long enough secret"
 
@@ -29,7 +31,7 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     page.get_by_label("Token").fill(TOKEN)
     page.keyboard.press("Enter")
     expect(page.locator("#nothing")).to_have_text("Nothing has been heard yet.")
-    expect(page.locator("#inputs .score")).to_have_count(12)
+    expect(page.locator("#inputs .score")).to_have_count(20)
     expect(page.locator("#fault")).to_be_hidden()
     device.feed(scene)
     expect(rows.locator("b")).to_have_text(["alarm", HOSTILE, "siren"], timeout=30_000)

@@ -17,6 +17,8 @@ from rig.device import Device
 from rig.page import Page
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def start(tmp_path):
@@ -121,7 +123,7 @@ def test_settings_change_as_it_listens_and_outlive_a_restart(start, scene, tmp_p
     (tmp_path / "a.toml").write_text('[alerts]\nclasses = ["dog"]')
     with start("--config", tmp_path / "a.toml") as device:
         view = Page(device).ask("api/settings")
-        assert (len(view["listened_for"]), "not in use" in view["problem"]) == (12, True)
+        assert (len(view["listened_for"]), "not in use" in view["problem"]) == (20, True)
 
 
 def test_browsers_that_stall_hold_up_no_event(start, scene):

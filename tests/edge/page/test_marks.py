@@ -21,6 +21,8 @@ from rig.forgery import Managed
 from rig.page import Page
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def marked_once(tmp_path_factory, scene):

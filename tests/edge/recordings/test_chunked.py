@@ -77,6 +77,7 @@ def test_the_other_byte_order(tmp_path, container, endian):
     np.testing.assert_array_equal(heard(tmp_path / "a"), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("container", "subtype"), KINDS)
 @pytest.mark.parametrize("share", [0, 0.1337, 40])
 @pytest.mark.parametrize("padding", [b"", bytes(50_000), b"\xff" * 50_000], ids=["", "0", "ff"])

@@ -55,6 +55,7 @@ def no_pyav(monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.flac", "a.ogg", "a.opus", "a.mp3"])
 @pytest.mark.parametrize("tail", [b"", bytes(50_000), b"TAG" + 125 * b"x"], ids=["", "0", "tag"])
 def test_a_sound_file_needs_no_pyav_and_no_warning(tmp_path, caplog, no_pyav, name, tail):
@@ -79,6 +80,7 @@ def test_a_flac_is_read_to_its_real_end(tmp_path, caplog, stated_s, padding):
     assert "not closed properly" in caplog.text or not stated_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.flac", "a.ogg", "a.opus", "a.mp3"])
 @pytest.mark.parametrize("second_hz", [RATE_HZ, 24_000])
 def test_joined_files_are_heard_in_turn(tmp_path, caplog, name, second_hz):
@@ -102,6 +104,7 @@ def test_an_mp3_as_splitters_leave_it(tmp_path, change):
     assert beeps_s(tmp_path / "a.mp3", content) == pytest.approx([5], abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.flac", "a.ogg", "a.opus", "a.mp3"])
 def test_what_follows_damage_is_heard_and_the_user_is_told(tmp_path, caplog, name):
     content = bytearray(encoded(tmp_path / name, np.concatenate([NOISE, BEEP])))
@@ -112,6 +115,7 @@ def test_what_follows_damage_is_heard_and_the_user_is_told(tmp_path, caplog, nam
     assert "damaged" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rate_hz"), [("a.ogg", 48_000), ("a.opus", 16_000)])
 @pytest.mark.parametrize(
     ("pages", "is_cut_out"),
@@ -151,12 +155,14 @@ def test_the_last_page_of_an_ogg_is_heard_after_damage(tmp_path, name):
     assert beeps_s(tmp_path / name, content) == pytest.approx([10.2], abs=0.025)
 
 
+@pytest.mark.slow
 def test_one_damaged_place_does_not_shift_a_variable_mp3(tmp_path):
     content = bytearray(encoded(tmp_path / "a.mp3", np.concatenate([NOISE, BEEP])))
     content[len(content) // 2 : len(content) // 2 + 8_192] = bytes(8_192)
     assert beeps_s(tmp_path / "a.mp3", content)[-1] == pytest.approx(35, abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_capture_of_a_live_ogg_stream_begins_at_its_first_sound(tmp_path, caplog):
     content = encoded(path := tmp_path / "a.ogg", np.concatenate([NOISE, BEEP]))
     starts = [match.start() for match in re.finditer(b"OggS", content)]
@@ -183,6 +189,7 @@ def test_without_pyav_the_extra_is_named(tmp_path, monkeypatch):
             beeps_s(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "codec"),
     [
@@ -206,6 +213,7 @@ def test_a_video_keeps_its_own_time_line(tmp_path, caplog, name, codec, stamp_s,
     assert words in caplog.text if words else not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.ts"])
 def test_joined_videos_are_heard_in_turn(tmp_path, caplog, name):
     write_video(tmp_path / name, BEEP, RATE_HZ)

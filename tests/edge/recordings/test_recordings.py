@@ -109,6 +109,7 @@ def test_a_wav_with_a_wrong_length_is_read_whole(tmp_path, length):
     assert len(read_all(open_recording(path), 16_000)) == len(NOISE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rate_hz", "channels"),
     [
@@ -129,6 +130,7 @@ def test_other_formats_give_the_same_events(tmp_path, scene, name, rate_hz, chan
     assert_same_events(earmark.detect_file(tmp_path / name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codec", ["aac", "alac"])
 def test_m4a_gives_the_same_events(tmp_path, scene, codec):
     with av.open(tmp_path / "a.M4A", "w", "ipod") as file:

@@ -68,6 +68,7 @@ def joined(path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["a.wav", "unclosed.wav", "a.flac", "a.ogg", "variable.mp3", *(f"a{x}" for x in CODECS)],
@@ -90,6 +91,7 @@ def test_a_flac_without_a_length(tmp_path):
     check_parts(path, measure(path).open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stamps", STAMPS)
 @pytest.mark.parametrize(
     ("name", "codec"), [("a.mkv", "aac"), ("a.ts", "mp2"), ("a.mov", "pcm_s16le")]
@@ -99,6 +101,7 @@ def test_a_video_is_sought_by_its_time_stamps(tmp_path, name, codec, stamps):
     check_parts(path, measure(path).open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.m4a", "a.mka", "a.flac", "a.mp3"])
 def test_joined_files_are_decoded_once_and_warn_once(tmp_path, caplog, name):
     path = joined(tmp_path / name)
@@ -147,6 +150,7 @@ def test_a_file_that_is_measured_gives_its_warnings_to_whoever_holds_them(tmp_pa
     assert inner == outer == caplog.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stamps", STAMPS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_an_mp4_is_read_by_its_index(tmp_path, layout, stamps):
@@ -156,12 +160,14 @@ def test_an_mp4_is_read_by_its_index(tmp_path, layout, stamps):
     check_parts(path, measure_mp4(path).open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codec", ["aac", "alac", "ac3", "libopus", "flac"])
 def test_the_codecs_of_an_mp4(tmp_path, codec):
     write_encoded(path := tmp_path / "a.mp4", SWEEP, RATE_HZ, lost=range(70, 80), codec=codec)
     check_parts(path, measure_mp4(path).open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["index first", "fragments"])
 def test_an_mp4_that_was_cut_off_ends_with_its_last_whole_packet(tmp_path, layout):
     write_encoded(path := tmp_path / "a.m4a", SWEEP, RATE_HZ, **LAYOUTS[layout])
@@ -169,6 +175,7 @@ def test_an_mp4_that_was_cut_off_ends_with_its_last_whole_packet(tmp_path, layou
     check_parts(path, measure_mp4(path).open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_long_mp4_is_measured_and_sought_without_decoding_it(tmp_path, monkeypatch, layout):
     write_encoded(path := tmp_path / "a.m4a", SWEEP, RATE_HZ, repeats=20, **LAYOUTS[layout])
@@ -178,6 +185,7 @@ def test_a_long_mp4_is_measured_and_sought_without_decoding_it(tmp_path, monkeyp
     assert 0 < len(decoded) < 400  # of 8,400 packets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["dash", "dash+global_sidx", "frag_keyframe+skip_trailer"])
 def test_an_mp4_whose_fragments_are_listed_elsewhere_or_nowhere(tmp_path, flags):
     write_encoded(
@@ -196,6 +204,7 @@ def test_an_mp4_that_an_edit_trims_at_both_ends(tmp_path):
     check_parts(path, found.open())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["index first", "fragments"])
 def test_a_damaged_index_is_read_or_refused(tmp_path, layout):
     write_video(path := tmp_path / "a.mp4", SWEEP[: 2 * RATE_HZ], RATE_HZ, **LAYOUTS[layout])
@@ -211,6 +220,7 @@ def test_a_damaged_index_is_read_or_refused(tmp_path, layout):
     assert outcomes == {False, True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate_hz", [48_000, 44_100, 22_050])
 @pytest.mark.parametrize("has_tag", ["0", "1"])
 @pytest.mark.parametrize("tail", [b"", b"TAG" + 125 * b"x"], ids=["", "ID3"])

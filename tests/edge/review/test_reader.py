@@ -15,6 +15,7 @@ from earmark.web.review.recording import describe
 from rig.encoded import write_encoded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "m4a", "unclosed", "gap.m4a"])
 def test_any_part_is_shown_and_played_where_it_is(tmp_path, kind):
     samples = np.random.default_rng(0).normal(0, 1e-3, 150 * 16_000).astype("f")

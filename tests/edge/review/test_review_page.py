@@ -8,6 +8,8 @@ from earmark.tables.writing import delimited
 from helpers import assert_refused, earmark
 from rig.device import Program
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "=\"><img src=x onerror=alert(1)>&'"
 FIRST, SECOND = "a #?%<b>_20260302_235950.wav", "b_20260304_061407.wav"
 PLAYING = (

@@ -38,6 +38,7 @@ def test_what_is_not_a_small_text_is_refused(tmp_path, content):
         load_environment(tmp_path / "environment")
 
 
+@pytest.mark.slow
 def test_check_logs_in_with_the_services_password(tmp_path, scene_wav):
     config, password = tmp_path / "earmark.toml", password_of("van-1")
     config.write_text('device_id = "van-1"\n[broker]\nusername = "van-1"\nca_file = "ca.crt"\n')

@@ -51,6 +51,7 @@ def printed(result):
     return list(map(json.loads, result.stdout.splitlines()))
 
 
+@pytest.mark.slow
 def test_each_input_has_its_own_channel_models_classes_and_rules(tmp_path, scene):
     both = np.stack([scene, np.resize(tune(10), len(scene))], axis=1)
     soundfile.write(tmp_path / "two.wav", both, RATE_HZ)
@@ -91,6 +92,7 @@ def test_one_that_fails_is_reported_and_the_others_are_heard_whole(tmp_path, sce
     assert_scene_events(message_events(of("good", printed(result))))
 
 
+@pytest.mark.slow
 def test_inputs_that_stall_die_or_flood_do_not_disturb_another(tmp_path, scene, broker, subscriber):
     horns = make_scene([Event("horn", 0.5, 1.5)], 4)
     with contextlib.ExitStack() as stack:
@@ -115,6 +117,7 @@ def test_inputs_that_stall_die_or_flood_do_not_disturb_another(tmp_path, scene, 
     assert (good["input"], good["overruns"]) == ("good", 0)
 
 
+@pytest.mark.slow
 def test_the_name_reaches_every_outlet_as_text(tmp_path, scene, scene_wav, broker, subscriber):
     script = "import os, sys; open(sys.argv[1], 'a').write(os.environ['EARMARK_INPUT'] + '|')"
     command, port = [sys.executable, "-c", script, str(tmp_path / "alerts")], free_port()

@@ -30,6 +30,8 @@ from rig.device import EARMARK, Device
 from rig.microphone import SETTLE_S
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def piped(tmp_path):

@@ -38,6 +38,7 @@ def decoded_by_ffmpeg(path):
         return np.concatenate([frame.to_ndarray()[0] for frame in file.decode(audio=0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -111,6 +112,7 @@ def test_the_dates_catch_up_after_the_server_has_paused(site, monkeypatch):
         assert take(blocks, 3)[1][-1].captured_at_s > resumed_at_s - SEGMENT_S
 
 
+@pytest.mark.slow
 def test_a_stream_that_freezes_or_ends_is_taken_up_where_it_stopped(site, monkeypatch):
     pages, stream = site
     monkeypatch.setattr(hls, "STALL_S", -1)
@@ -159,6 +161,7 @@ def test_a_missing_or_damaged_segment_is_counted_as_lost(site, content):
     assert [block.lost_frames >= SEGMENT_FRAMES for block in taken if block.lost_frames] == [True]
 
 
+@pytest.mark.slow
 def test_one_siren_across_6_s_segments_is_one_event(tmp_path, scene, broker, subscriber):
     pages = write_hls(tmp_path, scene[16_000:], 3)
     pages["live.m3u8"] = live_playlist(range(1), 3).replace(b"DURATION:3", b"DURATION:6")
@@ -216,6 +219,7 @@ def test_a_digest_login_outlasts_missing_segments():
         assert client.get(f"http://{address}/here", 99)[0] == b"audio"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "words"),
     [

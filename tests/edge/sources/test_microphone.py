@@ -66,6 +66,7 @@ def test_the_level_ignores_dc_and_is_absent_for_a_dead_input(value, level):
     assert (meter.level_dbfs, meter.silence_s) == (level, 0 if level else 1)
 
 
+@pytest.mark.slow
 def test_a_horn_at_the_microphone_reaches_a_subscriber(microphone, broker, subscriber):
     """It falls anywhere in a step. A horn's edges are sharp wherever they fall, unlike a wail's."""
     samples = make_scene([Event("horn", 1.5, 2.7)], 5)
@@ -87,6 +88,7 @@ def test_a_horn_at_the_microphone_reaches_a_subscriber(microphone, broker, subsc
     assert "ALSA" not in device.log
 
 
+@pytest.mark.slow
 def test_a_late_dead_then_lost_microphone_shows_in_health(broker, subscriber, scene):
     with (
         VirtualMicrophone() as microphone,
@@ -104,6 +106,7 @@ def test_a_late_dead_then_lost_microphone_shows_in_health(broker, subscriber, sc
         assert device.stop() == 0
 
 
+@pytest.mark.slow
 def test_events_resume_when_the_microphone_is_put_back(tmp_path):
     # It raises unless an event arrives. How soon is the benchmark's business.
     assert endurance.microphone_outage_s(tmp_path, away_s=1) > 0
@@ -116,6 +119,7 @@ def test_devices_lists_it_and_a_wrong_name_is_refused(microphone):
     assert_refused(result, 1, "'zoom'", "'default'")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "devices"])
 def test_no_microphone_is_one_clear_message(command):
     with VirtualMicrophone() as absent:

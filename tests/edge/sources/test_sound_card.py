@@ -20,6 +20,8 @@ from rig.microphone import VirtualMicrophone
 from rig.sound_card import TONE_STEP_HZ, SoundCard, build_plugin
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def plugin(tmp_path_factory):

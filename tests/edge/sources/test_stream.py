@@ -22,6 +22,8 @@ from rig.secure import make_certificate
 from rig.streams import Video, camera, pcm_track, read_request, serving, website, write_hls
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 TONE = (0.5 * np.sin(np.arange(32_000) / 4)).astype(np.float32)
 
 

@@ -29,6 +29,8 @@ from helpers import (
 from rig.device import EARMARK
 from rig.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def card(tmp_path_factory, scene):

@@ -19,6 +19,8 @@ from recorders import guano, moth_comment, skipped_blocks, with_chunks
 from rig.device import EARMARK
 from rig.encoded import write_video
 
+pytestmark = pytest.mark.slow
+
 
 def rows(text):
     return list(csv.DictReader(io.StringIO(text), delimiter="\t"))

@@ -14,6 +14,8 @@ from earmark.survey import cluster
 from helpers import assert_scene_events, invoke, table_events
 from rig.device import Program
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def dask(tmp_path):

@@ -39,6 +39,7 @@ def hear(detector, samples, block=65_536):
     return [x for piece in pieces for x in detector.push(piece)] + detector.finish()
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.sampled_from([0, 1, 70_001, 400_000, 10**7]), st.sampled_from([4_099, 65_536, 10**7]))
 def test_threads_give_exactly_the_updates_of_a_live_stream(live_and_shared, long, length, block):
@@ -47,6 +48,7 @@ def test_threads_give_exactly_the_updates_of_a_live_stream(live_and_shared, long
     assert live or length < RATE_HZ
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [(InterpretedNetwork, "run"), (SecondNetwork, "log_odds")])
 def test_a_stage_that_fails_is_reported_and_the_next_file_is_heard(
     live_and_shared, long, tmp_path, monkeypatch, part
@@ -65,6 +67,7 @@ def test_a_stage_that_fails_is_reported_and_the_next_file_is_heard(
     assert detect_in(job, item).events == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["flac", "mp3"])
 def test_the_table_and_the_warnings_are_the_same_for_any_jobs(long, tmp_path, suffix):
     stereo = soxr.resample(long[: 70 * RATE_HZ], RATE_HZ, 44_100)[:, None] * [0.5, 0.4]

@@ -14,6 +14,8 @@ from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark.events import Event
 from helpers import invoke, table_events
 
+pytestmark = pytest.mark.slow
+
 TALK_S = (6, 9)
 
 

@@ -12,6 +12,8 @@ from earmark_export.data.catalogue import find_clips
 from earmark_export.data.entries import class_names
 from helpers import copy_model, earmark
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 PLAYING = (
     "() => { const a = document.querySelector('audio'); return !a.paused && a.currentTime > %f }"

@@ -204,6 +204,7 @@ def test_any_damage_is_read_or_refused(tmp_path_factory, sample, changes):
     assert all(0 <= e.onset_s <= e.offset_s and e.label.encode() for e in events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piece", ['"', '"a,', "1", "1:", " ", '"\n', "a,", "start,", "1\t"])
 @pytest.mark.parametrize("header", ["", "start,end,label\n"])
 def test_no_repetition_makes_the_work_grow_faster_than_the_text(tmp_path, header, piece):
