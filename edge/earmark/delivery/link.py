@@ -15,7 +15,7 @@ from earmark.mqtt.connection import Connection, Incoming, Subscriptions
 from earmark.mqtt.reconnector import Reconnector
 
 # Nothing that a device subscribes to is larger.
-DEVICE_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
+_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
 
 
 def _take_inbox(connection: Connection) -> list[Incoming]:
@@ -37,7 +37,7 @@ class Link(Sink):
         self.broker, self.device, self.wake = broker, device, wake
         self._retained = RetainedTopics(broker, device, home_assistant)
         self._reconnector = Reconnector(
-            broker, f"earmark-{device}", topic(device, "status"), wake, DEVICE_SUBSCRIPTIONS
+            broker, f"earmark-{device}", topic(device, "status"), wake, _SUBSCRIPTIONS
         )
         self.connection: Connection | None = None
         # The news of this round. The answers come first, as they may be the last connection's.

@@ -1,1 +1,1 @@
-"""A listening device: its settings, a listener for each input, their supervisor, and health."""
+"""A listening device: its setup, a listener for each input, their supervisor, and health."""

@@ -46,12 +46,8 @@ class Session:
         health: InputHealth,
         recorded_on: date | None = None,
     ) -> None:
-        self._config, self._source, self._dispatcher, self._health = (
-            config,
-            source,
-            dispatcher,
-            health,
-        )
+        self._config, self._source = config, source
+        self._dispatcher, self._health = dispatcher, health
         self._detectors, self._guard_detector = detectors, guard
         self._recorded_on = self._day = recorded_on
         self._position = 0  # in samples. A pipeline that fails may lose count.

@@ -55,6 +55,13 @@ class Ledger(msgspec.Struct):
     unsaved_copies: int = 0  # held only in memory, and so dropped if the next run reads this
 
 
+def write_ledger(database: sqlite3.Connection, ledger: Ledger) -> bytes:
+    """Write it within a transaction, and return what was written."""
+    contents = msgspec.json.encode(ledger)
+    database.execute("REPLACE INTO ledger VALUES (1, ?)", [contents])
+    return contents
+
+
 class OutboxFile:
     """Any method may raise `sqlite3.Error`, unless it says otherwise."""
 

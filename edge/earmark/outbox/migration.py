@@ -16,7 +16,7 @@ import msgspec
 from earmark.messages.clips import ClipHeader
 from earmark.outbox.clips import OwedClip, Stage
 from earmark.outbox.copies import Copies
-from earmark.outbox.file import FULL_DISK_BYTES, Ledger, OutboxFile
+from earmark.outbox.file import FULL_DISK_BYTES, Ledger, OutboxFile, write_ledger
 from earmark.outbox.records import Post, Records
 from earmark.support.sqlite_files import connect, is_damage, set_aside
 
@@ -72,7 +72,7 @@ class OldStores:
         with file.transaction() as database:
             sql = "INSERT OR IGNORE INTO copies VALUES (?, ?, ?, ?, ?, ?)"
             database.executemany(sql, old.rows("copies", _OLD_COPIES))
-            database.execute("REPLACE INTO ledger VALUES (1, ?)", [msgspec.json.encode(ledger)])
+            write_ledger(database, ledger)
         ledger.dropped_copies += old.was_damaged  # at least one
         copies.load()
         _delete(old.files_read())

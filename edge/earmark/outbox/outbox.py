@@ -17,7 +17,7 @@ from earmark.errors import DeliveryError
 from earmark.outbox.clips import OwedClip, OwedClips
 from earmark.outbox.copies import Copies
 from earmark.outbox.events import EventQueue
-from earmark.outbox.file import FAULTS, FULL_DISK_BYTES, Ledger, OutboxFile
+from earmark.outbox.file import FAULTS, FULL_DISK_BYTES, Ledger, OutboxFile, write_ledger
 from earmark.outbox.migration import OldStores
 from earmark.outbox.records import Post, Records
 from earmark.support.clock import read_clock
@@ -133,8 +133,7 @@ class Outbox:
         with self._file.transaction() as database:
             for queue in self._queues:
                 queue.write(database)
-            ledger = msgspec.json.encode(self._ledger)
-            database.execute("REPLACE INTO ledger VALUES (1, ?)", [ledger])
+            ledger = write_ledger(database, self._ledger)
         self._saved_ledger, self._is_salvaged = ledger, False
         for queue in self._queues:
             queue.note_written()

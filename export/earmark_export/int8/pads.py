@@ -34,6 +34,10 @@ def with_unshared_pads(content: bytes) -> bytes:
     if len(operators) == len(graph.operators):
         return content
     graph.operators = operators
+    return packed(model)
+
+
+def packed(model: schema.ModelT) -> bytes:
     builder = flatbuffers.Builder()
     builder.Finish(model.Pack(builder), b"TFL3")
     return bytes(builder.Output())

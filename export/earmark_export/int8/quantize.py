@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 
-import flatbuffers
 import keras
 import numpy as np
 import tensorflow as tf
@@ -20,7 +19,7 @@ from earmark.inference.card import Layout, ModelCard, SecondStage
 from earmark.inference.store import Model
 from earmark.support.native_log import native_output_hidden
 from earmark_export.checkpoint import Checkpoint
-from earmark_export.int8.pads import with_unshared_pads
+from earmark_export.int8.pads import packed, with_unshared_pads
 from earmark_export.int8.ranges import with_fitted_ranges
 from earmark_export.networks.mobilenet import EMBEDDING_HISTORY
 from earmark_export.networks.spec import MOBILENETS, TCN_SMOOTHING_FRAMES, TCN_WINDOW_FRAMES
@@ -106,11 +105,10 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
 
 def _with_short_names(content: bytes) -> bytes:
     """The converter names a tensor after every operator that it fused, which takes 10 kB."""
-    model, builder = schema.ModelT.InitFromPackedBuf(content), flatbuffers.Builder()
+    model = schema.ModelT.InitFromPackedBuf(content)
     for tensor in model.subgraphs[0].tensors:
         tensor.name = tensor.name.partition(b";")[0]
-    builder.Finish(model.Pack(builder), b"TFL3")
-    return bytes(builder.Output())
+    return packed(model)
 
 
 def _second_stage(checkpoint: Checkpoint) -> tuple[SecondStage | UnsetType, bytes]:
