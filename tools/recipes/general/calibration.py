@@ -33,6 +33,7 @@ _RIDGE = np.array([150.0, 150.0, 3.0, 3.0])
 _LEAST_TAG_WEIGHT = 0.5
 # The highest d. More would blur the edges, which are most of what counts for speech and music.
 _MOST_LIFTS = np.where(np.isin(SPEC.classes, ("speech", "music")), 0.0, 2.0)
+_SIZES = np.array([0.1, 0.1, 1, 1])  # of like changes in them, so that the search is quick
 _SCORE_BATCH = 16
 
 
@@ -93,29 +94,46 @@ def fit_weights(evidence: Evidence, clips: Sequence[WildClip]) -> Floats:
 
 
 def _fit(head: Floats, tags: Floats, present: np.ndarray, weights: np.ndarray) -> Floats:
-    terms = np.stack([head, tags, np.ones_like(head)], axis=-1)
+    head, tags = _deciding_steps(head, tags)
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        own = flat.reshape(-1, 4)
-        mixed = (terms * own[:, :3].astype(np.float32)).sum(axis=-1)
-        lifted = head + own[:, 3].astype(np.float32)
-        step = np.minimum(lifted, mixed).argmax(axis=1)[:, None]
-        by_head, by_mix = (np.take_along_axis(x, step, 1)[:, 0] for x in (lifted, mixed))
-        logits = np.minimum(by_head, by_mix).astype(float)
-        slopes, is_mixed = weights * (special.expit(logits) - present), by_mix < by_head
-        chosen = np.take_along_axis(terms, step[..., None], 1)[:, 0]
-        gradient = np.column_stack(
-            [np.einsum("wc,wct->ct", slopes * is_mixed, chosen), (slopes * ~is_mixed).sum(axis=0)]
-        )
+        own = flat.reshape(-1, 4) * _SIZES
+        a, b, c, d = own.T[..., None]
+        step = np.minimum(head + d, a * head + b * tags + c).argmax(axis=2)[..., None]
+        at_head, at_tag = (np.take_along_axis(x, step, 2) for x in (head, tags))
+        lifted, mixed = (at_head + d)[..., 0], (a * at_head + b * at_tag + c)[..., 0]
+        logits = np.minimum(lifted, mixed)
+        slopes = weights * (special.expit(logits) - present)
+        of_mix = slopes * (mixed < lifted)
+        terms = (of_mix * at_head[..., 0], of_mix * at_tag[..., 0], of_mix, slopes - of_mix)
         apart = own - own.mean(axis=0)
         fit = (weights * (np.logaddexp(0, logits) - present * logits)).sum()
-        return fit + (_RIDGE * apart**2).sum() / 2, (gradient + _RIDGE * apart).ravel()
+        gradient = np.column_stack([term.sum(axis=0) for term in terms]) + _RIDGE * apart
+        return fit + (_RIDGE * apart**2).sum() / 2, (gradient * _SIZES).ravel()
 
-    of_mix = [(0.1, 1.5), (_LEAST_TAG_WEIGHT, 2), (-20, 20)]
-    bounds = [bound for most in _MOST_LIFTS for bound in (*of_mix, (0, most))]
-    start = np.ravel([(0.4, 0.6, 2, most / 2) for most in _MOST_LIFTS])
-    found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds)
-    return np.asarray(found.x.reshape(-1, 4), np.float32)
+    limits = np.array(
+        [[(0.1, 1.5), (_LEAST_TAG_WEIGHT, 2), (-20, 20), (0, x)] for x in _MOST_LIFTS]
+    )
+    start = np.array([(0.4, 0.6, 2, most / 2) for most in _MOST_LIFTS])
+    found = optimize.minimize(
+        loss,
+        (start / _SIZES).ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=(limits / _SIZES[:, None]).reshape(-1, 2),
+        options={"maxcor": 40, "ftol": 1e-7},
+    )
+    return np.asarray(found.x.reshape(-1, 4) * _SIZES, np.float32)
+
+
+def _deciding_steps(head: Floats, tags: Floats) -> tuple[Floats, Floats]:
+    """As (windows, classes, steps). A step that another beats on both counts is never highest."""
+    head, tags = np.moveaxis(head, 1, 2), np.moveaxis(tags, 1, 2)
+    order = np.argsort(-head, axis=2)
+    head, tags = (np.take_along_axis(x, order, 2) for x in (head, tags))
+    is_beaten = np.diff(np.maximum.accumulate(tags, axis=2), axis=2, prepend=-np.inf) == 0
+    kept = np.argsort(is_beaten, axis=2, kind="stable")[..., : (~is_beaten).sum(axis=2).max()]
+    return np.take_along_axis(head, kept, 2), np.take_along_axis(tags, kept, 2)
 
 
 def set_doubt(network: keras.Model, weights: Floats) -> None:
