@@ -165,6 +165,7 @@ def test_the_presets_have_the_papers_shapes(clip_folder, preset, shapes):
     assert bool(network.losses) == (preset != "music-speech")
 
 
+@pytest.mark.release
 def test_a_resumed_run_ends_where_an_unbroken_one_does(clip_folder, tmp_path, monkeypatch):
     settings = Settings(arch="cnn-tcn", epochs=2, **SMALL)
     fit(clip_folder, tmp_path / "whole.npz", settings)
@@ -253,6 +254,7 @@ def test_yamnets_body_starts_from_it_and_learns_under_it(clip_folder, tmp_path):
     assert find_offenders(load_model(tmp_path / "n").content) == []
 
 
+@pytest.mark.release
 def test_the_shipped_checkpoint_exports_to_the_shipped_behaviour(tmp_path, scene_wav):
     invoke(export, "general", "-o", tmp_path / "again")
     assert load_model(tmp_path / "again").card.classes == load_model("general").card.classes

@@ -41,6 +41,7 @@ def fake_libedgetpu(folder, body, prelude=""):
     return {"LD_LIBRARY_PATH": str(folder)}
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("model", ["general", "general-lite", "music-loudness"])
 def test_the_gpu_gives_the_cpus_events(tmp_path, scene, model):
     path = tmp_path / "a.wav"
