@@ -46,7 +46,7 @@ def test_it_shows_filters_plays_and_follows_on_a_phone(url, tmp_path, page):
         page.set_viewport_size({"width": 360, "height": 700})
         page.goto(address)
         page.get_by_label("Token").fill(TOKEN)
-        page.get_by_text("Open").click()
+        page.get_by_role("button", name="Sign in").click()
         expect(page.locator("#devices b")).to_have_text([HOSTILE, LONG])
         expect(page.locator("#events q")).to_have_text(HOSTILE)
         expect(page.locator("#legend > span")).to_have_text([f"{HOSTILE} 2 s", "constructor 2 s"])

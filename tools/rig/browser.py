@@ -4,6 +4,7 @@ import shutil
 import time
 from collections.abc import Sequence
 
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import Browser, Page, Playwright
 
 _BROWSER_START_S = 2  # for which a new Chromium keeps both cores busy by itself
@@ -25,3 +26,17 @@ def first_view_s(page: Page, url: str, selectors: Sequence[str]) -> float:
         list(selectors),
     )
     return float(drawn_ms) / 1_000
+
+
+def accessibility_faults(page: Page) -> list[str]:
+    """Returns what axe-core finds serious or critical in the present view, in light and in dark."""
+    faults = []
+    for scheme in ("dark", "light"):
+        page.emulate_media(color_scheme=scheme)
+        faults += [
+            f"{scheme}: {found['help']}: {node['html']}"
+            for found in Axe().run(page).response["violations"]
+            for node in found["nodes"]
+            if found["impact"] in ("serious", "critical")
+        ]
+    return faults

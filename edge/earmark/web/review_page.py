@@ -7,7 +7,7 @@ from pathlib import Path
 STATIC = Path(__file__).parent / "static"
 _STYLES = ("look.css", "review.css")
 _BEFORE_SOURCE, _AFTER_SOURCE = (
-    ("parts.js",),
+    ("parts.js", "connection.js", "dock.js", "address.js"),
     ("chart.js", "timeline.js", "player.js", "edits.js", "review.js"),
 )
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 import flask
 import msgspec
@@ -28,7 +28,8 @@ _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
+    # With no-referrer, a form's Origin would be null, and signing out would be refused.
+    "Referrer-Policy": "same-origin",
 }
 
 T = TypeVar("T")
@@ -42,28 +43,32 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
     """`static` is served under /static, and the shared parts under /parts."""
     app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
-    # A browser sends a host's cookies to all its ports, so each page's has the page's name.
-    cookie = hashlib.sha256(f"cookie {token}".encode(errors="replace")).hexdigest()
+    # A browser sends a host's cookies to all its ports, so each token's has a name of its own.
+    digest = hashlib.sha512(f"cookie {token}".encode(errors="replace")).hexdigest()
+    cookie_name, cookie = f"earmark-{digest[:8]}", digest[64:]
 
     @app.before_request
-    def admit() -> Response | tuple[Response, int] | None:
+    def admit() -> Response | tuple[str, int] | None:
         request = flask.request
         # Else any web page could point a name of its own at this port, and read it.
         if not token and not is_loopback(_host_name(request.host)):
             flask.abort(403, "Without a token, this page answers only to localhost.")
-        if token and _same(request.values.get("token", ""), token):
-            response = flask.redirect("./", 303)
-            response.set_cookie(name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
+        given = request.values.get("token")
+        if token and _same((given or "").strip(), token.strip()):
+            kept = urlencode([x for x in request.args.items(multi=True) if x[0] != "token"])
+            response = flask.redirect(f"./?{kept}" if kept else "./", 303)
+            response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
             return response
         is_admitted = (
             not token
-            or _same(request.cookies.get(name, ""), cookie)
+            or _same(request.cookies.get(cookie_name, ""), cookie)
             or _same(request.headers.get("Authorization", ""), f"Bearer {token}")
         )
         if not (is_admitted or request.path == "/parts/look.css"):
             if _is_for_programs(request):
                 flask.abort(401, "This needs the page's token.")
-            return flask.send_file(STATIC / "login.html", conditional=False), 401
+            form = (STATIC / "login.html").read_text()
+            return flask.render_template_string(form, was_wrong=given is not None), 401
         if request.method not in ("GET", "HEAD") and _is_from_another_site(request):
             flask.abort(403, "Another site may not change anything here.")
         return None
@@ -71,6 +76,8 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
     @app.after_request
     def restrict(response: Response) -> Response:
         response.headers.update(_HEADERS)
+        if cookie_name in flask.request.cookies:
+            response.headers["Signed-In"] = "1"
         if not response.cache_control.private:
             response.headers["Cache-Control"] = "no-store"
         return response
@@ -85,6 +92,12 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
         if _is_for_programs(flask.request):
             return as_json({"error": error.description}, error.code or 500)
         return error
+
+    @app.post("/sign-out")
+    def sign_out() -> Response:
+        response = flask.redirect("./", 303)
+        response.delete_cookie(cookie_name)
+        return response
 
     @app.get("/parts/<name>")
     def part(name: str) -> Response:

@@ -89,3 +89,23 @@ def test_a_program_gets_every_refusal_as_json_and_a_person_the_login_page():
     answers = [client.get("/api/none"), client.get("/api/none", headers=BEARER)]
     assert [(x.status_code, list(x.json)) for x in answers] == [(401, ["error"]), (404, ["error"])]
     assert client.get("/").mimetype == "text/html"
+
+
+def test_signing_in_says_what_is_wrong_keeps_the_view_and_can_be_undone():
+    client, _ = client_for(TOKEN)
+    assert "not this page's token" not in client.get("/").text
+    assert "not this page's token" in client.post("/", data={"token": "wrong"}).text
+    answer = client.post("/?class=a+b", data={"token": f" {TOKEN} "})
+    assert (answer.status_code, answer.location) == (303, "./?class=a+b")
+    assert client.get(f"/?token={TOKEN}&class=a").location == "./?class=a"
+    assert "Signed-In" in client.get("/").headers
+    client.post("/sign-out", headers={"Origin": "http://localhost"})
+    assert client.get("/").status_code == 401
+
+
+def test_two_pages_on_one_host_keep_each_others_cookies():
+    first, second = (
+        client_for(token)[0].post("/", data={"token": token}).headers["Set-Cookie"].split("=")[0]
+        for token in (TOKEN, TOKEN + "!")
+    )
+    assert first != second

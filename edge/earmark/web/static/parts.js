@@ -1,5 +1,5 @@
 "use strict";
-// What every page uses: elements, colours, words for numbers, and requests.
+// What every page uses: elements, colours, and words for numbers and times.
 
 const $ = (id) => document.getElementById(id);
 
@@ -10,7 +10,35 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-// Far apart in hue or in lightness, on a light ground and a dark one. Later classes share a grey.
+// Makes `parent`'s children like `fresh`, but keeps the elements that are there, and with them the focus,
+// what was typed and a press that has begun. Those with a `key` are matched by it, and the rest in order.
+// A fresh element may be thrown away, so its handlers must find their own by `currentTarget`.
+function redraw(parent, fresh) {
+  const old = [...parent.childNodes], unkeyed = old.filter((node) => node.key === undefined);
+  const keyed = new Map(old.map((node) => [node.key, node]));
+  const wanted = fresh.filter(Boolean).map((each) => {
+    const node = each instanceof Node ? each : new Text(each), there = node.key === undefined ? unkeyed.shift() : keyed.get(node.key);
+    return there?.nodeName === node.nodeName ? copyInto(there, node) : node;
+  });
+  const kept = new Set(wanted);
+  for (const node of old) if (!kept.has(node)) node.remove();
+  wanted.forEach((node, index) => parent.childNodes[index] === node || parent.insertBefore(node, parent.childNodes[index] ?? null));
+}
+
+function copyInto(there, node) {
+  if (node instanceof Text) return there.data === node.data ? there : Object.assign(there, { data: node.data });
+  for (const name of there.getAttributeNames()) if (!node.hasAttribute(name)) there.removeAttribute(name);
+  for (const { name, value } of node.attributes) {
+    // The page's policy forbids setting a style as an attribute.
+    if (name === "style") there.style.cssText = node.style.cssText;
+    else if (there.getAttribute(name) !== value) there.setAttribute(name, value);
+  }
+  for (const name of ["onclick", "onchange", "oninput", "onkeydown", "onsubmit", "onerror"]) there[name] = node[name];
+  redraw(there, [...node.childNodes]);
+  return there;
+}
+
+// Far apart in hue or in lightness, on a light ground and a dark one.
 const PALETTE = [
   "#4363d8", "#c9a7f5", "#e0223f", "#f58231", "#e23bd0", "#42d4f4", "#fab4b4", "#8d5a24", "#2fa648", "#0b7f86",
   "#f7d416", "#7a2e9e", "#ec2488", "#9cd838", "#c4c474", "#9c3860", "#4c6038", "#886060", "#74d8b0", "#10609c",
@@ -18,8 +46,12 @@ const PALETTE = [
 const GREY = "#98a0ad";
 const colours = new Map();
 
+// Once the palette is used up, a class's name gives its colour, which is then the same on every page.
 function colourOf(label) {
-  if (!colours.has(label)) colours.set(label, PALETTE[colours.size] ?? GREY);
+  if (!colours.has(label)) {
+    const hash = [...label].reduce((sofar, letter) => (31 * sofar + letter.codePointAt(0)) % 1080, 7);
+    colours.set(label, PALETTE[colours.size] ?? `hsl(${(137 * hash) % 360} 60% ${40 + 12 * Math.floor(hash / 360)}%)`);
+  }
   return colours.get(label);
 }
 
@@ -53,8 +85,19 @@ function localTime(options) {
 }
 
 const asDay = localTime({ month: "short", day: "numeric" });
+const asDate = localTime({ year: "numeric", month: "short", day: "numeric" });
 const asHour = localTime({ hour: "2-digit", minute: "2-digit" });
-const asMoment = localTime({ month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit" });
+const asMoment = localTime({ year: "numeric", month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit" });
+
+const zoneNote = () => `Times are in your time zone, ${Intl.DateTimeFormat().resolvedOptions().timeZone}.`;
+
+// "Dog" is the class "dog", where there is one.
+function knownSpelling(text, labels) {
+  const tidy = text.trim().replace(/\s+/g, " ").normalize(), known = [...labels];
+  return known.includes(tidy) ? tidy : known.find((label) => label.toLowerCase() === tidy.toLowerCase()) ?? tidy;
+}
+
+const query = (fields) => new URLSearchParams(Object.entries(fields).filter(([, value]) => value || value === 0));
 
 function offer(select, values) {
   const listed = new Set([...select.options].map((option) => option.value));
@@ -82,43 +125,4 @@ function drawFrequencies(pen, height, highHz) {
     pen.fillStyle = "#fff";
     pen.fillText(text, 4, (lastY = y) + 4);
   }
-}
-
-async function faultOf(response) {
-  if (response.status === 401) location.reload();
-  const said = await response.json().catch(() => ({}));
-  return Object.assign(new Error(said.error ?? response.statusText), { status: response.status });
-}
-
-// With a body it is a change.
-async function ask(path, body) {
-  const change = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
-  const response = await fetch(path, body === undefined ? {} : change).catch(() => {
-    throw new Error("Earmark does not answer.");
-  });
-  if (!response.ok) throw await faultOf(response);
-  return response.json();
-}
-
-const query = (fields) => new URLSearchParams(Object.entries(fields).filter(([, value]) => value || value === 0));
-
-// Asks again a while after each answer, so a slow link never piles up requests. `#link` says how
-// that goes. `pathOf` gives nothing while no answer is wanted. Returns a function that asks at once.
-function follow(pathOf, draw, everyMs) {
-  let timer, shown, turn = 0;
-  return async function load() {
-    clearTimeout(timer);
-    const own = ++turn, path = pathOf();
-    try {
-      if (!path || (document.hidden && shown)) return;
-      const answer = await ask(path), text = path + JSON.stringify(answer);
-      if (own !== turn) return;
-      if (shown !== (shown = text)) await draw(answer);
-      Object.assign($("link"), { className: "quiet", textContent: "Live" });
-    } catch (error) {
-      Object.assign($("link"), { className: "lost", textContent: `Out of date: ${error.message}` });
-    } finally {
-      if (own === turn) timer = setTimeout(load, everyMs);
-    }
-  };
 }

@@ -1,0 +1,80 @@
+"use strict";
+// Requests, and what the page says of its connection: in `#link`, in the tab's title, and by the
+// body's class `stale`, which greys whatever has the class `current`.
+
+const PATIENCE_MS = 3000, TIMEOUT_MS = 30000;
+
+const link = {
+  title: document.title,
+  faults: new Map(),  // by follower: why its last request failed
+  trouble: "",
+  get isStale() { return this.faults.size > 0; },
+
+  // The server answers, but it reports something that must be seen wherever one has scrolled.
+  report(trouble, title = this.title) {
+    Object.assign(this, { trouble, title });
+    this.draw();
+  },
+
+  note(follower, fault) {
+    const wasStale = this.isStale;
+    if (fault) this.faults.set(follower, fault);
+    else this.faults.delete(follower);
+    this.draw();
+    if (wasStale !== this.isStale) dispatchEvent(new Event("linkchange"));
+  },
+
+  draw() {
+    const [fault] = this.faults.values(), words = fault ? `Out of date: ${fault}` : this.trouble;
+    if ($("link").title !== (words || "Live")) Object.assign($("link"), { className: words ? "lost" : "quiet", textContent: words || "Live", title: words || "Live" });
+    document.title = words ? `⚠ ${fault ? "Out of date" : words} · ${this.title}` : this.title;
+    document.body.classList.toggle("stale", this.isStale);
+  },
+};
+
+async function faultOf(response) {
+  if (response.status === 401) location.reload();
+  const said = await response.json().catch(() => ({}));
+  return Object.assign(new Error(said.error ?? `Earmark answered with the error ${response.status}.`), { status: response.status });
+}
+
+// With a body it is a change. An error without a `status` is one of the connection.
+async function ask(path, body) {
+  const change = body !== undefined && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const unanswered = () => { throw new Error("Earmark does not answer."); };
+  const response = await fetch(path, { ...change, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(unanswered);
+  if (!response.ok) throw await faultOf(response);
+  if (response.headers.has("Signed-In") && !$("sign-out")) {
+    $("link").after(element("form", { id: "sign-out", method: "post", action: "sign-out" }, element("button", {}, "Sign out")));
+  }
+  return response.json().catch(unanswered);
+}
+
+// Asks again a while after each answer, so a slow link never piles up requests, and draws what has
+// changed. `pathOf` gives nothing while no answer is wanted. Returns a function that asks at once.
+// An answer that takes longer than `patienceMs` makes the page stale until it comes.
+function follow(pathOf, draw, everyMs, { patienceMs = PATIENCE_MS, evenHidden = false } = {}) {
+  let timer, overdue, shown, turn = 0;
+  async function load() {
+    clearTimeout(timer);
+    const own = ++turn, path = pathOf();
+    let fault = "";
+    try {
+      if (!path || (document.hidden && shown && !evenHidden)) return;
+      overdue ??= setTimeout(() => link.note(load, "Earmark does not answer."), patienceMs);
+      const answer = await ask(path), text = path + JSON.stringify(answer);
+      if (own === turn && shown !== (shown = text)) await draw(answer, path);
+    } catch (error) {
+      fault = error.message;
+      shown = undefined;
+    } finally {
+      if (own === turn) {
+        overdue = clearTimeout(overdue);
+        if (path || link.faults.has(load)) link.note(load, fault);
+        timer = setTimeout(load, fault ? Math.min(everyMs, PATIENCE_MS) : everyMs);
+      }
+    }
+  }
+  addEventListener("visibilitychange", () => document.hidden || load());
+  return load;
+}
