@@ -64,16 +64,16 @@ def test_hours_by_the_sun_wait_for_a_place_and_hold_up_nothing(tmp_path):
 
 
 def test_an_operators_change_beats_the_pages_which_beats_the_config(tmp_path):
-    rules = {"horn": {"threshold": 0.2}, "dog": {"threshold": 0.3}}
+    change = {"inputs": {"": {"thresholds": {"horn": 0.2, "dog": 0.3}}}}
     with Managed(tmp_path, "[web]\nport = 0\n[rules.dog]\nthreshold = 0.8") as managed:
         with deaf_device(managed) as device:
             device.wait_for_log("Connected")
             operate(managed, "configure", FOR_EVER, f"--device={DEVICE}", "--threshold=horn=0.9")
-            views = [Page(device).ask("api/settings", {"rules": rules})]
+            views = [Page(device).ask("api/settings", change)]
         with deaf_device(managed) as device:
-            views += [Page(device).ask("api/settings"), Page(device).ask("api/settings", {})]
-    thresholds = [(view["thresholds"]["horn"], view["thresholds"]["dog"]) for view in views]
-    assert thresholds == [(0.9, 0.3), (0.9, 0.3), (0.9, 0.8)]
+            views += [Page(device).ask("api/settings", x) for x in (None, {"resets": True})]
+    thresholds = [view["inputs"][0]["thresholds"] for view in views]
+    assert [(x["horn"], x["dog"]) for x in thresholds] == [(0.9, 0.3), (0.9, 0.3), (0.9, 0.8)]
     assert views[0]["set_remotely"] == ["horn.threshold"]
 
 

@@ -1,27 +1,27 @@
 """Lays the page's settings, and then the operator's settings and model, over the config file."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import TypeVar
 
 from msgspec.structs import asdict, replace
 
 from earmark.config.inputs import model_names, with_rules
-from earmark.config.rules import EVERY_CLASS
+from earmark.config.rules import EVERY_CLASS, merged_changes
 from earmark.config.schema import Config, NamedInputConfig
 from earmark.detectors.class_names import known_names
 from earmark.errors import ModelError
 from earmark.inference.card import ModelCard
 from earmark.inference.store import load_model
 from earmark.messages.commands import Settings
-from earmark.settings.stored import State
+from earmark.settings.stored import PageSettings, State
 
 _Section = TypeVar("_Section", Config, NamedInputConfig)
 
 
 def changed_config(
-    config: Config, state: State, targets: Sequence[str], folder: Path, page: Settings
+    config: Config, state: State, targets: Sequence[str], folder: Path, page: PageSettings
 ) -> Config:
     """Later targets override earlier ones, and all override what the page set.
 
@@ -32,18 +32,28 @@ def changed_config(
     def known_to(models: Iterable[str]) -> set[str]:
         return set(known_names(map(card_of, models)))
 
-    if page.classes and not state.models:
-        # The page may have chosen among the classes of a model that was since rolled back.
-        known = known_to(model_names(config))
-        page = replace(page, classes=tuple(label for label in page.classes if label in known))
-    for layer in filter(None, (page, *map(state.layers.get, targets))):
-        config = with_rules(config, layer.rules)
-        if layer.classes is not None:
-            config = replace(config, classes=layer.classes)
-        if layer.hours:
-            place = {k: v for k, v in asdict(layer.hours).items() if v is not None}
-            config = replace(config, hours=replace(config.hours, **place))
-    if not (state.models or state.layers or page != Settings()):
+    def still_known(classes: tuple[str, ...], models: Iterable[str]) -> tuple[str, ...]:
+        """The page may have chosen among the classes of a model that was since rolled back."""
+        known = classes if state.models else known_to(models)
+        return tuple(label for label in classes if label in known)
+
+    layers = [state.layers[target] for target in targets if target in state.layers]
+    has_remote_classes = any(layer.classes is not None for layer in layers)
+
+    def as_on_page(own: NamedInputConfig) -> NamedInputConfig:
+        chosen = page.inputs.get(own.name or "", Settings())
+        if chosen.classes is not None and not (has_remote_classes and own.classes is None):
+            own = replace(own, classes=still_known(chosen.classes, own.models or config.models))
+        return replace(own, rules=merged_changes(own.rules, chosen.rules))
+
+    if page.classes:
+        page = replace(page, classes=still_known(page.classes, model_names(config)))
+    if page.has_no_place:
+        config = replace(config, hours=replace(config.hours, latitude=None, longitude=None))
+    config = _with_layer(config, page)
+    config = replace(config, inputs=tuple(map(as_on_page, config.inputs)))
+    config = reduce(_with_layer, layers, config)
+    if not (state.models or state.layers or page != PageSettings()):
         return config
     if state.models:
         config = _with_model(config, str(folder / state.models[-1].file_name), card_of)
@@ -55,6 +65,16 @@ def changed_config(
 
     inputs = tuple(without_unknown(each, each.models or config.models) for each in config.inputs)
     return replace(without_unknown(config, model_names(config)), inputs=inputs)
+
+
+def _with_layer(config: Config, layer: Settings) -> Config:
+    config = with_rules(config, layer.rules)
+    if layer.classes is not None:
+        config = replace(config, classes=layer.classes)
+    if layer.hours:
+        given = {name: value for name, value in asdict(layer.hours).items() if value is not None}
+        config = replace(config, hours=replace(config.hours, **given))
+    return config
 
 
 def _with_model(config: Config, path: str, card_of: Callable[[str], ModelCard]) -> Config:

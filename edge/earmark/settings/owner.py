@@ -9,7 +9,6 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import Config
 from earmark.errors import DeliveryError, EarmarkError, ModelError
 from earmark.messages.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
@@ -20,6 +19,7 @@ from earmark.settings.reports import change_message, settings_reports
 from earmark.settings.snapshot import LoadedConfig
 from earmark.settings.stored import (
     Deployed,
+    PageSettings,
     Pending,
     Probation,
     State,
@@ -29,7 +29,6 @@ from earmark.settings.stored import (
     save_state,
 )
 from earmark.settings.unheard import check_reach_an_input
-from earmark.support.names import check_known
 
 _log = logging.getLogger(__name__)
 
@@ -64,7 +63,7 @@ class SettingsOwner:
         self._in_use: dict[int, LoadedConfig] = {}  # by the input's number
         self._use_changed = threading.Condition()
         self.unsent: deque[tuple[Kind, ChangeMessage]] = deque(maxlen=_MAX_UNSENT)
-        self.page, self.page_problem, self.state = Settings(), "", State()
+        self.page, self.page_problem, self.state = PageSettings(), "", State()
         if file.config.web.port is not None:
             self._restore_page()
         if targets:
@@ -75,7 +74,7 @@ class SettingsOwner:
         self._subscribers.append(take)
 
     def apply(
-        self, loaded: LoadedConfig, base: State, page: Settings | None = None, **changes: object
+        self, loaded: LoadedConfig, base: State, page: PageSettings | None = None, **changes: object
     ) -> None:
         """Store the page's settings or these changes to `state`, and run `loaded`.
 
@@ -126,17 +125,15 @@ class SettingsOwner:
         rejected = {target: list(each.rejected) for target, each in self.state.pending.items()}
         return effective_settings(config, rejected)
 
-    def change_page(self, page: Settings) -> None:
-        """Replace all that the page set before. If any of it cannot run, nothing changes."""
+    def change_page(self, change: Callable[[PageSettings], PageSettings]) -> PageSettings:
+        """Return what the page had set before. If the result cannot run, nothing changes."""
         with self.changing:
-            # One that a change of model has left behind must not block every later change.
-            earlier = {*(self.page.classes or ()), *self.page.rules, EVERY_CLASS}
-            named = [x for x in (*(page.classes or ()), *page.rules) if x not in earlier]
-            check_known(named, self.current.known_labels, "a class of this device")
-            state = self.state
+            before, state = self.page, self.state
+            page = change(before)
             self.apply(self.build(state, page), state, page)
+            return before
 
-    def build(self, state: State, page: Settings | None = None) -> LoadedConfig:
+    def build(self, state: State, page: PageSettings | None = None) -> LoadedConfig:
         """Load the config that these would give, or raise why it cannot run."""
         page = self.page if page is None else page
         return self._load(changed_config(self.file.config, state, self.targets, self.folder, page))
@@ -193,7 +190,7 @@ class SettingsOwner:
 
     def _restore_page(self) -> None:
         try:
-            if (page := load_page_settings(self._state_dir)) != Settings():
+            if (page := load_page_settings(self._state_dir)) != PageSettings():
                 self.current, self.page = self.build(State(), page), page
         except DeliveryError:
             raise

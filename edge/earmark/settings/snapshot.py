@@ -96,6 +96,7 @@ class LoadedConfig:
 
 
 def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig:
+    Hours(config.hours)  # they are the whole device's, so their error must name no input
     used = model_names(config)
     models = dict(zip(used, load_models(used, config), strict=True))
 

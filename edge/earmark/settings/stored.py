@@ -20,7 +20,7 @@ MAX_POWER_CUTS = 10
 _log = logging.getLogger(__name__)
 
 STATE_VERSION = 1
-PAGE_SETTINGS_VERSION = 1
+PAGE_SETTINGS_VERSION = 2
 _FILE_NAME, _PAGE_FILE_NAME = "state.json", "page-settings.json"
 
 
@@ -107,21 +107,28 @@ def save_state(state: State, folder: Path) -> None:
     write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
 
 
+class PageSettings(Settings, frozen=True, omit_defaults=True):
+    """What was set on the device's page: for the whole device, and for single inputs by name."""
+
+    inputs: dict[str, Settings] = msgspec.field(default_factory=dict)
+    has_no_place: bool = False  # the config's was cleared
+
+
 class _PageFile(msgspec.Struct):
     format_version: int
     settings: msgspec.Raw
 
 
-def load_page_settings(state_dir: Path) -> Settings:
+def load_page_settings(state_dir: Path) -> PageSettings:
     """Raises `OSError` or `ValueError` for a file that cannot be read."""
     if not (path := state_dir / _PAGE_FILE_NAME).exists():
-        return Settings()
+        return PageSettings()
     stored = msgspec.json.decode(path.read_bytes(), type=_PageFile)
     if stored.format_version > PAGE_SETTINGS_VERSION:
         raise DeliveryError(f"{path} has format {stored.format_version}", "Upgrade Earmark.")
-    return msgspec.json.decode(stored.settings, type=Settings)
+    return msgspec.json.decode(stored.settings, type=PageSettings)
 
 
-def save_page_settings(settings: Settings, state_dir: Path) -> None:
+def save_page_settings(settings: PageSettings, state_dir: Path) -> None:
     stored = _PageFile(PAGE_SETTINGS_VERSION, msgspec.Raw(msgspec.json.encode(settings)))
     write_atomically(state_dir / _PAGE_FILE_NAME, msgspec.json.encode(stored))

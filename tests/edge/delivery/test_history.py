@@ -22,18 +22,18 @@ def put(history, *events):
     history.work({})
 
 
-def listed(history, count=100, before=None, **wanted):
-    return latest_events(history, "shed", Filter(**wanted), count, before)
+def listed(history, **wanted):
+    return list(latest_events(history, "shed", Filter(**wanted), 1_000, None).values())
 
 
 def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
     end = replace(queued_event("a", 1.2345, 2.0005), clip="clips/a.flac", input="porch")
     with closing(History(tmp_path, 10)) as history:
         put(history, replace(end, offset_s=None, clip=None), queued_event("b", 5, None))
-        assert [each.phase for each in listed(history)[0]] == ["start", "start"]
+        assert [each.phase for each in listed(history)] == ["start", "start"]
         put(history, end)
     with closing(History(tmp_path, 10)) as history:
-        cut_off, whole = listed(history)[0]
+        cut_off, whole = listed(history)
     assert asdict(end.to_message("shed")).items() <= asdict(whole).items()
     assert (cut_off.phase, cut_off.offset) == ("end", cut_off.onset)
 
@@ -41,21 +41,29 @@ def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
 def test_the_quota_spares_marks_and_paging_skips_nothing(tmp_path):
     with closing(History(tmp_path, 10)) as history:
         put(history, queued_event(0))
-        Marks(history, Lesson()).change("0", MarkChange("wrong", "cat"))
+        Marks(history, Lesson()).change({"0": MarkChange("wrong", "cat")})
         put(history, *(queued_event(number, number // 4) for number in range(1, 31)))
         ids, before = [], None
-        while before := (page := listed(history, 3, before))[1]:
-            ids, before = ids + page[0], tuple(map(int, before.split("_")))
-        assert [int(each.id) for each in ids + page[0]] == [*range(30, 20, -1), 0]
-        assert [each.id for each in listed(history, label="cat")[0]] == ["0"]
+        while page := latest_events(history, "shed", Filter(), 3, before):
+            ids, before = [*ids, *page.values()], tuple(map(int, [*page][-1].split("_")))
+        assert [int(each.id) for each in ids] == [*range(30, 20, -1), 0]
+        assert [each.id for each in listed(history, label="cat")] == ["0"]
+
+
+def test_a_bar_lists_the_events_that_sounded_in_it(tmp_path):
+    with closing(History(tmp_path, 10)) as history:
+        spans_s = {"before": (0, 10), "into": (5, 12), "within": (13, 14), "after": (20, 21)}
+        put(history, *(queued_event(name, *span) for name, span in spans_s.items()))
+        found = listed(history, since_ms=BOOT_MS + 10_000, until_ms=BOOT_MS + 20_000)
+    assert [each.id for each in found] == ["within", "into"]
 
 
 def test_wrong_events_leave_the_chart_and_renamed_ones_move(tmp_path):
     with closing(History(tmp_path, 10)) as history:
         put(history, queued_event("a", 0, 15), queued_event("b", 16, 17), queued_event("c", 18, 20))
         marks = Marks(history, Lesson())
-        marks.change("b", MarkChange("wrong"))
-        marks.change("c", MarkChange("wrong", "cat"))
+        marks.change({"b": MarkChange("wrong")})
+        marks.change({"c": MarkChange("wrong", "cat")})
         edges_ms = [BOOT_MS + 1_000 * each for each in (5, 10, 20)]
         assert activity(history, Filter(), edges_ms) == {"siren": [5, 5], "cat": [0, 2]}
 
@@ -71,7 +79,7 @@ def test_the_kept_sums_follow_every_change(tmp_path, seed):
             put(history, replace(end, offset_s=None), replace(end, score=0.8))
             for choice in rng.integers(8, size=2):
                 changes = [MarkChange("wrong"), MarkChange("wrong", "cat"), MarkChange("right")]
-                marks.change(str(number), changes[choice] if choice < 3 else MarkChange(None))
+                marks.change({str(number): changes[choice] if choice < 3 else MarkChange(None)})
         for label in ("", "cat"):
             kept, scanned = (
                 activity(history, Filter("all", label, least_score=x), edges_ms) for x in (0, 0.1)
@@ -93,7 +101,7 @@ def test_times_are_corrected_when_the_clock_is_set(tmp_path, monkeypatch):
         )
         monkeypatch.setattr("earmark.delivery.history.read_clock", lambda: CLOCK)
         history.work({})
-        new, old = listed(history)[0]
+        new, old = listed(history)
     assert (new.onset, new.clock_synced) == (queued_event("").to_message("").onset, True)
     assert (old.onset[:4], old.clock_synced) == ("1970", False)
 
@@ -107,7 +115,7 @@ def test_a_full_disk_is_a_problem_until_there_is_room(tmp_path, monkeypatch):
         assert history.backlog.events_unsaved == 500
         monkeypatch.setattr("earmark.delivery.history.uptime_s", lambda: float("inf"))
         history.work({})
-        assert (history.backlog.problems, len(listed(history, 1_000)[0])) == ((), 500)
+        assert (history.backlog.problems, len(listed(history))) == ((), 500)
         assert history.backlog.events_unsaved == 0
 
 
@@ -124,7 +132,7 @@ def test_a_damaged_file_is_set_aside_and_a_newer_one_refused(tmp_path):
     (tmp_path / FILE_NAME).write_bytes(b"x" * 5_000)
     with closing(History(tmp_path, 10)) as history:
         put(history, queued_event("a"))
-        assert len(listed(history)[0]) == 1
+        assert len(listed(history)) == 1
         assert "was damaged" in history.backlog.problems[0]
     assert [path.stat().st_size for path in tmp_path.glob("history.damaged-*")] == [5_000]
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:

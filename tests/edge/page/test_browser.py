@@ -2,6 +2,7 @@ import pytest
 from playwright.sync_api import expect
 
 from helpers import copy_model
+from rig.browser import accessibility_faults
 from rig.device import Device
 from rig.page import Page
 
@@ -32,9 +33,9 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     page.keyboard.press("Enter")
     expect(page.locator("#nothing")).to_have_text("Nothing has been heard yet.")
     expect(page.locator("#inputs .score")).to_have_count(20)
-    expect(page.locator("#fault")).to_be_hidden()
     device.feed(scene)
     expect(rows.locator("b")).to_have_text(["alarm", HOSTILE, "siren"], timeout=30_000)
+    assert rows.first.bounding_box()["y"] < 300
     expect(page.locator("#inputs h2")).to_have_text(HOSTILE)
     page.wait_for_function("() => liveInputs[0].levels.some(Boolean)")
     expect(page.locator("#legend > span")).to_have_count(3)
@@ -56,7 +57,7 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
 
     page.get_by_role("link", name="Teach").click()
     expect(page.locator("#lesson")).to_have_text("It has learned from 2 marks.")
-    expect(page.locator("#proposals tbody td:first-child")).to_have_text([HOSTILE, "siren"])
+    expect(page.locator("#proposals b")).to_have_text([HOSTILE, "siren"])
     with page.expect_download() as download:
         page.click("#download")
     assert download.value.path().read_bytes().startswith(b"PK")
@@ -65,11 +66,11 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     page.get_by_label("Threshold of __proto__").fill("0.33")
     page.get_by_label("dog", exact=True).uncheck()
     page.fill("#hours", "soon")
-    page.get_by_text("Apply").click()
-    expect(page.locator("#fault")).to_contain_text("22:00 to 06:30")
-    page.fill("#hours", "")
-    page.get_by_text("Apply").click()
-    expect(page.locator("#applied")).to_have_text("Applied.")
+    page.get_by_text("Apply", exact=True).press("Enter")
+    expect(page.locator("#outcome")).to_contain_text("22:00 to 06:30")
+    page.fill("#hours", "always")
+    page.get_by_text("Apply", exact=True).press("Enter")
+    expect(page.locator("#outcome")).to_contain_text("Applied.")
     page.reload()
     expect(page.get_by_label("Threshold of __proto__")).to_have_value("0.33")
     expect(page.get_by_label("dog", exact=True)).not_to_be_checked()
@@ -77,8 +78,9 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     expect(page.get_by_label("dog", exact=True)).to_be_checked()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert all(each.startswith((address, "data:")) for each in requests)
-    device.kill()
-    expect(page.locator("#link")).to_contain_text("Out of date", timeout=10_000)
+    page.get_by_text("Sign out").click()
+    expect(page.get_by_label("Token")).to_be_visible()
+    assert accessibility_faults(page) == []
 
 
 def test_a_late_answer_undoes_neither_typing_nor_a_change(device, page):
@@ -95,13 +97,13 @@ def test_a_late_answer_undoes_neither_typing_nor_a_change(device, page):
             delayed.append((route, route.fetch()))
 
     def open_settings():
-        page.evaluate("location.hash = 'settings'")
+        page.evaluate("location.hash = 'settings'; void loadSettings()")
         expect(field).to_be_visible()
         while not delayed:
             page.wait_for_timeout(10)
 
     def answer():
-        route, response = delayed.pop()
+        route, response = delayed.pop(0)
         with page.expect_request_finished(lambda request: request == route.request):
             route.fulfill(response=response)
         page.evaluate("ask('api/health')")  # by whose answer the page has had the earlier one
@@ -113,10 +115,9 @@ def test_a_late_answer_undoes_neither_typing_nor_a_change(device, page):
     expect(field).to_have_value("0.33")
     expect(field).to_be_focused()
 
-    page.evaluate("void showView()")
     open_settings()
-    page.get_by_text("Apply").click()
-    expect(page.locator("#applied")).to_have_text("Applied.")
+    page.get_by_text("Apply", exact=True).press("Enter")
+    expect(page.locator("#outcome")).to_contain_text("Applied.")
     page.get_by_role("link", name="Settings").focus()
     answer()
     expect(field).to_have_value("0.33")

@@ -1,3 +1,4 @@
+import csv
 import io
 import shutil
 import socket
@@ -101,29 +102,41 @@ def test_marks_teach_the_device_and_detect_and_download_for_training(
     assert "held back 2" in result.stderr
 
 
+def test_the_download_lists_marks_that_have_no_clip(start, scene):
+    with start() as device:
+        page = Page(device)
+        device.feed(scene)
+        horn = page.ended_events(3)[1]
+        page.ask(f"api/events/{horn['id']}/mark", {"mark": "wrong", "true_label": "=oven"})
+        text = zipfile.ZipFile(io.BytesIO(page.read("marks.zip"))).read("every-mark.csv")
+    (row,) = csv.DictReader(text.decode("utf-8-sig").splitlines())
+    shown = [row[name] for name in ("onset", "label", "mark", "true_label", "clip")]
+    assert shown == [horn["onset"], "horn", "wrong", "'=oven", ""]
+
+
 def test_settings_change_as_it_listens_and_outlive_a_restart(start, scene, tmp_path):
     with start("--threshold=horn=0.5") as device:
         page = Page(device)
         for bad, words in (
-            ({"classes": ["sirn"]}, "Did you mean"),
+            ({"inputs": {"": {"classes": ["sirn"]}}}, "Did you mean"),
             ({"models": ["field"]}, "unknown field"),
             ({"clips": {"privacy": False}}, "unknown field"),
-            ({"rules": {"horn": {"threshold": 1}}}, "threshold"),
-            ({"hours": {"listen": ["sunrise to sunset"]}}, "place is not known"),
+            ({"hours": ["sunrise to sunset"]}, "place is not known"),
         ):
             assert words in page.ask("api/settings", bad)["error"]
         assert not (tmp_path / "state/page-settings.json").exists()
-        own = {"classes": ["horn", "alarm"], "rules": {"horn": {"threshold": 0.4}}}
-        assert page.ask("api/settings", own)["thresholds"]["horn"] == 0.4
+        change = {"inputs": {"": {"classes": ["horn", "alarm"], "thresholds": {"horn": 0.4}}}}
+        assert page.ask("api/settings", change)["inputs"][0]["thresholds"]["horn"] == 0.4
         device.feed(scene)
         assert labels(page.ended_events(2)) == ["horn", "alarm"]
         assert page.ask("api/health")["lost_audio_s"] == 0
     with start() as device:
-        assert Page(device).ask("api/settings")["listened_for"] == ["horn", "alarm"]
+        assert Page(device).ask("api/settings")["inputs"][0]["listened_for"] == ["horn", "alarm"]
     (tmp_path / "a.toml").write_text('[alerts]\nclasses = ["dog"]')
     with start("--config", tmp_path / "a.toml") as device:
         view = Page(device).ask("api/settings")
-        assert (len(view["listened_for"]), "not in use" in view["problem"]) == (20, True)
+        assert len(view["inputs"][0]["listened_for"]) == 20
+        assert "not in use" in view["problem"]
 
 
 def test_browsers_that_stall_hold_up_no_event(start, scene):

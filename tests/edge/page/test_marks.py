@@ -96,9 +96,7 @@ def test_no_mark_holds_back_a_class_that_is_always_reported(marked, scene, tmp_p
         assert [x["label"] for x in device.printed[1::2]] == ["siren", "alarm"]
         page.goto(api.url)
         expect(page.locator("#events li")).to_have_count(6)
-        expect(page.locator("#events .always")).to_have_text(
-            ["Your mark is kept, but alarm is always reported. No mark can hold it back."]
-        )
+        expect(page.locator("#events .always")).to_have_text(["always reported"])
 
 
 def test_the_download_keeps_another_classs_event_in_a_wrong_events_clip(tmp_path):
@@ -125,7 +123,7 @@ def held_back(device, api, scene, earlier):
     return [x["label"] for x in api.ended_events(earlier + 3) if x.get("held_back")]
 
 
-def test_a_mark_taken_away_can_be_put_back_for_a_week(marked, scene, page):
+def test_a_mark_taken_away_can_be_put_back_for_a_week(marked, scene):
     shutil.rmtree((state := marked / "state") / "clips")
     (config := marked / "a.toml").write_text("web.history_events = 100")
     start = ("--input=-", "--web=0", "--state-dir", state, "--config", config)
@@ -144,14 +142,12 @@ def test_a_mark_taken_away_can_be_put_back_for_a_week(marked, scene, page):
         api = Page(device)
         ids = {x["label"]: x["id"] for x in api.ended_events(4)}
         for label in ("siren", "horn"):
-            assert api.ask(f"api/events/{ids[label]}/mark", {"mark": None}) == {}
+            assert "mark" not in api.ask(f"api/events/{ids[label]}/mark", {"mark": None})
         device.feed(scene)
         assert device.finish() == 0
     with Device(*start) as device:
-        page.goto(f"{(api := Page(device)).url}#teach")
-        page.get_by_role("button", name="Forget marks").dblclick()
-        expect(page.get_by_role("button", name="for good?")).to_be_visible()
-        assert api.ask(f"api/events/{ids['siren']}/mark", {"mark": "right"}) == {}
+        api = Page(device)
+        assert api.ask(f"api/events/{ids['siren']}/mark", {"mark": "right"})["mark"] == "right"
         assert api.ask("api/marks")["with_clips"] == 2
         assert device.stop() == 0
     assert clips() == ["alarm", "horn", "siren"]

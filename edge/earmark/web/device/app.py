@@ -18,7 +18,6 @@ from earmark.config.web_address import Address
 from earmark.delivery.history import History
 from earmark.device.input_health import InputHealth
 from earmark.errors import SettingError
-from earmark.messages.commands import Settings
 from earmark.messages.health import HealthMessage
 from earmark.recordings.file import FileSource
 from earmark.settings.owner import SettingsOwner
@@ -29,6 +28,7 @@ from earmark.web.device.download import zipped_marks
 from earmark.web.device.marks import MarkChange, Marks
 from earmark.web.device.proposals import propose
 from earmark.web.device.relearning import Relearner, taught_models
+from earmark.web.device.setting_changes import Change, apply_change
 from earmark.web.device.settings import always_reported, settings_view
 from earmark.web.server import as_json, make_app, number, posted, serving
 from earmark.web.sound import playable
@@ -91,12 +91,9 @@ def _whole_numbers(name: str, separator: str) -> list[int]:
 def _wanted() -> events.Filter:
     given = flask.request.args
     check_known([shown := given.get("show", "reported")], list(events.SHOWN), "a value of `show`")
-    label, input_, until_ms = (
-        given.get("class", ""),
-        given.get("input", ""),
-        number("until", 0, 0, 2**43),
-    )
-    return events.Filter(shown, label, input_, number("score", 0, 0, 1), int(until_ms))
+    until_ms, since_ms = (int(number(name, 0, 0, 2**43)) for name in ("until", "since"))
+    label, input_, score = given.get("class", ""), given.get("input", ""), number("score", 0, 0, 1)
+    return events.Filter(shown, label, input_, score, until_ms, since_ms)
 
 
 def _live_routes(app: flask.Flask, device: Device) -> None:
@@ -124,10 +121,12 @@ def _history_routes(app: flask.Flask, device: Device) -> None:
         if len(before) not in (0, 2):
             raise SettingError("`before` is not valid", "Give the `next` of the last answer.")
         place = (before[0], before[1]) if before else None
-        found, following = events.latest_events(
-            device.history, device.name, _wanted(), count, place
-        )
-        return as_json({"events": found} | ({"next": following} if following else {}))
+        found = events.latest_events(device.history, device.name, _wanted(), count + 1, place)
+        places = list(found)[:count]
+        page: dict[str, object] = {"events": [found[each] for each in places]}
+        if len(found) > count:
+            page["next"] = places[-1]
+        return as_json(page | {"places": places} if "places" in flask.request.args else page)
 
     @app.get("/api/activity")
     def chart() -> Response:
@@ -170,7 +169,14 @@ def _mark_routes(app: flask.Flask, device: Device) -> None:
 
     @app.post("/api/events/<event_id>/mark")
     def mark(event_id: str) -> Response:
-        marks.change(event_id, posted(MarkChange))
+        marks.change({event_id: posted(MarkChange)}, device.settings.current.known_labels)
+        wanted = events.Filter("all", id=event_id)
+        found = events.latest_events(device.history, device.name, wanted, 1, None)
+        return as_json(next(iter(found.values()), {}))
+
+    @app.post("/api/marks")
+    def mark_several() -> Response:
+        marks.change(posted(dict[str, MarkChange]))
         return as_json({})
 
     @app.get("/api/marks")
@@ -194,8 +200,7 @@ def _mark_routes(app: flask.Flask, device: Device) -> None:
 
     @app.post("/api/marks/forget")
     def forget() -> Response:
-        marks.forget(posted(_Forgetting).label)
-        return summary()
+        return as_json({"forgotten": marks.forget(posted(_Forgetting).label)})
 
     @app.get("/marks.zip")
     def download() -> Response:
@@ -210,5 +215,5 @@ def _setting_routes(app: flask.Flask, device: Device) -> None:
 
     @app.post("/api/settings")
     def change() -> Response:
-        device.settings.change_page(posted(Settings))
-        return settings()
+        before = apply_change(device.settings, posted(Change))
+        return as_json(settings_view(device.settings) | {"before": before})

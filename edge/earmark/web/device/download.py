@@ -1,4 +1,4 @@
-"""The marks as a ZIP of one folder: their clips, a review table and the lesson."""
+"""The marks as a ZIP: a list of them all, and a folder of their clips, review table and lesson."""
 
 import io
 import zipfile
@@ -9,9 +9,14 @@ import soundfile
 
 from earmark.detectors import lesson
 from earmark.events import Event
+from earmark.messages.common import timestamp
 from earmark.tables import review
 from earmark.tables.review import Reviewed, review_lines
+from earmark.tables.writing import BYTE_ORDER_MARK, as_text, delimited
 from earmark.web.device.marks import FOLDER_NAME, Marked, Marks
+
+_LIST_NAME = "every-mark.csv"
+_LIST_COLUMNS = ("onset", "length", "input", "label", "score", "mark", "true_label", "clip")
 
 
 class _Pipe(io.BytesIO):
@@ -31,7 +36,7 @@ class _Pipe(io.BytesIO):
 
 
 def zipped_marks(marks: Marks, marked: Sequence[Marked]) -> Iterator[bytes]:
-    """A mark that has no clip is only in the lesson."""
+    """The review table leaves out marks that have no clip, since training reads all it names."""
     pipe, table = _Pipe(), review.HEADER
     trained = {x.true_label or x.label for x in marked if x.is_right or x.true_label}
     with zipfile.ZipFile(pipe, "w") as archive:
@@ -54,10 +59,23 @@ def zipped_marks(marks: Marks, marked: Sequence[Marked]) -> Iterator[bytes]:
             ]
             table += review_lines(path.name, [_own_row(each, length_s), *others])
             yield pipe.take()
+        archive.writestr(_LIST_NAME, _listed(marks, marked))
         examples = [example for each in marked for example in each.examples()]
         archive.writestr(f"{FOLDER_NAME}/{review.FILE_NAME}", table)
         archive.writestr(f"{FOLDER_NAME}/{lesson.FILE_NAME}", lesson.encode_lesson(examples))
     yield pipe.take()
+
+
+def _listed(marks: Marks, marked: Sequence[Marked]) -> str:
+    rows = [
+        (
+            *(timestamp(x.onset_ms / 1_000), x.length_s, as_text(x.input or ""), as_text(x.label)),
+            *(x.score, "right" if x.is_right else "wrong", as_text(x.true_label or "")),
+            f"{FOLDER_NAME}/{path.name}" if (path := marks.find_clip(x.clip)) else "",
+        )
+        for x in sorted(marked, key=lambda x: x.onset_ms)
+    ]
+    return BYTE_ORDER_MARK + delimited([_LIST_COLUMNS, *rows], ",")
 
 
 def _own_row(marked: Marked, clip_s: float) -> Reviewed:

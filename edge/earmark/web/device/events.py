@@ -38,6 +38,8 @@ class Filter:
     input: str = ""
     least_score: float = 0.0
     until_ms: int = 0
+    since_ms: int = 0  # an event that began earlier counts if it was still sounding
+    id: str = ""
 
     def where(self) -> tuple[str, list[object]]:
         tests: dict[str, Any] = {
@@ -45,6 +47,8 @@ class Filter:
             "input = ?": self.input,
             "score >= ?": self.least_score,
             "onset_ms < ?": self.until_ms,
+            "(offset_ms > ? OR offset_ms IS NULL)": self.since_ms,
+            "id = ?": self.id,
         }
         given = {test: value for test, value in tests.items() if value}
         return " AND ".join([SHOWN[self.shown], *given]), list(given.values())
@@ -52,8 +56,8 @@ class Filter:
 
 def latest_events(
     history: History, device: str, wanted: Filter, count: int, before: tuple[int, int] | None
-) -> tuple[list[StoredEvent], str | None]:
-    """Newest first, and where the next page begins. `before` is an onset and a number."""
+) -> dict[str, StoredEvent]:
+    """Newest first, by their places in the list. `before` is one: an onset and a number."""
     where, values = wanted.where()
     if before:
         where, values = f"{where} AND (onset_ms, number) < (?, ?)", [*values, *before]
@@ -61,9 +65,8 @@ def latest_events(
         scientific_name, held_back, mark, true_label
         FROM events WHERE {where} ORDER BY onset_ms DESC, number DESC LIMIT ?"""
     with history.transaction() as database:
-        rows = database.execute(sql, [*values, count + 1]).fetchall()
-    following = "{}_{}".format(*rows[count - 1]) if len(rows) > count else None
-    return [_stored(device, *row) for row in rows[:count]], following
+        rows = database.execute(sql, [*values, count]).fetchall()
+    return {"{}_{}".format(*row): _stored(device, *row) for row in rows}
 
 
 def _stored(device: str, onset_ms: int, _: int, offset_ms: int | None, *rest: Any) -> StoredEvent:

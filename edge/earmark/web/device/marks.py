@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import sqlite3
 import threading
 import time
 from collections import defaultdict
@@ -51,6 +52,8 @@ class Marked:
     clip: str | None
     clip_onset_s: float | None
     embeddings: Mapping[str, tuple[bytes, ...]]  # by the hash of each model that has heard it
+    onset_ms: int = 0
+    input: str | None = None
 
     def concerns(self, card: ModelCard) -> bool:
         return self.label in card.labels or self.true_label in card.labels
@@ -84,7 +87,7 @@ class Marks:
         with self._history.transaction() as database:
             rows = database.execute(
                 """SELECT id, label, true_label, mark = 'right', score,
-                (offset_ms - onset_ms) / 1000.0, clip, clip_onset_s
+                (offset_ms - onset_ms) / 1000.0, clip, clip_onset_s, onset_ms, input
                 FROM events WHERE mark IS NOT NULL"""
             ).fetchall()
             for table in ("relearned", "embeddings"):
@@ -93,8 +96,8 @@ class Marks:
                 for event_id, sha256, packed in database.execute(sql):
                     heard[event_id][sha256] = msgspec.msgpack.decode(packed, type=tuple[bytes, ...])
         return [
-            Marked(event_id, label, truly, bool(right), score, length_s, clip, at, heard[event_id])
-            for event_id, label, truly, right, score, length_s, clip, at in rows
+            Marked(key, label, truly, bool(right), score, length_s, clip, at, heard[key], *rest)
+            for key, label, truly, right, score, length_s, clip, at, *rest in rows
         ]
 
     def others_in_clip(self, marked: Marked, clip_s: float) -> list[tuple[Event, bool]]:
@@ -126,36 +129,44 @@ class Marks:
             sql = f"DELETE FROM relearned WHERE model_sha256 NOT IN ({places})"
             database.execute(sql, tuple(sha256s))
 
-    def change(self, event_id: str, change: MarkChange) -> None:
+    def change(self, changes: Mapping[str, MarkChange], labels: Collection[str] = ()) -> None:
+        """Make all of these changes, by event, or none. `labels` are the models' classes."""
         with self._history.transaction() as database:
-            sql = "SELECT label, clip, mark, offset_ms, number FROM events WHERE id = ?"
-            if not (row := database.execute(sql, (event_id,)).fetchone()) or row[3] is None:
-                raise SettingError("That event has not ended, or is no longer kept", "Reload.")
-            label, clip, earlier, _, number = row
-            mark, truly = change.mark, tidy_label(change.true_label) if change.mark else ""
-            if truly:
-                mark, truly = (
-                    ("right", "") if truly.casefold() == label.casefold() else ("wrong", truly)
-                )
-            (count,) = database.execute(
-                "SELECT COUNT(*) FROM events WHERE mark IS NOT NULL"
-            ).fetchone()
-            if mark and not earlier and count >= MAX_MARKS:
+            heard = [label for (label,) in database.execute("SELECT label FROM labels")]
+            for event_id, change in changes.items():
+                self._change(database, event_id, change, [*labels, *heard])
+            sql = "SELECT COUNT(*) FROM events WHERE mark IS NOT NULL"
+            if database.execute(sql).fetchone()[0] > MAX_MARKS:
                 cause = f"There are {MAX_MARKS:,} marks, which is the most"
                 raise SettingError(cause, "Download them, and forget those of a class.")
-            if clip and mark:
-                self._keep_clip(clip)
-            sql = "UPDATE events SET mark = ?, true_label = ? WHERE id = ?"
-            database.execute(sql, (mark, truly or None, event_id))
-            database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (truly or label,))
-            if mark:
-                database.execute("DELETE FROM unmarked WHERE number = ?", (number,))
-            elif earlier:
-                sql = "REPLACE INTO unmarked VALUES (?, ?, ?)"
-                database.execute(sql, (number, time.time(), read_clock().synced))
+            # Last, so that a refused change leaves no file behind.
+            sql = "SELECT clip FROM events WHERE id = ? AND mark NOT NULL AND clip NOT NULL"
+            for event_id in changes:
+                for (clip,) in database.execute(sql, (event_id,)).fetchall():
+                    self._keep_clip(clip)
         self.revision += 1
         self.on_mark()
         self.teach()
+
+    def _change(
+        self, database: sqlite3.Connection, event_id: str, change: MarkChange, known: Sequence[str]
+    ) -> None:
+        sql = "SELECT label, mark, number FROM events WHERE id = ? AND offset_ms NOT NULL"
+        if not (row := database.execute(sql, (event_id,)).fetchone()):
+            raise SettingError("That event has not ended, or is no longer kept", "Reload.")
+        label, earlier, number = row
+        mark, truly = change.mark, tidy_label(change.true_label) if change.mark else ""
+        if truly:
+            truly = next((x for x in (label, *known) if x.casefold() == truly.casefold()), truly)
+            mark, truly = ("right", "") if truly == label else ("wrong", truly)
+        sql = "UPDATE events SET mark = ?, true_label = ? WHERE number = ?"
+        database.execute(sql, (mark, truly or None, number))
+        database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (truly or label,))
+        if mark:
+            database.execute("DELETE FROM unmarked WHERE number = ?", (number,))
+        elif earlier:
+            sql = "REPLACE INTO unmarked VALUES (?, ?, ?)"
+            database.execute(sql, (number, time.time(), read_clock().synced))
 
     def expire_unmarked(self) -> None:
         """Hands events back to their quotas a week after their marks were taken away."""
@@ -173,19 +184,13 @@ class Marks:
                     self._drop_clip(clip)
                 database.execute("DELETE FROM unmarked WHERE number = ?", (number,))
 
-    def forget(self, label: str) -> None:
-        """The marks of every event that was reported as this class."""
-        where = "WHERE (mark NOT NULL OR number IN (SELECT number FROM unmarked)) AND label = ?"
+    def forget(self, label: str) -> dict[str, MarkChange]:
+        """Unmark every event that was reported as this class. Return what would undo that."""
         with self._history.transaction() as database:
-            clips = database.execute(
-                f"SELECT clip FROM events {where} AND clip NOT NULL", (label,)
-            ).fetchall()
-            database.execute(f"UPDATE events SET mark = NULL, true_label = NULL {where}", (label,))
-            sql = f"DELETE FROM unmarked WHERE number IN (SELECT number FROM events {where})"
-            database.execute(sql, (label,))
-        for (clip,) in clips:
-            self._drop_clip(clip)
-        self.teach()
+            sql = "SELECT id, mark, true_label FROM events WHERE mark NOT NULL AND label = ?"
+            rows = database.execute(sql, (label,)).fetchall()
+        self.change({event_id: MarkChange(None) for event_id, *_ in rows})
+        return {event_id: MarkChange(mark, truly or "") for event_id, mark, truly in rows}
 
     @property
     def is_teaching(self) -> bool:

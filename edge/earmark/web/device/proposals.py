@@ -22,6 +22,7 @@ class Proposal(Struct, frozen=True):
     right: tuple[int, int]
     wrong: tuple[int, int]
     events: tuple[int, int]  # in the whole history
+    inputs: tuple[str, ...] = ()  # those that heard the marked events
 
 
 def best_threshold(right: Sequence[float], wrong: Sequence[float]) -> float | None:
@@ -51,7 +52,8 @@ def propose(
         own = [each for each in marked if each.label == label]
         right, wrong = ([x.score for x in own if x.is_right == side] for side in (True, False))
         threshold = None if label in always_reported else best_threshold(right, wrong)
-        proposals.append((label, threshold, right, wrong))
+        inputs = tuple(sorted({each.input for each in own if each.input}))
+        proposals.append((label, threshold, right, wrong, inputs))
     with history.transaction() as database:
         sql = "SELECT label, score, COUNT(*) FROM events GROUP BY label, score"
         by_label: dict[str, list[tuple[float, int]]] = {}
@@ -68,6 +70,7 @@ def propose(
             kept([(score, 1) for score in right], threshold),
             kept([(score, 1) for score in wrong], threshold),
             kept(by_label.get(label, []), threshold),
+            inputs,
         )
-        for label, threshold, right, wrong in proposals
+        for label, threshold, right, wrong, inputs in proposals
     ]

@@ -4,6 +4,8 @@
 const DOUBLE_CLICK_MS = 500, DOUBLE_CLICK_PX = 30;
 const dock = document.body.appendChild(element("aside", { id: "dock", ariaLabel: "Notices" }));
 const outcome = dock.appendChild(element("div", { id: "outcome", className: "row", role: "status" }));
+// The page makes room, so that the dock covers nothing for good.
+new ResizeObserver(() => document.documentElement.style.setProperty("--dock", `${dock.offsetHeight}px`)).observe(dock);
 
 // `actions` are by their buttons' names. Without words it clears the notice.
 function tell(words = "", actions = {}, tone = "") {

@@ -30,10 +30,16 @@ class LiveInput {
     $("inputs").append(element("section", {}, heading, this.canvas, this.scores));
   }
 
-  draw({ health, scores, columns, column_count, high_hz }, columnS) {
-    const [words, tone] = STATE_WORDS[health.state], dbfs = health.input_level_dbfs;
-    this.name.textContent = health.input || "Input";
+  drawState() {
+    const [words, tone] = link.isStale ? ["Not known", ""] : STATE_WORDS[this.health.state];
     Object.assign(this.state, { textContent: words, className: `badge ${tone}` });
+  }
+
+  draw({ health, scores, columns, column_count, high_hz }, columnS) {
+    const dbfs = health.input_level_dbfs;
+    this.health = health;
+    this.name.textContent = health.input || "Input";
+    this.drawState();
     fill(this.level, dbfs === null ? 0 : 1 - dbfs / FLOOR_DBFS);
     this.dbfs.textContent = dbfs === null ? "no signal" : `${Math.round(dbfs)} dBFS`;
     this.seen = column_count;
@@ -84,7 +90,9 @@ class LiveInput {
 }
 
 function drawHealth(health) {
-  document.title = `Earmark ${($("device").textContent = health.device)}`;
+  const deaf = (health.inputs ?? [health]).filter(({ state }) => STATE_WORDS[state][1] === "bad");
+  const deafness = deaf.map(({ input, state }) => `${health.inputs ? `${input}: ` : ""}${STATE_WORDS[state][0]}`).join(". ");
+  link.report(deafness || (health.problems[0] ?? ""), `Earmark ${($("device").textContent = health.device)}`);
   const notes = [
     ...health.problems,
     !health.healthy && health.lost_audio_s > 0 && `This device has lost ${duration(health.lost_audio_s)} of audio in all.`,
@@ -93,7 +101,7 @@ function drawHealth(health) {
   ].filter(Boolean);
   Object.assign($("withheld"), { hidden: !health.clips_withheld, textContent: `For privacy, ${counted(health.clips_withheld, "clip")} with speech ${health.clips_withheld === 1 ? "was" : "were"} not kept.` });
   $("problems").hidden = !notes.length;
-  if ($("problems").textContent !== notes.join("")) $("problems").replaceChildren(...notes.map((note) => element("li", {}, note)));
+  redraw($("problems"), notes.map((note) => element("li", {}, note)));
 }
 
 function drawLive({ health, inputs, rows, column_s }) {

@@ -1,111 +1,106 @@
 "use strict";
-// Classes, thresholds and hours. Only what is changed here is stored, so the rest follows the config.
+// Classes, thresholds and hours. Only what was touched is sent, and a redraw leaves it as it was typed.
 
 const MOST_LISTED = 40;
-let settings, ruleFields = [], settingsTurn = 0;
+let settings;
 
-const thresholdOf = (label) => (Object.hasOwn(settings.thresholds, label) ? settings.thresholds[label] : undefined);
+const ownValue = (record, name) => (Object.hasOwn(record ?? {}, name) ? record[name] : undefined);
 const isRemote = (label) => [label, "*"].some((name) => settings.set_remotely.includes(`${name}.threshold`));
-const hasMany = () => settings.labels.length > MOST_LISTED;
-const isEdited = (field) => (field.type === "checkbox" ? field.checked !== field.defaultChecked : field.value !== field.defaultValue);
-
-// With no threshold, the config's counts again.
-function withThreshold(own, label, threshold) {
-  const rules = new Map(Object.entries(own.rules ?? {}));
-  if (threshold) rules.set(label, { threshold });
-  else rules.delete(label);
-  return { ...own, rules: Object.fromEntries(rules) };
-}
-
-async function applySettings(own) {
-  settings = await ask("api/settings", own);
-  settingsTurn++;
-  drawSettings();
-}
-
-// The answer may be slow. It must not undo a change made since, nor what a person is typing.
-async function loadSettings() {
-  const turn = settingsTurn, answer = await ask("api/settings");
-  if (turn !== settingsTurn) return;
-  settings = answer;
-  const isInUse = $("form").contains(document.activeElement) || [...$("form").querySelectorAll("input, textarea")].some(isEdited);
-  if (!isInUse) drawSettings();
-}
+const isEdited = (field) => (field.type === "checkbox" ? field.checked !== field.defaultChecked : field.value !== field.defaultValue || field.validity.badInput);
+const editedIn = (parent) => [...parent.querySelectorAll("input:not(#every-input), textarea")].filter(isEdited);
 
 // What the model's card says that a few thresholds gave on real recordings.
-function pointsTable(label) {
-  const points = Object.hasOwn(settings.operating_points, label) ? settings.operating_points[label].slice().sort((a, b) => a.threshold - b.threshold) : [];
+function pointsTable(label, threshold) {
+  const points = (ownValue(settings.operating_points, label) ?? []).toSorted((a, b) => a.threshold - b.threshold);
   const row = (title, key, show) => points.some((point) => point[key] !== null) && element("tr", {}, element("th", { scope: "row" }, title),
-    ...points.map((point) => element("td", { className: point.threshold === thresholdOf(label) ? "chosen" : "" }, point[key] === null ? "–" : show(point[key]))));
+    ...points.map((point) => element("td", { className: point.threshold === threshold ? "chosen" : "" }, point[key] === null ? "–" : show(point[key]))));
   return points.length > 0 && element("table", { className: "points", ariaLabel: `Measured for ${label}` },
     row("Threshold", "threshold", String),
     row("Sounds found", "recall", (share) => `${Math.round(100 * share)}%`),
     row("False an hour", "false_per_hour", (rate) => rate.toLocaleString("en", { maximumSignificantDigits: 2 })));
 }
 
-function ruleRow(label) {
-  const isEvery = label === "*", name = isEvery ? "Every class" : label;
-  const box = !hasMany() && element("input", { type: "checkbox", defaultChecked: settings.listened_for.includes(label), disabled: settings.set_remotely.includes("classes") });
-  const shown = isEvery ? settings.own.rules?.["*"]?.threshold : thresholdOf(label);
-  const field = element("input", { type: "number", min: 0.01, max: 0.99, step: "any", defaultValue: shown ?? "", disabled: isRemote(label), ariaLabel: `Threshold of ${name}` });
-  ruleFields.push({ label, box, field });
-  return element("div", {}, element("label", {}, box, box && " ", !isEvery && swatch(label), name), field, pointsTable(label));
+function inputFields({ name: inputName, labels, listened_for, classes, has_remote_classes: disabled, thresholds }) {
+  const hasMany = labels.length > MOST_LISTED, own = { ...settings.own.rules, ...ownValue(settings.own.inputs, inputName)?.rules };
+  // Of thousands, those that have been heard or set.
+  const listed = hasMany ? [...new Set(["*", ...Object.keys(own), ...heardLabels.filter((label) => ownValue(thresholds, label))])] : labels;
+  const rows = listed.map((label) => {
+    const isEvery = label === "*", name = isEvery ? "Every class" : label, threshold = ownValue(thresholds, label) ?? ownValue(own, label)?.threshold;
+    const box = !hasMany && element("input", { type: "checkbox", defaultChecked: listened_for.includes(label), disabled });
+    const field = element("input", { type: "number", min: 0.01, max: 0.99, step: "any", defaultValue: threshold ?? "", disabled: isRemote(label), ariaLabel: `Threshold of ${name}` });
+    return element("div", { key: label }, element("label", {}, box, box && " ", !isEvery && swatch(label), name), field, pointsTable(label, threshold));
+  });
+  const list = hasMany && element("label", {}, "Classes, one on each line. None means all.", element("textarea", { rows: 4, defaultValue: classes.join("\n"), disabled }));
+  return element("div", { key: inputName, hidden: inputName !== $("of").value }, list, element("div", { className: "rules" }, ...rows));
 }
 
-function drawSettings() {
+function drawSettings(answer = settings) {
+  const { inputs, hours, set_remotely: remote, own, problem, clips } = (settings = answer), names = inputs.map(({ name }) => name);
+  for (const { labels } of inputs) if (labels.length <= PALETTE.length) labels.forEach(colourOf);
+  for (const id of ["of", "input"]) offer($(id), names);
+  $("of-input").hidden = $("input").hidden = inputs.length < 2;
   $("form").hidden = false;
-  const { labels, hours, set_remotely: remote, inputs_with_own_classes: apart } = settings;
-  if (labels.length <= PALETTE.length) labels.forEach(colourOf);
-  // Of thousands, those that have been heard or set.
-  const heard = [...$("class").options].map(({ value }) => value);
-  const listed = hasMany() ? [...new Set(["*", ...Object.keys(settings.own.rules ?? {}), ...heard.filter((label) => thresholdOf(label))])] : labels;
-  $("form").reset();
-  ruleFields = [];
-  $("rules").replaceChildren(...listed.map(ruleRow));
+  redraw($("rules"), inputs.map(inputFields));
   $("measured").hidden = !$("rules").querySelector(".points");
-  $("many").hidden = !hasMany();
-  Object.assign($("class-list"), { defaultValue: settings.classes.join("\n"), disabled: remote.includes("classes") });
   Object.assign($("hours"), { defaultValue: hours.listen.join(", "), disabled: remote.includes("hours") });
   for (const id of ["latitude", "longitude"]) Object.assign($(id), { defaultValue: hours[id] ?? "", disabled: remote.includes("place") });
-  $("own-classes").textContent = apart.length ? `These inputs keep the classes that the config gives them: ${apart.join(", ")}.` : "";
+  Object.assign($("unused"), { hidden: !problem, textContent: problem });
   $("remote").hidden = !remote.length;
-  $("revert").disabled = !Object.keys(settings.own).length && !settings.problem;
-  $("no-clips").hidden = settings.clips;
-  offer($("input"), settings.inputs);
-  $("input").hidden = settings.inputs.length < 2;
+  $("revert").disabled = !Object.keys(own).length && !problem;
+  $("no-clips").hidden = clips;
+  drawUnapplied();
+  drawProposals();
 }
+
+function drawUnapplied() {
+  const count = editedIn($("form")).length;
+  $("unapplied").textContent = count ? `${counted(count, "change")} not applied yet.` : "";
+}
+
+// The changes to one input's fields, as far as they concern the classes in `labels`.
+function inputChange(fields, labels) {
+  const edited = editedIn(fields), list = edited.find((field) => field.type === "textarea"), known = new Set([...labels, "*"]);
+  const byLabel = (type, valueOf) => edited.filter((field) => field.type === type).map((field) => [field.closest("div").key, valueOf(field)]).filter(([label]) => known.has(label));
+  return { listens_for: byLabel("checkbox", (box) => box.checked), thresholds: byLabel("number", numberIn), classes: list && pieces(list, "\n") };
+}
+
+const pieces = (field, separator) => field.value.split(separator).map((each) => each.trim()).filter(Boolean);
+const numberIn = (field) => (field.value ? field.valueAsNumber : null);
 
 function editedSettings() {
-  let own = { ...settings.own };
-  for (const { label, field } of ruleFields) if (isEdited(field)) own = withThreshold(own, label, field.valueAsNumber);
-  if (ruleFields.some(({ box }) => box && isEdited(box))) {
-    const chosen = ruleFields.filter(({ box }) => box.checked).map(({ label }) => label);
-    if (!chosen.length) throw new Error("Choose at least one class. To pause the device, set its hours.");
-    own.classes = chosen.length < ruleFields.length ? chosen : [];
-  }
-  const pieces = (field, separator) => field.value.split(separator).map((each) => each.trim()).filter(Boolean);
-  if (isEdited($("class-list"))) own.classes = pieces($("class-list"), "\n");
-  if (isEdited($("hours"))) own.hours = { ...own.hours, listen: pieces($("hours"), ",") };
-  if (isEdited($("latitude")) || isEdited($("longitude"))) {
-    const [latitude, longitude] = ["latitude", "longitude"].map((id) => ($(id).value ? $(id).valueAsNumber : null));
-    own.hours = { listen: null, ...own.hours, latitude, longitude };
-  }
-  return own;
-}
-
-function submitSettings(ownOf) {
-  $("applied").textContent = "Applying…";
-  return act(async () => {
-    try {
-      await applySettings(ownOf());
-      $("applied").textContent = "Applied.";
-    } catch (error) {
-      $("applied").textContent = "Nothing was changed.";
-      throw error;
-    }
+  const all = [...$("rules").children];
+  const inputs = settings.inputs.map(({ name, labels }) => {
+    // An input's own changes come last, and so win.
+    const changes = [...($("every-input").checked ? all : []), all.find((fields) => fields.key === name)].map((fields) => inputChange(fields, labels));
+    const joined = (part) => Object.fromEntries(changes.flatMap((each) => each[part]));
+    return [name, { listens_for: joined("listens_for"), thresholds: joined("thresholds"), classes: changes.findLast((each) => each.classes)?.classes }];
   });
+  const place = ["latitude", "longitude"].map($);
+  return { inputs: Object.fromEntries(inputs), hours: isEdited($("hours")) ? pieces($("hours"), ",") : undefined, place: place.some(isEdited) ? place.map(numberIn) : undefined };
 }
 
-$("form").onsubmit = (submit) => { submit.preventDefault(); submitSettings(editedSettings); };
-$("form").oninput = () => ($("applied").textContent = "");
-$("revert").onclick = () => submitSettings(() => ({}));
+// `fields` show the device's values again afterwards, unless more was typed into them meanwhile.
+function changeSettings(change, done, fields = []) {
+  const stateOf = (field) => `${field.value} ${field.checked}`, sent = new Map(fields.map((field) => [field, stateOf(field)]));
+  return act(async () => {
+    const answer = await send("api/settings", change);
+    const typed = editedIn($("form")).filter((field) => sent.get(field) !== stateOf(field)).map((field) => [field, { value: field.value, checked: field.checked }]);
+    const shown = $("of").value;
+    $("form").reset();
+    $("of").value = shown;
+    for (const [field, { value, checked }] of typed) Object.assign(field, field.type === "checkbox" ? { checked } : { value });
+    drawSettings(answer);
+    return { done, undo: () => send("api/settings", { undo: [answer.before, answer.own] }) };
+  }, "The change");
+}
+
+$("form").onsubmit = (submit) => {
+  submit.preventDefault();
+  const edited = editedIn($("form")), garbled = edited.find((field) => field.validity.badInput);
+  if (garbled) return tell(`${garbled.ariaLabel ?? "The place"} is not a number.`, {}, "bad");
+  if (!edited.length) return tell("Nothing has been changed.");
+  changeSettings(editedSettings(), "Applied.", edited);
+};
+$("form").oninput = drawUnapplied;
+$("of").oninput = () => drawSettings();
+$("revert").onclick = () => changeSettings({ resets: true }, "The config's settings are in force again.", editedIn($("form")));

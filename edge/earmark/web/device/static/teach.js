@@ -1,21 +1,35 @@
 "use strict";
 // What follows from the marks: the lesson, the proposed thresholds and the download.
 
-function proposalRow({ label, threshold, right, wrong, events }) {
-  const now = thresholdOf(label), isNew = threshold !== null && threshold !== now;
-  const kept = `${right[0]} of ${right[1]} right, ${wrong[0]} of ${wrong[1]} wrong; ${events[0].toLocaleString("en")} of all ${counted(events[1], "event")}`;
-  const use = element("button", { className: "primary", disabled: isRemote(label), title: isRemote(label) ? "The operator has set this" : "" }, `Use ${threshold}`);
-  use.onclick = () => act(() => applySettings(withThreshold(settings.own, label, threshold)));
-  const forget = element("button", {}, "Forget marks");
-  forget.onclick = () => {
-    forget.textContent = `Forget ${counted(right[1] + wrong[1], "mark")} for good?`;
-    forget.className = "bad";
-    // The second half of a double click is no answer to the question.
-    forget.onclick = (click) => click.detail < 2 && act(() => ask("api/marks/forget", { label }));
-  };
-  const cells = [[swatch(label), label], [now?.toFixed(2) ?? "off"], [threshold?.toFixed(2) ?? "no change"], [kept], [isNew && now !== undefined && use, " ", forget]];
-  return element("tr", {}, ...cells.map((parts) => element("td", {}, ...parts)));
+const RESTORED_AT_ONCE = 150;  // so that a request stays within the server's limit
+let proposed = [];
+
+function forgetMarks(label) {
+  return act(async () => {
+    const marks = Object.entries((await send("api/marks/forget", { label })).forgotten);
+    async function undo() {
+      for (let at = 0; at < marks.length; at += RESTORED_AT_ONCE) await send("api/marks", Object.fromEntries(marks.slice(at, at + RESTORED_AT_ONCE)));
+    }
+    return { done: `Forgot ${counted(marks.length, "mark")} of ${label}.`, undo };
+  }, "The change");
 }
+
+// A threshold is proposed only for the inputs whose events were marked.
+function proposalRow({ label, threshold, right, wrong, events, inputs: marked }) {
+  const inputs = settings.inputs.filter(({ name, thresholds }) => (!name || marked.includes(name)) && ownValue(thresholds, label));
+  const now = [...new Set(inputs.map(({ thresholds }) => thresholds[label]))], isNew = threshold !== null && now.some((each) => each !== threshold);
+  const where = settings.inputs.length > 1 && inputs.length ? ` for ${inputs.map(({ name }) => name).join(", ")}` : "";
+  const change = { inputs: Object.fromEntries(inputs.map(({ name }) => [name, { thresholds: Object.fromEntries([[label, threshold]]) }])) };
+  const use = element("button", { className: "primary once", disabled: isRemote(label), title: isRemote(label) ? "The operator has set this" : "" }, `Use ${threshold}`);
+  use.onclick = () => changeSettings(change, `The threshold of ${label} is now ${threshold}${where}.`);
+  const kept = `${right[0]} of ${right[1]} right, ${wrong[0]} of ${wrong[1]} wrong, and ${events[0].toLocaleString("en")} of all ${counted(events[1], "event")}`;
+  const about = element("div", { className: "about" }, element("b", {}, swatch(label), label), now.length ? ` is at ${now.join(" and ")}${where}.` : " is not listened for.",
+    element("small", {}, threshold === null ? `No other threshold would do better on its ${counted(right[1] + wrong[1], "mark")}.` : `${threshold} would have kept ${kept}.`));
+  const forget = element("button", { key: "forget", className: "once", onclick: () => forgetMarks(label) }, "Forget marks");
+  return element("li", { key: label, className: "row" }, about, isNew && use, forget);
+}
+
+const drawProposals = () => redraw($("proposals"), proposed.map(proposalRow));
 
 function drawMarks({ proposals, count, with_clips, teaching, teaching_without_clips, waiting, lost, of_other_classes, can_learn, is_teaching }) {
   Object.assign($("teaching"), { checked: is_teaching, disabled: !can_learn });
@@ -31,10 +45,18 @@ function drawMarks({ proposals, count, with_clips, teaching, teaching_without_cl
     ? "The models in use cannot learn this way. general can, and so can a model that is trained from it."
     : is_teaching ? `It has learned from ${counted(teaching, "mark")}.${unused}` : "Nothing is held back. Your marks are kept.";
   $("unmarked").hidden = proposals.length > 0;
-  $("proposals").hidden = !proposals.length;
-  $("proposals").tBodies[0].replaceChildren(...proposals.map(proposalRow));
+  proposed = proposals;
+  drawProposals();
   $("clip-count").textContent = `${with_clips.toLocaleString("en")} of ${counted(count, "mark")} ${with_clips === 1 ? "has" : "have"} a clip to train on.`;
   $("download").hidden = !count;
 }
 
-$("teaching").onchange = () => act(() => ask("api/marks/teaching", { is_on: $("teaching").checked }));
+// The box shows only what the device has said.
+$("teaching").onclick = (click) => {
+  const is_on = $("teaching").checked, set = async (value) => drawMarks(await ask("api/marks/teaching", { is_on: value }));
+  click.preventDefault();
+  act(async () => {
+    await set(is_on);
+    return { done: is_on ? "Such events are held back." : "Nothing is held back.", undo: () => set(!is_on) };
+  }, "The change");
+};

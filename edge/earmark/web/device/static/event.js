@@ -1,0 +1,78 @@
+"use strict";
+// One event's row: its clip, what it was, and the buttons that mark it.
+
+const deletedClips = new Set();
+const player = new ClipPlayer(() => eventList.draw());
+let renamed = null;  // the id of the event whose name is being typed
+
+const nameOf = (event) => `${event.label} of ${asMoment(new Date(event.onset))}${event.input ? ` from ${event.input}` : ""}`;
+
+function clipButton(event) {
+  const absent = (words) => element("div", { className: "clip" }, words), url = `clips/${event.id}.wav`;
+  if (!event.clip) return settings.clips && absent(event.offset ? "no clip" : "");
+  if (deletedClips.has(event.id)) return absent("clip deleted");
+  // A picture also fails while the device is away, and must then be asked for again.
+  const onerror = () => fetch(`clips/${event.id}.png`, { method: "HEAD" }).then(({ status }) => status === 404 && deletedClips.add(event.id) && eventList.draw(), () => {});
+  const picture = !link.isStale && element("img", { src: `clips/${event.id}.png`, alt: "", loading: "lazy", onerror });
+  return element("button", { className: "clip once", ariaLabel: `Play ${event.label}`, onclick: () => player.toggle(url, nameOf(event)) },
+    element("span", {}, player.isPlaying(url) ? "■" : "▶"), picture);
+}
+
+function setMark(event, mark, true_label = "") {
+  const save = async (change) => {
+    const saved = await send(`api/events/${event.id}/mark`, change);
+    if (saved.id) eventList.update({ ...saved, place: event.place });
+    return saved;
+  };
+  return act(async () => {
+    const saved = await save({ mark, true_label });
+    const done = saved.true_label ? `Renamed ${nameOf(event)} to ${saved.true_label}.` : saved.mark ? `Marked ${nameOf(event)} ${saved.mark}.` : `Removed the mark of ${nameOf(event)}.`;
+    const isKept = saved.mark === "wrong" && settings.always_reported.includes(event.label);
+    return {
+      done: isKept ? `${done} ${event.label} is always reported, so no mark can hold it back.` : done,
+      undo: () => save({ mark: event.mark ?? null, true_label: event.true_label ?? "" }),
+    };
+  }, "The mark");
+}
+
+function startRenaming(id, row) {
+  renamed = id;
+  eventList.draw();
+  row.querySelector(id ? "input" : '[name="Rename"]').focus();
+}
+
+function markButtons(event) {
+  const button = (name, isSet, tone, onclick) => element("button", { name, className: `once ${isSet ? tone : ""}`, ariaPressed: isSet, disabled: !event.offset, onclick }, name);
+  const verdict = (name, mark, tone) => {
+    const isSet = event.mark === mark && !event.true_label;
+    return button(name, isSet, tone, () => setMark(event, isSet ? null : mark));
+  };
+  const rename = ({ currentTarget }) => startRenaming(renamed === event.id ? null : event.id, currentTarget.closest("li"));
+  return element("div", { className: "marks" }, verdict("Right", "right", "good"), verdict("Wrong", "wrong", "bad"), button("Rename", Boolean(event.true_label), "", rename));
+}
+
+function renameForm(event) {
+  const field = element("input", { maxLength: 200, autocomplete: "off", required: true, pattern: ".*\\S.*", title: "Type what it really was.", defaultValue: event.true_label ?? "" });
+  field.setAttribute("list", "known");
+  return element("form", {
+    className: "row",
+    onkeydown({ key, currentTarget }) { if (key === "Escape") startRenaming(null, currentTarget.closest("li")); },
+    onsubmit(submit) {
+      submit.preventDefault();
+      setMark(event, "wrong", submit.currentTarget.querySelector("input").value);
+      startRenaming(null, submit.currentTarget.closest("li"));
+    },
+  }, element("label", {}, "It was ", field), element("button", { className: "primary" }, "Save"));
+}
+
+function eventRow(event) {
+  const { label, true_label, scientific_name, input, onset, offset, score, held_back } = event, name = true_label ?? label;
+  const facts = [offset && duration((Date.parse(offset) - Date.parse(onset)) / 1000), `score ${score.toFixed(2)}`].filter(Boolean).join(" · ");
+  const what = element("span", { title: name }, element("b", {}, swatch(name), name), true_label && element("s", { className: "quiet" }, label),
+    !offset && (link.isStale ? badge("end not known") : badge("sounding", "good")), held_back && badge("held back", "warn"),
+    event.mark === "wrong" && settings.always_reported.includes(label) && badge("always reported", "always"),
+    !true_label && scientific_name && element("i", {}, scientific_name));
+  const about = element("div", { className: "about" }, what, element("small", {}, asMoment(new Date(onset))),
+    element("small", { title: input ?? "" }, facts, input && " · ", input && element("bdi", {}, input)));
+  return element("li", {}, clipButton(event), about, markButtons(event), renamed === event.id && renameForm(event));
+}
