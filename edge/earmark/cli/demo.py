@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from earmark.audio.convert import Mixer
 from earmark.audio.signal_check import CheckedSource
@@ -21,6 +22,7 @@ from earmark.recordings.inputs import open_recording
 from earmark.support.arrays import Floats
 
 _DEVICE = "demo"
+_PAUSE_S = 7  # between repeats of a file, so that its last event ends, even a smoke alarm
 
 
 @click.command()
@@ -82,6 +84,9 @@ def _pieces(source: Source, repeated: Path | None, channel: int | None) -> Itera
             yield from map(Mixer(source.name, source.rate_hz, channel).push, blocks)
         if not repeated:
             return
+        # Faint noise, since exact zeros would be reported as a dead microphone.
+        pause = np.random.default_rng(0).normal(0, 1e-4, _PAUSE_S * source.rate_hz)
+        yield pause.astype(np.float32)
         source = open_recording(repeated)
 
 

@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 import soundfile
 
+import earmark as api
 from earmark.cli.bench import inputs_text
+from earmark.cli.demo import _pieces
 from earmark.demo.broker import embedded_broker
+from earmark.demo.sounds import RATE_HZ, to_wav
+from earmark.recordings.inputs import open_recording
 from helpers import (
     SCRIPT_PHASES,
     assert_refused,
@@ -137,3 +141,12 @@ def test_bench_gives_each_row():
 )
 def test_bench_leaves_room_in_its_count_of_inputs(load, said):
     assert inputs_text(load + 1e-9).startswith(said)
+
+
+def test_a_file_that_the_demo_repeats_gives_an_event_each_time(tmp_path, scene):
+    (path := tmp_path / "a.wav").write_bytes(to_wav(scene[2 * RATE_HZ : 6 * RATE_HZ]))
+    played, pieces = np.zeros(0, "f"), _pieces(open_recording(path), path, None)
+    while len(played) < 15 * RATE_HZ:
+        played = np.append(played, next(pieces))
+    (path := tmp_path / "b.wav").write_bytes(to_wav(played))
+    assert [event.label for event in api.detect_file(path)] == ["siren", "siren"]
