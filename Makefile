@@ -18,6 +18,7 @@ test: lint bytecode
 
 # What is too slow for every change: installs, emulation, systemd and repeated training.
 test-release: bytecode
+	tools/need-packages firefox-esr
 	$(PYTEST) -n 2 -m release
 
 quick: lint bytecode
