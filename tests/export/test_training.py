@@ -271,6 +271,10 @@ def test_bad_input_is_refused(tmp_path, clip_folder):
     assert_refused(result, 1, "labelled music")
     result = earmark("train", clip_folder, "-o", tmp_path / "m", "--keep-classes", "--band=0-20000")
     assert_refused(result, 2, "cannot change")
+    result = earmark(
+        "train", clip_folder, "-o", tmp_path / "m", "--arch=sefire", "--optimizer=adam"
+    )
+    assert_refused(result, 2, "only with muon")
     (tmp_path / "bad.npz").write_text("not a checkpoint")
     with pytest.raises(ModelError, match="damaged"):
         load_checkpoint(tmp_path / "bad.npz")

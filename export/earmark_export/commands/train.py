@@ -68,7 +68,9 @@ _ONLY_FOR = {
 @options.setting("--scenes-per-epoch", click.IntRange(1, 20_000), "Fresh scenes in each epoch.")
 @options.setting("--validation-scenes", click.IntRange(1, 5_000), "Scenes of held-out recordings.")
 @options.setting("--batch-scenes", click.IntRange(1, 256), "Scenes in each gradient step.")
-@options.setting("--optimizer", click.Choice(get_args(Optimizer)), "The papers' networks use adam.")
+@options.setting(
+    "--optimizer", click.Choice(get_args(Optimizer)), "Else adam for yoho-paper and the TCNs."
+)
 @options.setting("--learning-rate", Between(0, 1, min_open=True), f"{ADAM_RATE} with adam.")
 @options.setting("--patience-epochs", click.IntRange(1), "Stop after this many with no gain.")
 @options.setting("--seed", click.IntRange(0, 2**31), "Seeds the weights and the scenes.")
@@ -114,6 +116,8 @@ def _settings(given: dict[str, Any]) -> Settings:
         given["spec_augment"] = preset.spec_augment
         imply(arch="yoho-paper", batch_scenes=preset.batch_scenes)
     if given["arch"] == _SEFIRE:
+        if given["optimizer"] != "muon":
+            raise SettingError("sefire trains only with muon", "Leave out --optimizer.")
         imply(epochs=48, scenes_per_epoch=1_600, batch_scenes=32, learning_rate=0.006)
     elif given["arch"] != "yoho":
         imply(optimizer="adam")
