@@ -1,5 +1,6 @@
 """A model's name in a setting follows the model that is deployed in its place."""
 
+from earmark_host.commands.remote import configure
 from helpers import copy_model
 from remote_helpers import operate
 from rig.forgery import DEVICE, Managed
@@ -38,3 +39,9 @@ def test_a_new_class_gets_its_alerts_and_its_clips(tmp_path, scene):
             wait_for(lambda: end["id"] in hook.accepted_ids(), "its post")
             wait_for(lambda: "klaxon" in alerted.read_text(), "its command")
             wait_for(lambda: end["id"] in str(managed.subscriber.under("clip")), "its clip")
+
+
+def test_the_help_explains_each_option_and_says_which_can_be_repeated():
+    assert [
+        x.name for x in configure.params if x.multiple and "repeated" not in (x.help or "")
+    ] == []

@@ -76,16 +76,28 @@ def keygen(output: Path) -> None:
 
 @click.command()
 @_sending_options
-@click.option("--classes", metavar="A,B|all", multiple=True, callback=split_names)
+@click.option(
+    "--classes",
+    metavar="A,B|all",
+    multiple=True,
+    callback=split_names,
+    help="The classes to report, in place of the present ones. May be repeated.",
+)
 @click.option(
     "--threshold",
     "--rule",
     "rules",
     metavar="[CLASS=]VALUE",
     multiple=True,
-    help="0.8 for every class, siren=0.8 for one, or siren.min_gap_s=2 for another field.",
+    help="0.8 for every class, siren=0.8 for one, or siren.min_gap_s=2 for another field. "
+    "May be repeated.",
 )
-@click.option("--hours", metavar="SPAN|always", multiple=True, help='Such as "22:00 to 06:30".')
+@click.option(
+    "--hours",
+    metavar="SPAN|always",
+    multiple=True,
+    help='Such as "22:00 to 06:30". May be repeated.',
+)
 @click.option("--latitude", type=Between(-90, 90), help="Degrees north, for hours by the sun.")
 @click.option("--longitude", type=Between(-180, 180), help="Degrees east.")
 @click.option("--reset", is_flag=True, help="First forget what was sent to this target before.")
