@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 from earmark_host.commands.fleet import fleet
+from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import health
 from helpers import invoke, store
 
@@ -20,9 +21,12 @@ def test_it_reads_the_same_before_and_after_its_migration(tmp_path):
     event, device = (
         json.loads((WRITTEN / f"{x}.jsonl").read_text()) for x in ("events", "devices")
     )
+    dashboard = make_app(url, None, None).test_client()
     del device["states"]  # these depend on the time
     for _ in ("as it is", "migrated"):
         assert printed("events") == event
         assert printed("devices").items() >= device.items()
+        assert dashboard.get("/api/events").json["total"] == 1
+        assert dashboard.get("/api/device?device=van").json["troubles"].keys() >= {"lost events"}
         store(url, ("new/health", health("new", problems=["Events were dropped."])))
     assert "new\tproblem, online" in invoke(fleet, "devices", "--db", url)

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import subprocess
+from datetime import datetime
 
 import msgspec
 import numpy as np
@@ -16,6 +17,7 @@ from earmark.demo.sounds import to_wav
 from earmark.messages.clips import unpack_clip
 from earmark.messages.result import ResultMessage
 from earmark.survey import work
+from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import event_pair
 from earmark_host.transcription.webvtt import to_webvtt
 from helpers import cut_to, earmark, invoke, store
@@ -148,11 +150,18 @@ def database(request, released):
 def test_a_fleet_database(database, expected, broker):
     old = expected["fleet"]["databases"][database.partition(":")[0]]
     assert cut_to({table: listed(database, table) for table in old}, old) == old  # as it is
+    dashboard = make_app(database, None, None).test_client()
+    until_ms = round(1_000 * datetime.fromisoformat(old["events"][-1]["onset"]).timestamp()) + 10**7
+    paths = ("events", f"activity?until={until_ms}", "devices", "device?device=van")
+    shown = [dashboard.get(f"/api/{path}").json for path in paths]
+    assert (shown[0]["total"], list(shown[1]["seconds"])) == (len(old["events"]), ["siren"])
+    assert (shown[2]["total"], shown[3]["device"]) == (len(old["devices"]), "van")
     with Program("fleet", "collect", "--db", database, "--broker", broker.url) as collector:
         collector.wait_for_log("Subscribed")
         assert collector.stop() == 0
     found = {table: listed(database, table) for table in old}
     assert cut_to(found, old) == old
+    assert [dashboard.get(f"/api/{path}").json for path in paths[:2]] == shown[:2]
     named = event_pair("van", "Tawny Owl", 2e9, input="pond", scientific_name="Strix aluco")
     store(database, ("van/event", named[1]))
     names = [(row["input"], row["scientific_name"]) for row in listed(database, "events")]

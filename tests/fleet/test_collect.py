@@ -9,7 +9,7 @@ from earmark.errors import SettingError
 from earmark.mqtt.connection import Incoming
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet import queries
-from earmark_host.fleet.activity import hourly_activity
+from earmark_host.fleet.activity import event_count, hourly_activity
 from earmark_host.fleet.collector import device_key
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.schema import MIGRATIONS
@@ -117,13 +117,13 @@ def test_queries_by_device_class_and_time(url):
         "7202.000000\tdog\n"
     )
     with closing(Database(url)) as database:
-        assert hourly_activity(database, queries.Filter(), 4)["counts"] == {
-            "%": [0, 1, 1, 1],
-            "dog": [0, 1, 1, 1],
+        until_ms = 1_000 * (NOON_S + 3 * 3_600)
+        assert hourly_activity(database, queries.Filter(until_ms=until_ms), 4)["seconds"] == {
+            "%": [0, 2, 2, 2],
+            "dog": [0, 2, 2, 2],
         }
-        assert hourly_activity(database, queries.Filter(["van"], ["dog"]), 2)["counts"] == {
-            "dog": [0, 1]
-        }
+        wanted = queries.Filter(["van"], ["dog"], until_ms=until_ms)
+        assert hourly_activity(database, wanted, 2)["seconds"] == {"dog": [0, 2]}
 
 
 def test_a_long_event_is_active_in_every_hour_that_it_crosses(url):
@@ -132,7 +132,8 @@ def test_a_long_event_is_active_in_every_hour_that_it_crosses(url):
     store(url, *(("van/event", event_pair("", x, hour_s + at, n)[1]) for x, at, n in spans))
     store(url, ("van/event", event_pair("", "dog", hour_s + 8_000)[0]))
     with closing(Database(url)) as database:
-        for wanted in (queries.Filter(), queries.Filter(["van"])):
+        for names in ([], ["van"]):
+            wanted = queries.Filter(names, until_ms=1_000 * (hour_s + 3 * 3_600))
             seconds = hourly_activity(database, wanted, 3)["seconds"]
             assert seconds == {"bird": [700, 3_600, 600], "dog": [5, 1, 1]}
 
@@ -170,6 +171,8 @@ def test_collectors_share_the_work_through_a_kill_and_a_database_outage(url, bro
         wait_for(lambda: sum(bool(row["offset"]) for row in stored(url)) == 500, "every event")
         assert first.stop() == 0
     assert sorted((row["device"], row["id"]) for row in stored(url)) == sorted(swarm.events)
+    with closing(Database(url)) as database:
+        assert event_count(database, queries.Filter()) == 500
     # Its part of the events, which goes by device, and every device's status and health.
     share = Share("collector", "a", "earmark-collector-a", device_key)
     share.claim(None, Incoming("earmark-share/collector/earmark-collector-b", b"a", 0, 1, False))

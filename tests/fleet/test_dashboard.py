@@ -11,6 +11,7 @@ from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import event_pair, health
 from earmark_host.serving.store import StemStore
 from helpers import assert_refused, earmark, store
+from rig.browser import accessibility_faults
 from rig.device import Program
 
 HOSTILE = "\"><img src=x onerror=alert(1)>&'"
@@ -48,17 +49,27 @@ def test_it_shows_filters_plays_and_follows_on_a_phone(url, tmp_path, page):
         page.get_by_label("Token").fill(TOKEN)
         page.get_by_role("button", name="Sign in").click()
         expect(page.locator("#devices b")).to_have_text([HOSTILE, LONG])
+        expect(page.locator("#troubles :is(.bad, .warn)")).to_have_text(["1 deaf", "1 offline"])
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert page.locator("#devices li").first.bounding_box()["y"] < 600
+        page.get_by_role("button", name="Events", exact=True).click()
+        assert page.locator("#events li").first.bounding_box()["y"] < 600
         expect(page.locator("#events q")).to_have_text(HOSTILE)
         expect(page.locator("#legend > span")).to_have_text([f"{HOSTILE} 2 s", "constructor 2 s"])
-        expect(page.locator("#states")).to_contain_text("1 online1 offline1 deaf")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
-        page.get_by_text("▶ clip").click()
+        page.get_by_role("button", name="Play").click()
+        expect(page.locator("#playing")).to_contain_text(f"{HOSTILE} on {HOSTILE}, ")
         page.wait_for_function("() => $('player').currentTime > 0.1")
-        store(url, ("van/event", event_pair("", "siren", time.time())[0]))
-        expect(page.locator("#events li").first).to_contain_text("sounding")
-        page.locator("#devices button").filter(has_text=LONG).click()
-        expect(page.locator("#events li")).to_have_count(1)
+        assert accessibility_faults(page) == []
+
+        for name in (LONG, HOSTILE):
+            page.goto(address)
+            page.locator("#devices a").filter(has_text=name).click()
+            expect(page.locator("h1")).to_have_text(name)
+            expect(page.locator("#events li")).to_have_count(1)
+            expect(page.locator("#now")).to_contain_text("offline" if name == LONG else HOSTILE)
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
         assert requests
         assert all(each.startswith((address, "data:")) for each in requests)
     expect(page.locator("#link")).to_contain_text("Out of date")
@@ -69,7 +80,14 @@ def test_who_may_read_it(url, tmp_path):
         earmark("fleet", "dashboard", "--db", url, "--host=192.0.2.1"), 2, "needs a token"
     )
     client = make_app(url, tmp_path / "stems", TOKEN).test_client()
-    for path in ("/", "/api/events", "/api/devices", "/audio", "/api/activity?token=é"):
+    for path in (
+        "/",
+        "/api/events",
+        "/api/events.csv",
+        "/api/devices",
+        "/audio",
+        "/api/activity?token=é",
+    ):
         assert client.get(path).status_code == 401
     assert (
         client.get("/api/events", headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 200
@@ -78,6 +96,11 @@ def test_who_may_read_it(url, tmp_path):
     assert client.get("/api/events", headers={"Host": "elsewhere.example"}).status_code == 403
     assert client.get("/audio?device=..&id=.&part=../fleet.db").status_code == 404
     assert client.get("/api/activity?hours=-1&until=1e99&device=%00").status_code == 200
+
+
+def test_a_folder_of_stems_must_exist(url, tmp_path):
+    result = earmark("fleet", "dashboard", "--db", url, "--port=0", "--stems", tmp_path / "stem")
+    assert_refused(result, 2, "no folder")
 
 
 def test_a_long_request_gets_413_and_a_damaged_database_503(tmp_path):
@@ -91,8 +114,8 @@ def test_a_long_request_gets_413_and_a_damaged_database_503(tmp_path):
 def test_the_demo_shows_every_state(page):
     with Program("demo", "--dashboard") as demo:
         page.goto(demo.first_line().split()[-3])
-        expect(page.locator("#states")).to_have_text(
-            "5 online1 offline1 deaf1 backlog1 clock not set", timeout=30_000
+        expect(page.locator("#troubles :is(.bad, .warn)")).to_have_text(
+            ["1 deaf", "1 full disk", "1 offline", "1 backlog", "1 clock not set"], timeout=30_000
         )
         expect(page.locator("#events li")).to_have_count(40, timeout=30_000)
         assert demo.stop() == 0
@@ -103,12 +126,12 @@ def test_inputs_show_and_filter_and_many_classes_keep_the_legend_short(tmp_path,
     url, now_s = f"sqlite:///{tmp_path}/many.db", time.time()
     porch = InputHealth([], HOSTILE).report()
     species = [event_pair("", f"Owl {n}", now_s - 9, input="pond")[1] for n in [*range(300), 299]]
-    cat = event_pair("", "Cat", now_s, input=HOSTILE, scientific_name=HOSTILE)[1]
+    cat = event_pair("", "Cat", now_s - 5, input=HOSTILE, scientific_name=HOSTILE)[1]
     store(url, ("van/health", health("", inputs=[porch])), *(("van/event", x) for x in species))
     store(url, ("van/event", cat))
     with Program("fleet", "dashboard", "--db", url, "--port=0") as server:
         page.goto(server.first_line())
-        expect(page.locator("#devices .input")).to_have_text([f"{HOSTILE}: starting"])
+        expect(page.locator("#devices small")).to_have_text([f"general, {HOSTILE}: starting"])
         legend = page.locator("#legend > span")
         expect(legend).to_have_count(21)
         expect(legend.first).to_have_text("Owl 299 4 s")

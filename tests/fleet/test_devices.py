@@ -4,8 +4,6 @@ import csv
 import json
 import time
 
-from playwright.sync_api import expect
-
 from earmark.messages.common import timestamp
 from earmark.messages.settings import EffectiveSettings
 from earmark_host.commands.fleet import fleet
@@ -100,12 +98,8 @@ def test_every_problem_and_every_count_of_dropped_things_is_shown(url):
     assert list(devices(url, "--state=problem")) == ["b"]
 
 
-def test_the_dashboard_shows_them_too(tmp_path, page):
-    url, problems = f"sqlite:///{tmp_path}/fleet.db", [f"Problem {n}." for n in range(9)]
-    store(url, ("van/health", health("van", problems=problems, outbox_lost=3, alerts_lost=2)))
-    with Program("fleet", "dashboard", "--db", url, "--port=0") as dashboard:
-        page.goto(dashboard.first_line())
-        expect(page.locator("#states")).to_contain_text("1 problem")
-        expect(page.locator("#devices")).to_contain_text(
-            f"Lost: events 3, alerts 2{''.join(problems)}"
-        )
+def test_a_dead_device_was_last_seen_when_it_wrote_and_not_when_the_collector_came_back(url):
+    died = timestamp(time.time() - 7_200)
+    queued = [("event", event_pair("", "dog", time.time() - 7_300)[1]), ("status", b"offline")]
+    store(url, ("van/health", health("van", time=died)), *((f"van/{x}", y) for x, y in queued))
+    assert devices(url)["van"]["last_seen"] == died

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import click
 
+from earmark.errors import SettingError
 from earmark.messages.common import timestamp
 from earmark.mqtt.connection import Connection
 from earmark.options import Between, split_names, together
@@ -61,9 +62,16 @@ _filter_options = together(
     _db_option,
     click.option("--device", "names", metavar="ID", multiple=True, help="May be repeated."),
     click.option("--input", "inputs", metavar="NAME", multiple=True, help="May be repeated."),
-    click.option("--classes", "--class", metavar="A,B", multiple=True, callback=split_names),
+    click.option(
+        "--classes",
+        "--class",
+        metavar="A,B",
+        multiple=True,
+        callback=split_names,
+        help="May be repeated.",
+    ),
     click.option("--since", metavar="TIME", callback=_moment_ms, help="ISO 8601, or such as 12h."),
-    click.option("--until", metavar="TIME", callback=_moment_ms),
+    click.option("--until", metavar="TIME", callback=_moment_ms, help="Written like --since."),
 )
 
 
@@ -78,7 +86,7 @@ def fleet() -> None:
 @click.option(
     "--keep-days",
     type=Between(0.01, 36_500),
-    help="Delete older events. Else nothing is ever deleted.",
+    help="Delete older events and health. Else every event is kept.",
 )
 @consumer_options
 def collect(
@@ -212,6 +220,12 @@ def dashboard(db: str, stems: Path | None, host: str, port: int, token: str | No
     from earmark.web.server import serving
     from earmark_host.fleet.dashboard import dashboard_app
 
+    if stems and not stems.is_dir():
+        # The service names the host's usual folder, whether or not a host has made it yet.
+        if stems != Path("stems") or stems.exists():
+            fix = "Give --stems the folder that `earmark serve` writes to."
+            raise SettingError(f"There is no folder {stems}", fix)
+        _log.warning("No clip can be played until `earmark serve` makes %s", stems.absolute())
     app, stop = dashboard_app(db, stems, host, token), Stop()
     with stop.on_signals(), serving(app, Address(host, port)) as bound:
         click.echo(f"http://{bound}/")

@@ -1,67 +1,99 @@
-"""Each class's events and time active by the hour, quickly enough for a million events a day."""
+"""How many events pass a filter, and each class's time active by the hour.
+
+Whole hours are read from their stored sums, so the time taken does not grow with the events.
+"""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from earmark.web.activity import seconds_active
 from earmark_host.fleet.database import Database
-from earmark_host.fleet.queries import HOUR_MS, Filter, Row, labels
+from earmark_host.fleet.queries import Filter, Row
+from earmark_host.fleet.schema import CROSSES_HOURS, HOUR_MS, HOURLY_VERSION
 
-_MAX_LABELS_SUMMED_APART = 100
+MAX_HOURS = 168
+END_OF_TIME_MS = 2_400_000 * HOUR_MS  # later than any time that is stored
 _LONGEST_EARLIER_MS = 24 * HOUR_MS  # an event that began further before the chart is left out
-_SUMS = "COUNT(*), SUM(offset_ms - onset_ms), MAX(offset_ms - onset_ms)"
+
+
+def _split(database: Database, wanted: Filter) -> tuple[Filter | None, list[Filter]]:
+    """Into the whole hours that have sums, and the rest, whose events must be read."""
+    since_ms = wanted.since_ms or 0
+    until_ms = END_OF_TIME_MS if wanted.until_ms is None else wanted.until_ms
+    first_ms, last_ms = since_ms + -since_ms % HOUR_MS, until_ms - until_ms % HOUR_MS
+    if wanted.devices or database.version < HOURLY_VERSION or first_ms >= last_ms:
+        return None, [wanted]
+    ends = ((since_ms, first_ms), (last_ms, until_ms))
+    rest = [replace(wanted, since_ms=start, until_ms=end) for start, end in ends if start < end]
+    return replace(wanted, since_ms=first_ms, until_ms=last_ms), rest
+
+
+def _from_sums(database: Database, whole: Filter) -> tuple[str, list[object]]:
+    where, values = Filter(classes=whole.classes, inputs=whole.inputs).where(database)
+    hours = [(ms or 0) // HOUR_MS for ms in (whole.since_ms, whole.until_ms)]
+    return f"FROM hourly_events WHERE {where} AND hour >= ? AND hour < ?", [*values, *hours]
+
+
+def event_count(database: Database, wanted: Filter) -> int:
+    whole, rest = _split(database, wanted)
+    parts = [
+        (f"SELECT COUNT(*) FROM events WHERE {where}", values)
+        for where, values in (each.where(database) for each in rest)
+    ]
+    if whole:
+        source, values = _from_sums(database, whole)
+        parts.append((f"SELECT COALESCE(SUM(events), 0) {source}", values))
+        where, values = whole.where(database, "onset_ms")
+        parts.append((f"SELECT COUNT(*) FROM events WHERE {where} AND offset_ms IS NULL", values))
+    # In one statement, so that an event that ends meanwhile is counted once.
+    total = " + ".join(f"({sql})" for sql, _ in parts)
+    return int(database.rows(f"SELECT {total}", *(x for _, values in parts for x in values))[0][0])
 
 
 def hourly_activity(database: Database, wanted: Filter, hours: int) -> Row:
-    """Up to `until_ms`, or else to the latest event. An event is counted where it begins."""
-    until_ms = wanted.until_ms or round(1_000 * time.time()) + HOUR_MS
-    ((latest_ms,),) = database.rows("SELECT MAX(onset_ms) FROM events WHERE onset_ms < ?", until_ms)
-    last = (until_ms - 1 if wanted.until_ms or latest_ms is None else latest_ms) // HOUR_MS
-    edges_ms = range((last - hours + 1) * HOUR_MS, (last + 2) * HOUR_MS, HOUR_MS)
-    counts: dict[str, list[int]] = {}
-    seconds: dict[str, list[float]] = {}
-    # By edge, how long before it an event that crosses it can have begun.
-    reach_ms = [_LONGEST_EARLIER_MS] + [0] * hours
-    for label, hour, count, total_ms, longest_ms in _sums(database, wanted, edges_ms):
-        if count:
-            counts.setdefault(label, [0] * hours)[hour] = count
-            seconds.setdefault(label, [0.0] * hours)[hour] = int(total_ms or 0) / 1_000
-            reach_ms[hour + 1] = min(HOUR_MS, max(reach_ms[hour + 1], longest_ms or 0))
+    """Of the events that pass the filter, up to its `until_ms` or else to the present hour.
 
-    # The few that outlast their first hour are taken out of it, and shared among theirs.
-    crossing = []
-    for edge, (edge_ms, before_ms) in enumerate(zip(edges_ms, reach_ms, strict=True)):
-        where, values = replace(wanted, since_ms=edge_ms - before_ms, until_ms=edge_ms).where(
-            database
-        )
-        sql = f"SELECT label, onset_ms, offset_ms FROM events WHERE {where} AND offset_ms > ?"
-        for label, onset_ms, offset_ms in database.rows(sql, *values, edge_ms) if before_ms else ():
-            crossing.append((label, onset_ms, offset_ms))
-            if edge:
-                seconds.setdefault(label, [0.0] * hours)[edge - 1] -= (offset_ms - onset_ms) / 1_000
-    for label, shared in seconds_active(crossing, edges_ms).items():
-        own = seconds.get(label, [0.0] * hours)
-        # An event may have ended between the two queries.
-        seconds[label] = [round(max(0, a) + b, 3) for a, b in zip(own, shared, strict=True)]
-    return {"start_ms": edges_ms[0], "hours": hours, "counts": counts, "seconds": seconds}
+    With `since_ms` it has as many hours as that takes, up to `MAX_HOURS`.
+    """
+    until_ms = wanted.until_ms
+    if until_ms is None:
+        until_ms = (int(1_000 * time.time()) // HOUR_MS + 1) * HOUR_MS
+    end = (until_ms - 1) // HOUR_MS + 1
+    if wanted.since_ms is not None:
+        hours = min(max(end - wanted.since_ms // HOUR_MS, 1), MAX_HOURS)
+    start_ms = (end - hours) * HOUR_MS
 
+    def beginning(earliest_ms: int) -> Filter:
+        return replace(wanted, since_ms=max(earliest_ms, wanted.since_ms or 0), until_ms=until_ms)
 
-def _sums(database: Database, wanted: Filter, edges_ms: Sequence[int]) -> Iterator[tuple[Any, ...]]:
-    """A label, the number of an hour, and the `_SUMS` of the events that begin in it."""
-    chosen = [label for label in labels(database) if not wanted.classes or label in wanted.classes]
-    if wanted.devices or wanted.inputs or len(chosen) > _MAX_LABELS_SUMMED_APART:
-        where, values = replace(wanted, since_ms=edges_ms[0], until_ms=edges_ms[-1]).where(database)
-        hour = f"(onset_ms - {edges_ms[0]}) / {HOUR_MS}"
-        sql = f"SELECT label, {hour}, {_SUMS} FROM events WHERE {where} GROUP BY 1, 2"
-        yield from database.rows(sql, *values)
-        return
-    # Summing ranges of one index sorts nothing, and so is many times quicker than grouping.
-    sql = " UNION ALL ".join(
-        f"""SELECT {hour}, {_SUMS} FROM events
-        WHERE label = ? AND onset_ms >= {start_ms} AND onset_ms < {start_ms + HOUR_MS}"""
-        for hour, start_ms in enumerate(edges_ms[:-1])
+    index = "device" if len(wanted.devices) == 1 else "onset_ms"
+    where, values = beginning(start_ms - _LONGEST_EARLIER_MS).where(database, index)
+    crossing = database.rows(
+        f"""SELECT label, onset_ms, offset_ms FROM events
+        WHERE {where} AND {CROSSES_HOURS} AND offset_ms > {start_ms}""",
+        *values,
     )
-    for label in chosen:
-        yield from ((label, *row) for row in database.rows(sql, *[label] * (len(edges_ms) - 1)))
+    edges_ms = [*range(start_ms, until_ms, HOUR_MS), until_ms]
+    seconds = defaultdict(lambda: [0.0] * hours, seconds_active(crossing, edges_ms))
+    for label, hour, active_ms in _within_hours(database, beginning(start_ms)):
+        seconds[label][hour - end + hours] += int(active_ms) / 1_000
+    rounded = {label: [round(each, 3) for each in own] for label, own in sorted(seconds.items())}
+    return {"start_ms": start_ms, "hours": hours, "seconds": rounded}
+
+
+def _within_hours(database: Database, wanted: Filter) -> Iterator[tuple[Any, ...]]:
+    """A label, an hour, and the milliseconds of its events that begin and end in that hour."""
+    whole, rest = _split(database, wanted)
+    if whole:
+        source, values = _from_sums(database, whole)
+        sql = f"SELECT label, hour, SUM(active_ms) {source} GROUP BY hour, label"
+        yield from database.rows(sql, *values)
+    for each in rest:
+        where, values = each.where(database)
+        end_ms = f"CASE WHEN offset_ms < {each.until_ms} THEN offset_ms ELSE {each.until_ms} END"
+        sql = f"""SELECT label || '', onset_ms / {HOUR_MS}, SUM({end_ms} - onset_ms) FROM events
+            WHERE {where} AND offset_ms IS NOT NULL AND NOT ({CROSSES_HOURS}) GROUP BY 1, 2"""
+        yield from database.rows(sql, *values)

@@ -1,8 +1,9 @@
 """The dashboard's web server. It only reads."""
 
+from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import flask
 from werkzeug import Response
@@ -12,25 +13,42 @@ from earmark.errors import EarmarkError
 from earmark.support.names import printable
 from earmark.web import server
 from earmark.web.colours import likely_labels
-from earmark_host.fleet import queries
-from earmark_host.fleet.activity import hourly_activity
+from earmark_host.fleet import event_pages, overview, queries, tables
+from earmark_host.fleet.activity import END_OF_TIME_MS, MAX_HOURS, hourly_activity
 from earmark_host.fleet.database import Database
 from earmark_host.separation.spec import STEMS
 from earmark_host.serving.store import CLIP, folder_of
 
 _FILES = {"clip": CLIP, **{stem: f"{stem}.wav" for stem in STEMS}}
-_SHOWN_EVENTS, _SHOWN_DEVICES, _MAX_DEVICES, _MAX_HOURS = 40, 24, 5_000, 168
+# There are no stored sums by device, so the events of many devices would take too long to add up.
+_MAX_FOUND_DEVICES = overview.PAGE_DEVICES
+_CSV_CHUNK_LINES = 1_000
 
 
-def _number(name: str, default: int, highest: int) -> int:
-    return int(server.number(name, default, 1, highest))
+def _moment_ms(name: str) -> int | None:
+    given = flask.request.args.get(name)
+    return int(server.number(name, 0, 0, END_OF_TIME_MS)) if given else None
 
 
-def _wanted() -> queries.Filter:
-    given = flask.request.args
-    until_ms = _number("until", 0, 2**43) if "until" in given else None
-    devices, classes, inputs = (given.getlist(name)[:100] for name in ("device", "class", "input"))
-    return queries.Filter(devices, classes, None, until_ms, inputs)
+def _wanted(database: Database) -> tuple[queries.Filter, int | None]:
+    """The request's filter, and how many devices its `find` finds."""
+    given, found = flask.request.args, None
+    devices, classes, inputs = (
+        list(filter(None, given.getlist(name)[:100])) for name in ("device", "class", "input")
+    )
+    if not devices and given.get("find", "").strip():
+        found = len(names := queries.names_like(database, given["find"]))
+        # No device has the empty name.
+        devices = (names or [""]) if found <= _MAX_FOUND_DEVICES else []
+    return queries.Filter(devices, classes, _moment_ms("since"), _moment_ms("until"), inputs), found
+
+
+def _csv_chunks(url: str, wanted: queries.Filter) -> Iterator[str]:
+    with closing(Database(url)) as database:
+        rows = map(tables.flat_event, queries.events(database, wanted))
+        lines = tables.table_lines(rows, tables.EVENT_COLUMNS, "excel")
+        while chunk := "".join(islice(lines, _CSV_CHUNK_LINES)):
+            yield chunk
 
 
 def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
@@ -55,35 +73,45 @@ def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
         return app.send_static_file("index.html")
 
     @app.get("/api/events")
-    def events() -> dict[str, Any]:
+    def events() -> Response:
         with closing(Database(url)) as database:
-            rows = queries.latest_events(database, _wanted(), _SHOWN_EVENTS)
-        return {
-            "events": [row | {"audio": list(playable(row["device"], row["id"]))} for row in rows]
-        }
+            wanted, found = _wanted(database)
+            page = event_pages.page(database, wanted, flask.request.args.get("before", ""))
+        for row in page["events"]:
+            row["audio"] = list(playable(row["device"], row["id"]))
+        return server.as_json(page | {"found": found, "most_found": _MAX_FOUND_DEVICES})
+
+    @app.get("/api/events.csv")
+    def download() -> Response:
+        with closing(Database(url)) as database:
+            wanted, _ = _wanted(database)
+        headers = {"Content-Disposition": 'attachment; filename="earmark-events.csv"'}
+        return flask.Response(_csv_chunks(url, wanted), mimetype="text/csv", headers=headers)
 
     @app.get("/api/devices")
-    def devices() -> dict[str, Any]:
-        state, count = (
-            flask.request.args.get("state"),
-            _number("count", _SHOWN_DEVICES, _MAX_DEVICES),
-        )
+    def devices() -> Response:
+        given, page = flask.request.args, int(server.number("page", 1, 1, 2**31))
+        part_of_name, group = given.get("find", ""), given.get("state", "all")
         with closing(Database(url)) as database:
-            named, labels = queries.Filter(_wanted().devices), queries.labels(database)
-            return {
-                "devices": queries.devices(
-                    database, named, state if state in queries.STATES else None, count
-                ),
-                "states": queries.state_counts(database),
-                "malformed": queries.malformed_count(database),
-                "labels": labels,
-                "colour_order": likely_labels(set(labels)),
-            }
+            return server.as_json(overview.fleet(database, part_of_name, group, page))
+
+    @app.get("/api/device")
+    def device() -> Response:
+        name = flask.request.args.get("device", "")
+        with closing(Database(url)) as database:
+            return server.as_json(overview.one_device(database, name))
 
     @app.get("/api/activity")
-    def activity() -> dict[str, Any]:
+    def activity() -> Response:
+        hours = int(server.number("hours", 24, 1, MAX_HOURS))
         with closing(Database(url)) as database:
-            return hourly_activity(database, _wanted(), _number("hours", 24, _MAX_HOURS))
+            return server.as_json(hourly_activity(database, _wanted(database)[0], hours))
+
+    @app.get("/api/classes")
+    def classes() -> Response:
+        with closing(Database(url)) as database:
+            labels = queries.labels(database)
+        return server.as_json({"labels": labels, "colour_order": likely_labels(set(labels))})
 
     @app.get("/audio")
     def audio() -> Response:

@@ -36,6 +36,8 @@ _REFUSED_VALUE = re.compile(
     r"22...|23(?!502)...|54000|P0001|SQLITE_(TOOBIG|MISMATCH|CONSTRAINT(?!_NOTNULL).*)"
 )
 
+_Row = tuple[Any, ...]
+
 
 class DatabaseError(EarmarkError):
     """The database failed, perhaps only for now."""
@@ -71,7 +73,7 @@ class Database:
         try:
             if writer:
                 self._migrate()
-            self.fleet_id = self._check_version()
+            self.fleet_id, self.version = self._check_version()
         except BaseException:
             self.close()
             raise
@@ -110,7 +112,7 @@ class Database:
     def _own(self, sql: str) -> str:
         return sql if self._is_sqlite else sql.replace("?", "%s")
 
-    def rows(self, sql: str, *values: object) -> list[tuple[Any, ...]]:
+    def rows(self, sql: str, *values: object) -> list[_Row]:
         if sql.startswith(("SELECT", "WITH")) and not (self._is_sqlite or self._in_transaction):
             with self.transaction():  # for its settings
                 return self.rows(sql, *values)
@@ -122,6 +124,20 @@ class Database:
         if rows:
             with self._faults():
                 self._connection.cursor().executemany(self._own(sql), rows)
+
+    def changed_by(self, sql: str, rows: Sequence[_Row]) -> list[_Row]:
+        """Like `run_each`, but returns the rows for which the statement changed something."""
+        if not rows:
+            return []
+        with self._faults():
+            cursor = self._connection.cursor()
+            if self._is_sqlite:
+                return [row for row in rows if cursor.execute(sql, row).rowcount]
+            cursor.executemany(self._own(sql), rows, returning=True)
+            counts = [cursor.rowcount]
+            while cursor.nextset():
+                counts.append(cursor.rowcount)
+            return [row for row, count in zip(rows, counts, strict=True) if count]
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -150,14 +166,14 @@ class Database:
                     self.rows(statement)
                 self.rows("UPDATE earmark_fleet SET version = version + 1")
 
-    def _check_version(self) -> str:
+    def _check_version(self) -> tuple[str, int]:
         ((fleet_id, version),) = self.rows("SELECT id, version FROM earmark_fleet")
         if version > len(MIGRATIONS):
             raise SettingError(
                 f"The database {self._name} has version {version}, not {len(MIGRATIONS)}",
                 "Upgrade Earmark.",
             )
-        return str(fleet_id)
+        return str(fleet_id), version
 
     @cached_property
     def _columns(self) -> set[str]:

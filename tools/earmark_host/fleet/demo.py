@@ -14,7 +14,8 @@ from earmark.config.web_address import Address
 from earmark.demo import sounds
 from earmark.demo.broker import HOST, embedded_broker
 from earmark.events import Event
-from earmark.messages.common import OFFLINE, ONLINE, topic
+from earmark.messages.common import OFFLINE, ONLINE, timestamp, topic
+from earmark.messages.settings import EffectiveSettings
 from earmark.mqtt.broker import Broker
 from earmark.mqtt.connection import Connection, Connector, Incoming
 from earmark.recordings.flac import ClipAudio, encode_flac
@@ -26,20 +27,24 @@ from earmark_host.fleet import simulation
 from earmark_host.fleet.collector import Collector, fleet_subscriptions
 from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.database import Database
+from earmark_host.fleet.heartbeat import Heartbeat
 from earmark_host.fleet.ingest import Batch
 from earmark_host.serving.store import CLIP, folder_of
 
 _MUTED = "The input sends only zeros. Check that it is connected and not muted."
+_FULL = "The disk that holds /var/lib/earmark is full. Free some of it."
 # Each device's classes, and what is unusual in its health.
 _DEVICES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "sim-van-1": (("siren", "horn"), {}),
-    "sim-van-2": (("siren", "horn", "alarm"), {"outbox_depth": 1_840}),
+    "sim-van-2": (("siren", "horn", "alarm"), {"outbox_depth": 1_840, "problems": [_FULL]}),
     "sim-marsh": (("bird", "frog", "insect"), {}),
     "sim-ridge": (("bird", "chainsaw"), {"clock_synced": False}),
     "sim-shed": (("dog",), {"state": "silent", "problems": [_MUTED], "input_level_dbfs": None}),
     "sim-orchard": (("bird",), {"state": "stopped"}),
 }
 _PAST_EVENTS = 300
+_PAST_REPORTS, _REPORT_EVERY_S = 1_000, 600
+_TROUBLED_FOR_S = 5 * 3_600
 _CLIP_S = 3.0
 
 
@@ -60,8 +65,16 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
                 target=_simulate, args=[broker, stems, ready, stop], daemon=True
             ).start()
             announce(page.url)
+            heartbeat = Heartbeat(url)
             consume(
-                broker, "collector", fleet_subscriptions(), collector.take, stop, on_ready=ready.set
+                broker,
+                "collector",
+                fleet_subscriptions(),
+                collector.take,
+                stop,
+                on_ready=ready.set,
+                announce=heartbeat.follow,
+                tidy=heartbeat.tick,
             )
 
 
@@ -78,8 +91,25 @@ def _store_history(url: str) -> None:
             score=round(rng.uniform(0.6, 1), 2),
         )
         messages.append(Incoming(topic(device, "event"), end, 0, 1, False))
+    for device, (_, unusual) in _DEVICES.items():
+        for ago_s in range(_PAST_REPORTS * _REPORT_EVERY_S, 0, -_REPORT_EVERY_S):
+            fields = {
+                "time": timestamp(time.time() - ago_s),
+                "input_level_dbfs": round(rng.gauss(-50, 6), 1),
+            }
+            if ago_s < _TROUBLED_FOR_S and "clock_synced" not in unusual:
+                fields |= unusual
+            report = _health(device, fields)
+            messages.append(Incoming(topic(device, "health"), report, 0, 1, False))
+            if fields.get("state") == "stopped":
+                break
     with closing(Database(url, writer=True)) as database:
         Batch(messages).store(database)
+
+
+def _health(device: str, fields: dict[str, Any]) -> bytes:
+    settings = EffectiveSettings(classes=_DEVICES[device][0], health_interval_s=_REPORT_EVERY_S)
+    return simulation.health(device, settings=settings, **fields)
 
 
 def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -> None:
@@ -87,8 +117,8 @@ def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -
     rng, connection = random.Random(0), Connector(broker, "devices", None, lambda: None).connect()
     while not stop.requested:
         for device, (_, unusual) in _DEVICES.items():
-            gone = unusual.get("state") == "stopped"
-            connection.publish(topic(device, "health"), simulation.health(device, **unusual), True)
+            if not (gone := unusual.get("state") == "stopped"):
+                connection.publish(topic(device, "health"), _health(device, unusual), True)
             connection.publish(topic(device, "status"), OFFLINE if gone else ONLINE, True)
         _sound(connection, rng, stems, stop)
         connection.acknowledgements.clear()

@@ -3,6 +3,7 @@
 import time
 from contextlib import closing, suppress
 
+from earmark.messages.settings import DEFAULT_HEALTH_INTERVAL_S, offline_after_s
 from earmark.mqtt.connection import Connection
 from earmark.support.clock import uptime_s
 from earmark_host.fleet.database import Database, DatabaseError
@@ -30,7 +31,11 @@ class Heartbeat:
         self._due_s = uptime_s() + _INTERVAL_S
         # The collector reports a database that is away.
         with suppress(DatabaseError), closing(Database(self._url)) as database:
-            database.rows(_BEAT, round(1_000 * time.time()))
+            beat(database)
+
+
+def beat(database: Database) -> None:
+    database.rows(_BEAT, round(1_000 * time.time()))
 
 
 def away_since_ms(database: Database) -> int | None:
@@ -39,3 +44,15 @@ def away_since_ms(database: Database) -> int | None:
         if time.time() - beat_ms / 1_000 > _MISSED_BEATS * _INTERVAL_S:
             return int(beat_ms)
     return None
+
+
+def silent_since_ms(database: Database) -> int | None:
+    """Like `away_since_ms`, but 0 if no collector has ever listened.
+
+    Those of earlier releases do not beat, so the last message that they stored speaks for them.
+    """
+    if database.rows("SELECT 1 FROM counts WHERE name = 'listening_ms'"):
+        return away_since_ms(database)
+    ((last_ms,),) = database.rows("SELECT COALESCE(MAX(seen_ms), 0) FROM devices")
+    is_silent = time.time() - last_ms / 1_000 > offline_after_s(DEFAULT_HEALTH_INTERVAL_S)
+    return int(last_ms) if is_silent else None

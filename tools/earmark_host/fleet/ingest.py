@@ -17,23 +17,26 @@ from earmark.messages.result import ResultMessage
 from earmark.messages.settings import EffectiveSettings, offline_after_s
 from earmark.mqtt.connection import Incoming
 from earmark_host.consumer import split_topic
+from earmark_host.fleet import health_history, hourly_sums
 from earmark_host.fleet.database import Database
+from earmark_host.fleet.troubles import DEAF_STATES
 
 MAX_MESSAGE_BYTES = 256_000
 _MAX_TEXT = 400
 _LATEST_MS = 7_258_118_400_000  # the year 2200
-_DEAF = ("silent", "stalled", "no_input")
 
 _Row = tuple[object, ...]
-# In this order in every transaction, with sorted keys, so that collectors cannot deadlock.
+# An event that has ended never changes again, so each is added to the hourly sums once.
+_EVENT = """INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
+    clock_synced, clip, received_ms, input, scientific_name)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    ON CONFLICT (device, id) DO UPDATE SET label = excluded.label, score = excluded.score,
+    onset_ms = excluded.onset_ms, offset_ms = excluded.offset_ms, clip = excluded.clip,
+    clock_synced = excluded.clock_synced, input = excluded.input
+    WHERE events.offset_ms IS NULL AND excluded.offset_ms IS NOT NULL"""
+# Every transaction writes the events, these in this order, and the hourly sums, each with sorted
+# keys, so that collectors cannot deadlock.
 _STATEMENTS = {
-    "event": """INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
-        clock_synced, clip, received_ms, input, scientific_name)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
-        ON CONFLICT (device, id) DO UPDATE SET label = excluded.label, score = excluded.score,
-        onset_ms = excluded.onset_ms, offset_ms = excluded.offset_ms, clip = excluded.clip,
-        clock_synced = excluded.clock_synced
-        WHERE events.offset_ms IS NULL AND excluded.offset_ms IS NOT NULL""",
     "label": "INSERT INTO labels VALUES (?) ON CONFLICT DO NOTHING",
     "seen": """INSERT INTO devices (device, seen_ms) VALUES (?, ?) ON CONFLICT (device) DO UPDATE
         SET seen_ms = COALESCE(NULLIF(excluded.seen_ms, 0), devices.seen_ms)""",
@@ -41,6 +44,7 @@ _STATEMENTS = {
     "health": """UPDATE devices SET health = ?, deaf = ?, backlog = ?, clock_not_set = ?,
         has_problem = ?, offline_after_ms = ?,
         seen_ms = CASE WHEN seen_ms < ? THEN ? ELSE seen_ms END WHERE device = ?""",
+    **health_history.STATEMENTS,
     "result": "INSERT INTO results VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
     "change": """INSERT INTO changes VALUES (?, ?, ?)
         ON CONFLICT (device, kind) DO UPDATE SET report = excluded.report""",
@@ -83,7 +87,8 @@ class Batch:
         elif leaf == "status" and payload in (ONLINE, OFFLINE):
             rows["status"][device,] = (payload.decode(), device)
         elif leaf == "health":
-            self._add_health(device, msgspec.json.decode(payload, type=HealthMessage))
+            health = msgspec.json.decode(payload, type=HealthMessage)
+            self._add_health(device, health, message.retained)
         elif (kind := leaf.removeprefix("change/")) in KINDS:
             report = msgspec.json.decode(payload, type=ChangeMessage)
             rows["change"][device, kind] = (device, kind, _json(report))
@@ -93,9 +98,9 @@ class Batch:
             rows["seen"][device,] = (device, self._now_ms)
         rows["seen"].setdefault((device,), (device, 0))
 
-    def _add_health(self, device: str, health: HealthMessage) -> None:
+    def _add_health(self, device: str, health: HealthMessage, is_retained: bool) -> None:
         flags = (
-            health.state in _DEAF,
+            health.state in DEAF_STATES,
             health.outbox_depth > BACKLOG_MESSAGES,
             not health.clock_synced,
             bool(health.problems),
@@ -108,6 +113,12 @@ class Batch:
             *(_json(health), *map(int, flags), round(1_000 * offline_after_s(interval_s))),
             *(alive_ms, alive_ms, device),
         )
+        # A report may have waited at the broker, so its own time counts if it can be trusted.
+        is_dated = health.clock_synced and alive_ms > 0
+        if is_dated or not is_retained:
+            at_ms = alive_ms if is_dated else self._now_ms
+            for name, key, row in health_history.rows_of(device, health, at_ms, self._now_ms):
+                self._rows[name].setdefault(key, row)
 
     def _add_event(self, device: str, event: EventMessage) -> None:
         onset_ms = _milliseconds(event.onset)
@@ -129,12 +140,16 @@ class Batch:
         self._rows["event"].setdefault((device, event.id, event.phase), row)
         self._rows["label"][event.label,] = (event.label,)
 
+    def _sorted(self, name: str) -> list[_Row]:
+        return [self._rows[name][key] for key in sorted(self._rows[name])]
+
     def store(self, database: Database) -> dict[str, Receipt]:
         """Returns the receipts that were asked for, by device."""
         with database.transaction():
+            stored = database.changed_by(_EVENT, self._sorted("event"))
             for name, statement in _STATEMENTS.items():
-                rows = self._rows[name]
-                database.run_each(statement, [rows[key] for key in sorted(rows)])
+                database.run_each(statement, self._sorted(name))
+            hourly_sums.add(database, [(row[2], row[10], row[4], row[5]) for row in stored])
             return {
                 device: _receipt(database, device, request)
                 for device, request in self._requests.items()

@@ -4,19 +4,26 @@ import json
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
+
+import msgspec
 
 from earmark.messages.common import timestamp
 from earmark.messages.settings import DEFAULT_HEALTH_INTERVAL_S, offline_after_s
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.heartbeat import away_since_ms
 
-HOUR_MS = 3_600_000
 STATES = ("offline", "deaf", "problem", "backlog", "clock not set", "online", "unknown")
 _PAGE_ROWS = 5_000
 _MAX_LABELS = 10_000
 
 Row = dict[str, Any]
+
+
+def storable(text: str) -> str:
+    """The drivers raise an error for a NUL or half a surrogate pair, which no stored text holds."""
+    return text.replace("\0", "\ufffd").encode(errors="replace").decode()
 
 
 @dataclass(frozen=True)
@@ -29,19 +36,17 @@ class Filter:
     until_ms: int | None = None
     inputs: Sequence[str] = ()
 
-    def where(self, database: Database) -> tuple[str, list[object]]:
+    def where(self, database: Database, index: str | None = None) -> tuple[str, list[object]]:
+        """`index` is the one column whose index may be used, besides the indexes of times."""
         terms, values = ["1 = 1"], list[object]()
-        by_column = {
-            "device": self.devices,
-            "label": self.classes,
-            database.column("input"): self.inputs,
-        }
-        for column, names in by_column.items():
+        # SQLite keeps no statistics, and might read a whole class to find one device's events.
+        index = index or ("device" if self.devices else None)
+        by_column = {"device": self.devices, "label": self.classes, "input": self.inputs}
+        for name, names in by_column.items():
             if names:
+                column = database.column(name) + ("" if index in (None, name) else " || ''")
                 terms.append(f"{column} IN ({', '.join('?' * len(names))})")
-                values += [
-                    name.replace("\0", "\ufffd").encode(errors="replace").decode() for name in names
-                ]
+                values += map(storable, names)
         for test, limit_ms in ((">=", self.since_ms), ("<", self.until_ms)):
             if limit_ms is not None:
                 terms.append(f"onset_ms {test} ?")
@@ -49,13 +54,14 @@ class Filter:
         return " AND ".join(terms), values
 
 
-def _select_events(database: Database) -> str:
+def select_events(database: Database) -> str:
     return f"""SELECT e.device, e.id, label, onset_ms, offset_ms, score, model, clock_synced, clip,
         (SELECT timeline FROM results r WHERE r.device = e.device AND r.id = e.id),
-        {database.column("input")}, {database.column("scientific_name")} FROM events e"""
+        {database.column("input")}, {database.column("scientific_name")}, received_ms
+        FROM events e"""
 
 
-def _event(row: tuple[Any, ...]) -> Row:
+def as_event(row: tuple[Any, ...]) -> Row:
     device, event_id, label, onset_ms, offset_ms, score, model, synced, clip, timeline = row[:10]
     return {
         "device": device,
@@ -76,20 +82,12 @@ def _event(row: tuple[Any, ...]) -> Row:
 def events(database: Database, wanted: Filter) -> Iterator[Row]:
     """By onset, a page at a time."""
     (where, values), last = wanted.where(database), (-1, "", "")
-    sql = f"""{_select_events(database)}
+    sql = f"""{select_events(database)}
         WHERE {where} AND onset_ms >= ? AND (onset_ms, device, id) > (?, ?, ?)
         ORDER BY onset_ms, device, id LIMIT {_PAGE_ROWS}"""
     while rows := database.rows(sql, *values, last[0], *last):
-        yield from map(_event, rows)
+        yield from map(as_event, rows)
         last = (rows[-1][3], rows[-1][0], rows[-1][1])
-
-
-def latest_events(database: Database, wanted: Filter, count: int) -> list[Row]:
-    """Unfiltered they come as they arrived, so that a backlog or a wrong clock shows too."""
-    where, values = wanted.where(database)
-    order = "onset_ms DESC" if values else "received_ms DESC, onset_ms DESC"
-    sql = f"{_select_events(database)} WHERE {where} ORDER BY {order} LIMIT ?"
-    return list(map(_event, database.rows(sql, *values, count)))
 
 
 def labels(database: Database) -> list[str]:
@@ -124,10 +122,16 @@ def _state_tests(database: Database) -> dict[str, str]:
     }
 
 
-def state_counts(database: Database) -> dict[str, int]:
-    tests = _state_tests(database).values()
-    sums = ", ".join(f"COUNT(CASE WHEN {test} THEN 1 END)" for test in tests)
-    return dict(zip(STATES, database.rows(f"SELECT {sums} FROM devices")[0], strict=True))
+def online_among(database: Database, names: Sequence[str]) -> set[str]:
+    where, values = Filter(names).where(database)
+    sql = f"SELECT device FROM devices WHERE {where} AND {_state_tests(database)['online']}"
+    return {name for (name,) in database.rows(sql, *values)} if names else set()
+
+
+def names_like(database: Database, part: str) -> list[str]:
+    """The devices with this in their name, in any case. SQLite knows the case of ASCII only."""
+    folded = part.strip().casefold()
+    return [x for (x,) in database.rows("SELECT device FROM devices") if folded in x.casefold()]
 
 
 def malformed_count(database: Database) -> int:
@@ -138,9 +142,7 @@ def malformed_count(database: Database) -> int:
     )
 
 
-def devices(
-    database: Database, wanted: Filter, state: str | None = None, count: int = 2**31
-) -> list[Row]:
+def devices(database: Database, wanted: Filter, state: str | None = None) -> list[Row]:
     """The troubled ones first. With classes or times, those that heard such an event."""
     where, values = Filter(wanted.devices).where(database)
     heard, heard_values = replace(wanted, devices=()).where(database)
@@ -154,17 +156,30 @@ def devices(
     )
     sql = f"""SELECT device, seen_ms, health, {reports}, {tests} FROM devices d
         WHERE {where} AND {by_state[state] if state else "1 = 1"}
-        ORDER BY 7 DESC, 8 DESC, 6 DESC, 9 DESC, 10 DESC, device LIMIT ?"""
-    return [
-        {
-            "device": device,
-            "states": [name for name, flag in zip(STATES, flags, strict=True) if flag],
-            "last_seen": timestamp(seen_ms / 1_000) if seen_ms else None,
-            "health": health and json.loads(health),
-            "settings_change": settings and json.loads(settings),
-            "model_change": model and json.loads(model),
-        }
-        for device, seen_ms, health, settings, model, *flags in database.rows(
-            sql, *values, *heard_values, count
-        )
-    ]
+        ORDER BY 7 DESC, 8 DESC, 6 DESC, 9 DESC, 10 DESC, device"""
+    return list(map(_device, database.rows(sql, *values, *heard_values)))
+
+
+def _device(row: tuple[Any, ...]) -> Row:
+    device, seen_ms, health, settings, model, *flags = row
+    states = [name for name, flag in zip(STATES, flags, strict=True) if flag]
+    health, seen_s = health and msgspec.json.decode(health), seen_ms / 1_000
+    if "offline" in states and health and health["clock_synced"]:
+        # What waited at the broker arrived when the collector came back, which may be long after
+        # the device died. A living device would have written a later report than its last.
+        written_s = datetime.fromisoformat(health["time"]).timestamp()
+        seen_s = written_s if seen_s - written_s > silence_allowed_s(health) else seen_s
+    return {
+        "device": device,
+        "states": states,
+        "last_seen": timestamp(seen_s) if seen_s else None,
+        "health": health,
+        "settings_change": settings and msgspec.json.decode(settings),
+        "model_change": model and msgspec.json.decode(model),
+    }
+
+
+def silence_allowed_s(health: Row | None) -> float:
+    """How long the device that sent this may say nothing before it counts as offline."""
+    settings = (health or {}).get("settings") or {}
+    return offline_after_s(settings.get("health_interval_s", DEFAULT_HEALTH_INTERVAL_S))

@@ -1,10 +1,13 @@
-"""Deletes old events and their results, a little at a time so that collecting goes on."""
+"""Deletes old events, results and health, a little at a time so that collecting goes on."""
 
 import logging
 import time
+from typing import Any
 
 from earmark.support.clock import uptime_s
+from earmark_host.fleet import hourly_sums
 from earmark_host.fleet.database import Database
+from earmark_host.fleet.schema import HOUR_MS
 
 _log = logging.getLogger(__name__)
 
@@ -21,6 +24,8 @@ _OLD = (
 _STRAY_RESULTS = f"""SELECT device, id FROM results r WHERE NOT EXISTS
     (SELECT 1 FROM events e WHERE e.device = r.device AND e.id = r.id)
     ORDER BY device, id LIMIT {10 * _STEP_EVENTS}"""
+
+_DELETE_RESULT = "DELETE FROM results WHERE device = ? AND id = ?"
 
 
 class Retention:
@@ -42,13 +47,19 @@ class Retention:
     def step(self, database: Database) -> None:
         """It stays due until nothing old is left."""
         before_ms = round(1_000 * time.time() - self._keep_days * _DAY_MS)
-        old: set[tuple[str, str]] = set()
+        old: dict[tuple[str, str], tuple[Any, ...]] = {}
         for test in _OLD:
-            sql = f"SELECT device, id FROM events WHERE {test} LIMIT {_STEP_EVENTS}"
-            old.update(database.rows(sql, *[before_ms] * test.count("?")))
+            sql = f"""SELECT device, id, label, input, onset_ms, offset_ms FROM events
+                WHERE {test} LIMIT {_STEP_EVENTS}"""
+            old |= {row[:2]: row for row in database.rows(sql, *[before_ms] * test.count("?"))}
         if old:
-            _delete(database, ("events", "results"), old)
-            self._deleted += len(old)
+            self._deleted += _delete_events(database, old)
+            return
+        sql = f"SELECT device, hour FROM hourly_health WHERE hour < ? LIMIT {_STEP_EVENTS}"
+        if hours := database.rows(sql, before_ms // HOUR_MS):
+            with database.transaction():
+                sql = "DELETE FROM hourly_health WHERE device = ? AND hour = ?"
+                database.run_each(sql, sorted(hours))
             return
         if self._deleted:
             _log.info("Deleted %d events older than %g days", self._deleted, self._keep_days)
@@ -58,12 +69,18 @@ class Retention:
             self._strays_due_s = uptime_s() + _STRAYS_EVERY_S
             # A result has no time of its own, and may come a little before its event.
             strays = set(database.rows(_STRAY_RESULTS))
-            _delete(database, ("results",), strays & self._strays)
+            if twice := strays & self._strays:
+                with database.transaction():
+                    database.run_each(_DELETE_RESULT, sorted(twice))
             self._strays = strays
 
 
-def _delete(database: Database, tables: tuple[str, ...], keys: set[tuple[str, str]]) -> None:
-    if keys:
-        with database.transaction():
-            for table in tables:
-                database.run_each(f"DELETE FROM {table} WHERE device = ? AND id = ?", sorted(keys))
+def _delete_events(database: Database, old: dict[tuple[str, str], tuple[Any, ...]]) -> int:
+    """Another collector may have deleted or ended one since it was read. That one is left."""
+    sql = "DELETE FROM events WHERE device = ? AND id = ? AND COALESCE(offset_ms, 0) = ?"
+    with database.transaction():
+        deleted = database.changed_by(sql, [(*key, old[key][-1] or 0) for key in sorted(old)])
+        keys = [(device, event_id) for device, event_id, _ in deleted]
+        database.run_each(_DELETE_RESULT, keys)
+        hourly_sums.remove(database, [old[key][2:] for key in keys])
+    return len(keys)

@@ -1,4 +1,4 @@
-"""A device's effective settings on one line, for a table."""
+"""A device's effective settings in words, for a table and for the dashboard."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +9,13 @@ from earmark.messages.settings import EffectiveSettings
 
 
 def describe_settings(stored: Mapping[str, Any] | None) -> str:
+    return "; ".join(f"{name}={text}" for name, text in settings_by_name(stored).items())
+
+
+def settings_by_name(stored: Mapping[str, Any] | None) -> dict[str, str]:
     """Empty for a device that has not reported any."""
     if stored is None:
-        return ""
+        return {}
     settings = msgspec.convert(stored, EffectiveSettings)
     shown = {"classes": ",".join(settings.classes) or "all"}
     for label, rule in settings.rules.items():
@@ -29,4 +33,4 @@ def describe_settings(stored: Mapping[str, Any] | None) -> str:
         f"{name} of {target}" for target, names in settings.rejected.items() for name in names
     )
     shown["truncated"] = "yes" if settings.truncated else ""
-    return "; ".join(f"{name}={text}" for name, text in shown.items() if text)
+    return {name: text for name, text in shown.items() if text}

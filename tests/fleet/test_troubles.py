@@ -1,0 +1,112 @@
+"""What the dashboard says needs attention, now and over the last week."""
+
+import time
+from contextlib import closing
+
+import msgspec
+
+from earmark.delivery.losses import _PROBLEMS
+from earmark.device.health import _AUDIO_WAS_DROPPED
+from earmark.messages.commands import ChangeMessage
+from earmark.messages.common import timestamp
+from earmark.messages.settings import EffectiveSettings
+from earmark_host.fleet import health_history, retention
+from earmark_host.fleet.database import Database
+from earmark_host.fleet.simulation import health
+from earmark_host.fleet.troubles import KINDS
+from helpers import store
+
+FULL = "The disk that holds /var/lib/earmark is full. Free some of it."
+
+
+def change(outcome):
+    return msgspec.json.encode(ChangeMessage(target="x", sequence=1, outcome=outcome, detail="Why"))
+
+
+def names(answer):
+    return [device["device"] for device in answer["devices"]]
+
+
+def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
+    rejected = EffectiveSettings(rejected={"group/north": ("hours",)})
+    troubled = [
+        ("deaf", "health", health("", state="no_input", problems=["Plug it in."])),
+        ("full disk", "health", health("", problems=[FULL])),
+        ("lost events", "health", health("", outbox_lost=5_000)),
+        ("lost events", "health", health("", problems=[_PROBLEMS["events"].format(1)])),
+        ("rolled-back model", "change/model", change("rolled_back")),
+        ("rejected model", "change/model", change("rejected")),
+        ("rejected settings", "change/settings", change("rejected")),
+        ("rejected settings", "health", health("", settings=rejected)),
+        ("other losses", "health", health("", alerts_lost=2)),
+        ("other losses", "health", health("", problems=[_PROBLEMS["clips"].format(1)])),
+        ("other losses", "health", health("", problems=[_AUDIO_WAS_DROPPED])),
+        ("other problem", "health", health("", problems=["Something new."])),
+        ("offline", "status", b"offline"),
+        ("backlog", "health", health("", outbox_depth=10**30, load=1e308)),
+        ("clock not set", "health", health("", clock_synced=False)),
+    ]
+    states = ["resting", "starting", *["listening"] * 28]
+    store(
+        url,
+        *((f"a-{n:02}/health", health("", state=state)) for n, state in enumerate(states)),
+        ("a-05/change/model", change("applied")),
+        *((f"z-{n:02}/{leaf}", payload) for n, (_, leaf, payload) in enumerate(troubled)),
+    )
+    first = ask("devices")
+    assert [list(x["troubles"]) for x in first["devices"][:16]] == [[x[0]] for x in troubled] + [[]]
+    for kind in KINDS:
+        expected = [f"z-{n:02}" for n, each in enumerate(troubled) if each[0] == kind]
+        assert names(ask("devices", state=kind)) == expected
+        assert dict(first["troubles"])[kind] == len(expected)
+    assert dict(first["groups"])["need attention"] == len(troubled)
+    assert [names(ask("devices", state=x)) for x in states[:2]] == [["a-00"], ["a-01"]]
+    assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 45
+
+
+def test_a_device_is_found_by_part_of_its_name_in_any_case(url, ask):
+    store(url, *((f"{name}/health", health("")) for name in ("wood-90", "wood-91", "Étang")))
+    found = [names(ask("devices", find=x)) for x in ("wood", "Wood-90", "wood-91 ", "étang", "_")]
+    assert found == [["wood-90", "wood-91"], ["wood-90"], ["wood-91"], ["Étang"], []]
+
+
+def test_a_loss_needs_attention_for_three_days_after_its_count_rose(url, ask):
+    def troubles_after(days_ago, lost):
+        written = timestamp(time.time() - days_ago * 86_400)
+        store(url, ("van/health", health("", time=written, outbox_lost=lost)))
+        return list(ask("device", device="van")["troubles"])
+
+    reports = [(4, 7), (0, 7), (2, 8), (4, 7), (0, 8)]
+    assert [troubles_after(*each) for each in reports] == [[], [], *[["lost events"]] * 3]
+
+
+def test_a_week_of_health_is_kept_whatever_the_order_and_no_more(url, ask, monkeypatch):
+    now_s = 3_600 * 490_000 + 1_800
+    monkeypatch.setattr(time, "time", lambda: now_s)
+
+    def report(minutes_ago, **fields):
+        return "van/health", health("", time=timestamp(now_s - 60 * minutes_ago), **fields)
+
+    reports = [report(ago) for ago in range(150) if not 40 <= ago < 62]
+    reports += [report(100, problems=[FULL], outbox_depth=7, input_level_dbfs=None)]
+    reports += [report(60 * health_history.KEPT_HOURS)]
+    for each in (reports[::2], reports, reports[::-3]):
+        store(url, *each)
+    week = ask("device", device="van")["week"]
+    assert (len(week), list(week[-4])) == (168, ["start_ms"])
+    assert [(x["troubles"], x["silent_min"], x["waiting"], x["level_dbfs"]) for x in week[-3:]] == [
+        (["full disk"], 0, 7, -42),
+        ([], 20, 0, -42),
+        ([], 0, 0, -42),
+    ]
+    with closing(Database(url, writer=True)) as database:
+
+        def hours():
+            return database.rows("SELECT COUNT(*) FROM hourly_health")[0][0]
+
+        assert hours() == 3
+        retention.Retention(1 / 24).step(database)
+        assert hours() == 2
+        now_s += 3_600 * health_history.KEPT_HOURS
+        store(url, report(0))
+        assert hours() == 1
