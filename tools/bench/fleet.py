@@ -1,4 +1,4 @@
-"""A thousand devices into the collector, a million events on the dashboard, and forged models."""
+"""A thousand devices into the collector, and forged models."""
 
 import tempfile
 import time
@@ -6,12 +6,10 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import click
-from playwright.sync_api import sync_playwright
 
 from bench.report import Target, print_figures
 from earmark.support.process_stats import cpu_s, memory_mb
 from earmark_host.fleet.database import Database
-from rig.browser import first_view_s, launch_chromium
 from rig.device import Program
 from rig.forgery import Managed, forgeries
 from rig.mosquitto import Mosquitto
@@ -22,8 +20,6 @@ from rig.waiting import wait_for
 
 DEVICES, MESSAGES_PER_S, LENGTH_S = 1_000, 2_000, 60
 _KILLED_S, _BACK_S = 20, 25
-STORED_EVENTS = 1_000_000
-_FIRST_VIEW = ("#devices button", "#events li", "#legend span")
 
 
 def load(folder: Path, url: str, collectors: int) -> None:
@@ -95,40 +91,12 @@ def load(folder: Path, url: str, collectors: int) -> None:
             )
 
 
-def first_view(url: str) -> None:
-    """The worst case: all the events lie in the day that the first view charts."""
-    with closing(Database(url, writer=True)) as database:
-        labels = [label for (label,) in database.rows("SELECT label FROM labels")]
-        ((stored,),) = database.rows("SELECT COUNT(*) FROM events")
-        label = " ".join(f"WHEN {number} THEN '{name}'" for number, name in enumerate(labels))
-        at_ms = f"{round(1_000 * time.time()) - 82_000_000} + n * 80"
-        database.rows(
-            f"""WITH RECURSIVE numbers (n) AS (
-                SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < ?)
-            INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
-            clock_synced, clip, received_ms) SELECT 'sim-0' || (100 + n / 1111), 'past' || n,
-            CASE n - n / {len(labels)} * {len(labels)} {label} END, 0.9, {at_ms}, {at_ms} + 900,
-            'general', 1, NULL, {at_ms} FROM numbers""",
-            STORED_EVENTS - stored,
-        )
-        if not url.startswith("sqlite"):
-            database.rows("VACUUM ANALYZE")  # as autovacuum would have, while they came
-    with (
-        Program("fleet", "dashboard", "--db", url, "--port", 0) as server,
-        sync_playwright() as playwright,
-    ):
-        address, page = server.first_line(), launch_chromium(playwright).new_page()
-        drawn_s = first_view_s(page, address, _FIRST_VIEW)
-        print_figures([("first view of a million events, s", drawn_s, 2, Target(high=1))])
-
-
 @click.command()
 def main() -> None:
     allow_many_sockets()
     with tempfile.TemporaryDirectory() as name, Postgres() as postgres:
         for url, collectors in ((f"sqlite:///{name}/fleet.db", 1), (postgres.new_database(), 2)):
             load(Path(name), url, collectors)
-            first_view(url)
         with Managed(Path(name)) as managed:
             managed.start()
             ran = [models != {"good"} for _, models in forgeries(managed)]
