@@ -9,9 +9,9 @@ import click
 
 from earmark.cli.start_options import start_options
 from earmark.config.web_address import page_token, parse_address
-from earmark.errors import AudioError, DataError, EarmarkError
+from earmark.errors import AudioError, DataError, EarmarkError, SettingError
 from earmark.options import channel_option
-from earmark.support.names import printable
+from earmark.support.names import counted, printable
 from earmark.support.stop import Stop
 
 _log = logging.getLogger(__name__)
@@ -62,14 +62,19 @@ def review(
     paths = {printable(path.relative_to(folder).as_posix()): path for path in listing.paths}
     reviewed = ReviewFolder(folder, list(paths), table, label_column) if paths else None
     recordings, tally, copies = {}, Tally(listing), Copies()
+    lacks_channel: SettingError | None = None
     for name, path in tqdm(paths.items(), "Recordings", leave=False, disable=None, delay=1):
         try:
-            found = recordings[name] = describe(path, copies, hints)
+            (found := describe(path, copies, hints)).check_channel(channel)
+            recordings[name] = found
             tally.add(Outcome(length_s=found.length_s, start=found.start))
         except NoSoundTrackError:
             tally.add(Outcome(is_soundless=True))
         except EarmarkError as error:
+            lacks_channel = error if isinstance(error, SettingError) else lacks_channel
             tally.add(Outcome(error=printable(str(error))))
+    if lacks_channel and not recordings:
+        raise lacks_channel
     for message in (errors := listing.errors + tally.errors):
         _log.warning("%s", message)
     if tally.undated:
@@ -78,13 +83,29 @@ def review(
     if not (reviewed and recordings):
         kind = AudioError if paths else DataError
         raise kind(f"{folder} holds no recordings that can be read", "Give the card's folder.")
-    if not any(reviewed.read()[1].values()):
+    for note in reviewed.notes:
+        _log.warning("%s", note)
+    _, events = reviewed.read()
+    late = [
+        x
+        for x, own in recordings.items()
+        for each in events[x]
+        if each.event.onset_s >= own.length_s
+    ]
+    if late:
+        _log.warning(
+            "Warning: %s after the recording's end, the first in %s. "
+            "Check that the table belongs to these files.",
+            counted(len(late), "event begins", "events begin"),
+            late[0],
+        )
+    if not any(events.values()):
         _log.info(
             "There are no events yet. `earmark detect FOLDER -o FOLDER/found.tsv` finds some."
         )
     (files := OpenFiles(channel)).index_longest(recordings.values())
     app = make_review_app(
-        printable(folder.name), recordings, errors, reviewed, Reader(files), token
+        printable(folder.name), recordings, errors, reviewed, Reader(files), token, zone
     )
     stop = Stop()
     with stop.on_signals(), serving(app, address) as bound:

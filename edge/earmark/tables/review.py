@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from earmark.errors import DataError
 from earmark.events import Event
-from earmark.tables.cells import Row, check_cells, column_name
+from earmark.tables.cells import Row, Rows, check_cells, column_name
 from earmark.tables.labels import event_of, recording_name
 from earmark.tables.rows import read_rows
 from earmark.tables.text import read_text
@@ -49,9 +49,8 @@ def is_review_table(path: Path) -> bool:
         return False
 
 
-def check_rewritable(path: Path) -> None:
+def _check_rewritable(path: Path, rows: Rows) -> None:
     """That nothing would be lost if the table were written again."""
-    rows = read_rows(path).rows
     if rows and not is_review_table(path):
         raise DataError(f"{path} is not a review table, and would be overwritten", "Rename it.")
     known = {*COLUMNS, "label"}
@@ -60,10 +59,13 @@ def check_rewritable(path: Path) -> None:
         raise DataError(cause, "Keep that column in a copy outside the folder, and remove it here.")
 
 
-def read_review(path: Path) -> dict[str, list[Reviewed]]:
-    """By the recording's name."""
+def read_review(path: Path, to_rewrite: bool = False) -> dict[str, list[Reviewed]]:
+    """By the recording's name. `to_rewrite` refuses a table that saving would lose a part of."""
     reviewed: dict[str, list[Reviewed]] = {}
-    check_cells(path, rows := read_rows(path).rows, _DETECTED)
+    rows = read_rows(path).rows
+    if to_rewrite:
+        _check_rewritable(path, rows)
+    check_cells(path, rows, _DETECTED)
     for line, row in rows:
         own = reviewed.setdefault(recording_name(row), [])
         if each := _reviewed(row, f"Line {line} of {path}"):

@@ -8,7 +8,11 @@ STATIC = Path(__file__).parent / "static"
 _STYLES = ("look.css", "review.css")
 _BEFORE_SOURCE, _AFTER_SOURCE = (
     ("parts.js", "connection.js", "dock.js", "address.js"),
-    ("chart.js", "timeline.js", "player.js", "edits.js", "review.js"),
+    (
+        *("chart.js", "timeline.js", "player.js", "edits.js", "review-clock.js"),
+        *("review-filter.js", "review-list.js", "review-activity.js", "review-viewer.js"),
+        *("review-editor.js", "review-keys.js", "review.js"),
+    ),
 )
 
 

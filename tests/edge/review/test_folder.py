@@ -1,9 +1,12 @@
+import os
+
 import pytest
 
-from earmark.errors import DataError, DeliveryError
+from earmark.errors import DataError, DeliveryError, EarmarkError
 from earmark.events import Event
 from earmark.tables.labels import read_labels
-from earmark.web.review.folder import Edit, ReviewFolder
+from earmark.web.review.edits import Edit, State
+from earmark.web.review.folder import ReviewFolder
 from earmark.web.server import ConflictError
 
 NAMES = ["north/a.wav", "south/a.wav"]
@@ -17,11 +20,18 @@ def table(tmp_path):
 
 
 def edit(card, review, label="dog", place=0, name=NAMES[0], span_s=(1, 2)):
-    return card.edit(Edit(card.read()[0], name, place, review, label, *span_s))
+    """As a page that is up to date would send it."""
+    detected = before = None
+    for each in card.read()[1][name][place : place + 1]:
+        now, was = each.event, each.detected or each.event
+        detected = None if each.review == "added" else (was.label, was.onset_s, was.offset_s)
+        before = State(now.label, now.onset_s, now.offset_s, each.review)
+    card.edit(sent := Edit(name, detected, before, review and State(label, *span_s, review)))
+    return sent
 
 
 def states(card):
-    return {k: [(x.event.label, x.review) for x in own if x] for k, own in card.read()[1].items()}
+    return {k: [(x.event.label, x.review) for x in own] for k, own in card.read()[1].items()}
 
 
 def test_each_edit_is_saved_and_the_detections_stay_as_they_were(table, tmp_path):
@@ -45,11 +55,73 @@ def test_each_edit_is_saved_and_the_detections_stay_as_they_were(table, tmp_path
 
 def test_a_change_from_elsewhere_is_never_overwritten(table, tmp_path):
     one, other = (ReviewFolder(tmp_path, NAMES, table, None) for _ in range(2))
-    stale = one.read()[0]
     edit(other, "rejected")
     with pytest.raises(ConflictError):
-        one.edit(Edit(stale, NAMES[0], 0, "confirmed", "dog", 1, 2))
-    assert states(one) == states(other)
+        one.edit(
+            Edit(
+                NAMES[0],
+                ("dog", 1, 2),
+                *(State("dog", 1, 2, x) for x in ("unchecked", "confirmed")),
+            )
+        )
+    edit(one, "confirmed", name=NAMES[1], span_s=(3, 4))
+    assert states(other) == {NAMES[0]: [("dog", "rejected")], NAMES[1]: [("dog", "confirmed")]}
+
+    # The page keeps an edit that meets this error, and gives up one that meets a DataError.
+    one.path.write_text(TABLE)
+    with pytest.raises(EarmarkError, match="would be overwritten") as caught:
+        one.revision()
+    assert type(caught.value) is EarmarkError
+
+
+def test_an_edit_that_is_sent_again_after_a_restart_is_made_once(table, tmp_path):
+    table.write_text(TABLE.replace(",1,2,", ",1.00000049,2,"))
+    card = ReviewFolder(tmp_path, NAMES, table, None)
+    sent = [edit(card, "confirmed", span_s=(1.00000049, 2)), edit(card, "added", "owl", place=1)]
+    card = ReviewFolder(tmp_path, NAMES, table, None)
+    revision = card.revision()
+    assert [card.edit(each) for each in sent] == 2 * [(revision, revision)]
+    assert sorted(states(card)[NAMES[0]]) == [("dog", "confirmed"), ("owl", "added")]
+    edit(card, "rejected", name=NAMES[1])
+    assert list(card.read(revision)[1]) == NAMES[1:]
+
+
+def test_another_tables_events_join_the_cards_review(table, tmp_path):
+    edit(ReviewFolder(tmp_path, NAMES, table, None), "confirmed", "fox")
+    assert ReviewFolder(tmp_path, NAMES, table, None).notes == []
+    (birds := tmp_path / "birds.csv").write_text(TABLE.replace("dog", "wren"))
+    card = ReviewFolder(tmp_path, NAMES, birds, None)
+    assert "birds.csv has 2 events that the earlier review lacks" in card.notes[0]
+    edit(card, "rejected", place=1)
+    for given in (birds, table, None):
+        found = states(ReviewFolder(tmp_path, NAMES, given, None))
+        assert sorted(found[NAMES[0]]) == [("fox", "corrected"), ("wren", "rejected")]
+        assert found[NAMES[1]] == [("dog", "unchecked"), ("wren", "unchecked")]
+
+
+def test_of_two_reviews_the_older_never_opens_unasked(table, tmp_path):
+    edit(card := ReviewFolder(tmp_path, NAMES, table, None), "confirmed")
+    download = tmp_path / "review (1).tsv"
+    download.write_text(card.path.read_text().replace("confirmed", "rejected"))
+    os.utime(card.path, (2, 2))
+    for given in (None, table):
+        with pytest.raises(DataError, match=r"the newer .*review \(1\).tsv are both reviews"):
+            ReviewFolder(tmp_path, NAMES, given, None)
+    assert states(ReviewFolder(tmp_path, NAMES, download, None))[NAMES[0]] == [("dog", "rejected")]
+    os.utime(download, (1, 1))
+    assert ReviewFolder(tmp_path, NAMES, None, None).notes == [
+        f"review.tsv is used in place of the older {download}."
+    ]
+
+
+def test_audacitys_own_name_serves_a_folder_of_one_recording(tmp_path):
+    (labels := tmp_path / "Labels 1.txt").write_text("1\t2\towl\n")
+    (tmp_path / "another recording.txt").write_text("1\t2\tfox\n")
+    for given in (labels, None):
+        card = ReviewFolder(tmp_path, ["a.wav"], given, None)
+        assert states(card) == {"a.wav": [("owl", "unchecked")]}
+    with pytest.raises(DataError, match="labels no recording"):
+        ReviewFolder(tmp_path, ["a.wav", "b.wav"], labels, None)
 
 
 def test_an_edit_that_cannot_be_saved_is_not_made(table, tmp_path, monkeypatch):

@@ -90,6 +90,15 @@ def variable_mp3s(folder, *lengths_s):
     return [describe(folder / f"{length_s}.mp3", Copies()) for length_s in lengths_s]
 
 
+def test_jumps_in_a_sound_mp3_print_nothing(tmp_path, scene, capfd, caplog):
+    caplog.set_level("INFO", "earmark")
+    soundfile.write(tmp_path / "a.mp3", scene, 16_000)
+    file = MonoFile(describe(tmp_path / "a.mp3", Copies()), None)
+    for first in range(20_000, len(scene), 7_000):
+        file.read(first, 100)
+    assert capfd.readouterr().err == ""
+
+
 def test_long_mp3s_are_indexed_at_start_up_and_stay_so(tmp_path, seeks):
     *short, long = recordings = variable_mp3s(tmp_path, 1, 2, 7)
     write_encoded(tmp_path / "constant.mp3", np.zeros(9 * 48_000, "f"), 48_000)

@@ -1,6 +1,8 @@
+import json
 import shutil
 
 import pytest
+from playwright.sync_api import expect
 
 from earmark.events import Event
 from earmark.survey.runner import Workers
@@ -11,6 +13,7 @@ from earmark.web.report.page import AUDIO_BUDGET_S, choose_excerpts, write_repor
 from earmark_export.data.catalogue import find_clips
 from earmark_export.data.entries import class_names
 from helpers import copy_model, earmark
+from rig.browser import accessibility_faults
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +54,10 @@ def test_it_works_alone_and_names_stay_text(folder, page, tmp_path):
     assert page.locator("#rows tr").count() == 4
     page.fill("#score", "1")
     assert page.inner_text("#summary").startswith("0 of 6 events")
+    page.go_back()
+    page.reload()
+    expect(page.locator("#rows tr")).to_have_count(4)
+    assert accessibility_faults(page) == []
 
 
 def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):
@@ -60,6 +67,7 @@ def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):
     page.locator("#rows tr").first.click()
     page.fill("#label", "=owl")
     page.fill("#onset", "1.25")
+    page.keyboard.press("Enter")
     page.click("#zoom-all")
     box, length_s = page.locator("canvas").bounding_box(), page.evaluate("timeline.span")
     y = box["y"] + 8 + page.evaluate("timeline.topOf('=owl')")
@@ -83,6 +91,46 @@ def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):
     assert (folder / "labels.tsv").read_text() == written
 
 
+def test_two_tabs_keep_each_others_edits_and_those_of_an_older_report(folder, browser):
+    with browser.new_context() as context:
+        one, other = context.new_page(), context.new_page()
+        one.goto(address := (folder / "report.html").as_uri())
+        # As version 50cfdc5 kept them: an addition, and one that was taken away again.
+        older = {1: {3: ["owl", 1, 2, 1, "added", None], 4: ["owl", 2, 3, 1, None, None]}}
+        one.evaluate("(text) => localStorage.setItem(`edits ${card.key}`, text)", json.dumps(older))
+        one.reload()
+        other.goto(address)
+        for tab, row, label in ((one, 0, "fox"), (other, 2, "crow")):
+            tab.locator("#rows tr").nth(row).click()
+            tab.keyboard.type(f"ca{label}\n")
+        expect(one.locator("#summary")).to_contain_text("5 checked")
+        with one.expect_download() as download:
+            one.click("#save")
+        rows = [each for own in read_review(download.value.path()).values() for each in own]
+        assert sorted(x.event.label for x in rows if x.review == "added") == ["crow", "fox", "owl"]
+        assert [each.review for each in rows].count("confirmed") == 2
+
+        other.evaluate("Storage.prototype.setItem = () => { throw new Error('Full') }; 0")
+        other.locator("#rows tr:has(.Review:empty)").first.click()
+        other.keyboard.press("x")
+        expect(other.locator("#rows .rejected .Review")).to_have_text("not saved")
+        expect(other.locator("#summary")).to_contain_text("5 checked")
+
+
+def test_a_long_reports_sound_is_drawn_only_where_it_is(page, tmp_path, scene_wav, monkeypatch):
+    monkeypatch.setattr("earmark.web.report.page.AUDIO_BUDGET_S", 3)
+    monkeypatch.setattr("earmark.web.report.page._COLUMN_LIMITS", (4, 4))
+    found = [(Item(scene_wav, "a"), Outcome([Event("siren", 3, 4)], 18.0))]
+    write_report(tmp_path / "r.html", found, [], ["siren"], 7_500, Workers())
+    page.goto((tmp_path / "r.html").as_uri())
+    page.click("#rows tr")
+    expect(page.locator("#picture-note")).to_contain_text("no close picture")
+    shades = """(time) => new Set(new Uint32Array($("timeline").getContext("2d")
+        .getImageData(timeline.xOf(time), 2, 1, timeline.picturePx - 4).data.buffer)).size"""
+    page.wait_for_function(f"() => ({shades})(3.5) > 1")
+    assert [page.evaluate(shades, time_s) for time_s in (2, 5)] == [1, 1]
+
+
 def test_thousands_of_events_draw_one_page_of_rows(page, tmp_path, scene_wav, monkeypatch):
     monkeypatch.setattr("earmark.web.report.page.AUDIO_BUDGET_S", 3)
     events = [Event("ab"[n % 2], n / 1_000, n / 1_000 + 0.5, 1 - n / 10_000) for n in range(10_000)]
@@ -91,8 +139,10 @@ def test_thousands_of_events_draw_one_page_of_rows(page, tmp_path, scene_wav, mo
     page.goto((tmp_path / "r.html").as_uri())
     assert page.evaluate("document.querySelectorAll('*').length") < 600
     # This is beyond the budget, so it is played from the recording itself.
-    page.locator("canvas").click(position={"x": 800, "y": 50})
-    page.wait_for_function(PLAYING % 13.8)
+    page.locator("canvas").click(
+        position={"x": 0.8 * page.locator("canvas").bounding_box()["width"], "y": 50}
+    )
+    page.wait_for_function(PLAYING % 14.4)
 
 
 def test_a_rare_class_gets_its_share_of_the_audio():

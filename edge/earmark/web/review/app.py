@@ -3,16 +3,19 @@
 import hashlib
 import time
 from collections.abc import Mapping, Sequence
+from datetime import datetime, tzinfo
 from pathlib import Path
 
 import flask
 from werkzeug import Response
 
+from earmark.errors import EarmarkError
 from earmark.support.names import printable
 from earmark.tables.labels import MAX_TIME_S
 from earmark.tables.review import Reviewed
 from earmark.web.colours import likely_labels
-from earmark.web.review.folder import Edit, ReviewFolder
+from earmark.web.review.edits import Edit
+from earmark.web.review.folder import ReviewFolder
 from earmark.web.review.reader import MAX_PLAYED_S, Reader
 from earmark.web.review.recording import Recording
 from earmark.web.review_page import served_page
@@ -32,7 +35,10 @@ def make_review_app(
     folder: ReviewFolder,
     reader: Reader,
     token: str | None,
+    zone: tzinfo | None = None,
 ) -> flask.Flask:
+    """The page shows its times in `zone`, if one is given."""
+    key = hashlib.sha256(bytes(folder.path)).hexdigest()[:16]
     app = make_app("earmark-review", token, Path(__file__).parent / "static")
 
     # A picture of every sample can take a minute, so it gives way to whatever else is asked for.
@@ -41,8 +47,12 @@ def make_review_app(
     @app.before_request
     def note_request() -> None:
         nonlocal busy_until_s
-        if "whole" not in flask.request.args:
+        if "whole" not in flask.request.args and flask.request.path != "/api/revision":
             busy_until_s = time.monotonic() + _GIVING_WAY_S
+        # A page may be left open while the command is run again on another card.
+        if flask.request.args.get("key", key) != key:
+            cause = "This address now serves another review"
+            raise EarmarkError(cause, "Run the earlier command again, or reload this page.")
 
     def is_still_wanted() -> bool:
         while time.monotonic() < busy_until_s and not is_abandoned():
@@ -70,22 +80,24 @@ def make_review_app(
             {
                 "name": name,
                 "length": each.length_s,
-                "start": each.start,
+                "start": _in_zone(each.start, zone),
                 "high_hz": each.rate_hz / 2,
-                "events": [event and _row(event) for event in events.get(name, [])],
+                "events": list(map(_row, events[name])),
             }
             for name, each in recordings.items()
         ]
         own_hz = {each.rate_hz / 2 for each in recordings.values()}
         tops_hz = sorted(own_hz.union(hz for hz in _TOPS_HZ if hz < max(own_hz)))
-        heard = {each.event.label for own in events.values() for each in own if each}
+        heard = {each.event.label for own in events.values() for each in own}
         return as_json(
             {
                 "title": title,
-                "key": hashlib.sha256(bytes(folder.path)).hexdigest()[:16],
+                "key": key,
                 "table": printable(folder.path.name),
                 "revision": revision,
                 "errors": errors,
+                "notes": folder.notes,
+                "zone": zone and str(zone),
                 "labels": likely_labels(heard),
                 "slowing": [(hz, slowing(hz)) for hz in tops_hz],
                 "longest_played": MAX_PLAYED_S,
@@ -93,9 +105,20 @@ def make_review_app(
             }
         )
 
+    @app.get("/api/revision")
+    def latest_revision() -> Response:
+        return as_json(folder.revision())
+
+    @app.get("/api/changes")
+    def changes() -> Response:
+        revision, events = folder.read(flask.request.args.get("since", ""))
+        rows = [(name, list(map(_row, own))) for name, own in events.items()]
+        return as_json({"revision": revision, "recordings": rows})
+
     @app.post("/api/edit")
     def edit() -> Response:
-        return as_json({"revision": folder.edit(posted(Edit))})
+        before, after = folder.edit(posted(Edit))
+        return as_json({"before": before, "after": after})
 
     @app.get("/picture")
     def picture() -> Response:
@@ -112,6 +135,10 @@ def make_review_app(
         return response.make_conditional(flask.request, True, len(content))
 
     return app
+
+
+def _in_zone(start: str | None, zone: tzinfo | None) -> str | None:
+    return datetime.fromisoformat(start).astimezone(zone).isoformat() if start and zone else start
 
 
 def _row(each: Reviewed) -> tuple[object, ...]:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import soundfile
@@ -13,6 +13,7 @@ from earmark.audio.source import BLOCK_VALUES
 from earmark.errors import AudioError
 from earmark.recordings.seekable import LibsndfileSeekable
 from earmark.support.arrays import Floats
+from earmark.support.native_log import native_output_hidden
 from earmark.web.review.recording import Recording
 
 _LATEST_KEPT = 2
@@ -26,7 +27,9 @@ class MonoFile:
 
     def __init__(self, recording: Recording, channel: int | None) -> None:
         self._path, self._channel, self._lock = recording.path, channel, threading.Lock()
-        with self._errors():
+        # libmpg123 complains after each jump in a sound MP3, of packets that are never heard.
+        self._quietly = native_output_hidden if recording.may_need_index else nullcontext
+        with self._errors(), self._quietly():
             self._file = recording.open()
         self.channels, self.has_failed = self._file.channels, False
         self.needs_index = recording.may_need_index and isinstance(self._file, LibsndfileSeekable)
@@ -49,7 +52,7 @@ class MonoFile:
             raise AudioError(cause, "Check that the file is still there, and whole.") from error
 
     def read(self, first: int, count: int) -> Floats:
-        with self._errors(), self._lock:
+        with self._errors(), self._lock, self._quietly():
             frames = self._file.read(first, count)
         return to_mono(frames, str(self._path), self._channel)
 

@@ -1,22 +1,39 @@
 "use strict";
 // Changes to events, and undoing them. An event whose `review` is null was added and taken away.
+// A change shows at once. `pending` counts those of an event that are not saved yet, and `stored`
+// is its review as it was last saved.
 
 const MOST_UNDONE = 1000;
-const undoable = [];
+let undoable = [];
 
 const stateOf = ({ label, onset, offset, review }) => ({ label, onset, offset, review });
+const isChecked = (review) => Boolean(review) && review !== "unchecked";
 
-function eventFrom(recording, row, place) {
-  const [label, onset, offset, score, review = "unchecked", detected] = row ?? ["", 0, 0, 1, null];
-  return { recording, place, label, onset, offset, score, review, detected: review === "added" || !review ? null : detected ?? [label, onset, offset] };
+// A row is how the server and the report's storage give an event.
+function eventFrom(recording, row) {
+  const [label, onset, offset, score, review = "unchecked", was] = row;
+  const detected = review === "added" || !review ? null : was ?? [label, onset, offset];
+  return { recording, label, onset, offset, score, review, detected, stored: review, pending: 0, isListed: false };
+}
+
+function newEvent(recording, row) {
+  const event = eventFrom(recording, row);
+  recording.events.push(event);
+  return event;
+}
+
+// For what another window has saved.
+function takeState(event, state) {
+  // The table does not keep a rejected event's corrections, which Confirm brings back.
+  if (state.review !== "rejected" || event.review !== "rejected") Object.assign(event, stateOf(state));
+  event.stored = state.review;
 }
 
 // What a change really comes to, which the server works out in the same way.
 function settled(event, { label, onset, offset, review }) {
   if (!event.detected) return { label, onset, offset, review: review && review !== "rejected" ? "added" : null };
-  const [was, from, until] = event.detected;
-  if (review === "rejected") return { label: was, onset: from, offset: until, review };
-  const isChanged = label !== was || onset !== from || offset !== until;
+  if (review === "rejected") return { label, onset, offset, review };
+  const [was, from, until] = event.detected, isChanged = label !== was || onset !== from || offset !== until;
   return { label, onset, offset, review: isChanged ? "corrected" : review === "unchecked" ? review : "confirmed" };
 }
 
@@ -27,18 +44,25 @@ function change(event, wanted, before = stateOf(event)) {
   if (JSON.stringify(after) === JSON.stringify(before)) return;
   undoable.push([event, before]);
   undoable.splice(0, undoable.length - MOST_UNDONE);
-  source.save(event);
+  source.save(event, before);
 }
 
 function addEvent(recording, label, onset, offset) {
-  const event = eventFrom(recording, null, recording.events.length);
-  recording.events.push(Object.assign(event, { label, onset, offset }));
+  // Two additions that were alike could not be told apart.
+  const twin = recording.events.find((each) => !each.detected && each.label === label && each.onset === onset && each.offset === offset);
+  const event = twin ?? newEvent(recording, [label, onset, offset, 1, null]);
   change(event, {});
   return event;
 }
 
 function undoChange() {
-  const [event, before] = undoable.pop();
-  source.save(Object.assign(event, before));
+  const [event, earlier] = undoable.pop(), before = stateOf(event);
+  source.save(Object.assign(event, earlier), before);
   return event;
+}
+
+// For changes that were refused.
+function takeBack(event, state) {
+  Object.assign(event, state, { pending: 0 });
+  undoable = undoable.filter(([each]) => each !== event);
 }

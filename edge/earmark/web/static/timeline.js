@@ -1,18 +1,21 @@
 "use strict";
 // The spectrogram, with a lane of events for each class below it. Its height never changes.
 
-const AXIS_PX = 20, LANES_PX = 88, LANE_LIMITS_PX = [11, 22], GRIP_PX = 6, SHORTEST_S = 0.005;
+const AXIS_PX = 20, LANE_LIMITS_PX = [11, 22], GRIP_PX = 6, SHORTEST_S = 0.005, NARROWEST_S = 0.1;
 const TICK_STEPS_S = [0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400];
+
+const toMs = (seconds) => Number(seconds.toFixed(3));
 
 class Timeline {
   constructor(canvas, handlers) {
-    Object.assign(this, { canvas, handlers, chosen: null, playhead: null, drag: null, frame: 0 });
+    Object.assign(this, { canvas, handlers, chosen: null, playhead: null, drag: null });
     canvas.onpointerdown = (pointer) => this.press(pointer);
     canvas.onpointermove = (pointer) => this.move(pointer);
     canvas.onpointerup = (pointer) => this.release(pointer);
     canvas.onpointercancel = () => {
-      if (this.drag?.edge) Object.assign(this.drag.event, this.drag.before);
+      if (this.drag?.grip) Object.assign(this.drag.event, this.drag.before);
       this.drag = null;
+      this.draw();
     };
     canvas.ondblclick = (pointer) => this.find(pointer).event || handlers.add(this.timeAt(pointer.offsetX), this.laneAt(pointer.offsetY));
     canvas.onwheel = (wheel) => {
@@ -29,13 +32,18 @@ class Timeline {
   }
 
   look(start, span) {
-    this.span = Math.min(Math.max(span, 0.1), this.recording.length);
+    this.span = Math.min(Math.max(span, NARROWEST_S), this.recording.length);
     this.start = Math.min(Math.max(start, 0), this.recording.length - this.span);
+    this.handlers.moved();
     this.draw();
   }
 
-  zoom(factor, about = this.start + this.span / 2) {
-    this.look(about - (about - this.start) * factor, this.span * factor);
+  // Whether any of this stretch of the recording is in view.
+  shows(from, until = from) { return from !== null && until >= this.start && from <= this.start + this.span; }
+
+  zoom(factor, about) {
+    const span = Math.max(this.span * factor, NARROWEST_S);
+    this.look(about - ((about - this.start) * span) / this.span, span);
   }
 
   timeAt(x) { return this.start + (x / this.width) * this.span; }
@@ -49,48 +57,58 @@ class Timeline {
     const event = [this.chosen, ...this.visible].find((each) => each?.recording === this.recording && each.label === label && near(each));
     // Where an event is only a sliver, a drag is far likelier meant to move the view.
     const isWide = event && this.xOf(event.offset) - this.xOf(event.onset) > GRIP_PX;
-    return { event, edge: isWide && ["onset", "offset"].find((name) => Math.abs(this.xOf(event[name]) - x) <= GRIP_PX) };
+    const edge = isWide && ["onset", "offset"].find((name) => Math.abs(this.xOf(event[name]) - x) <= GRIP_PX);
+    return { event, grip: edge || (isWide && "whole") };
   }
 
   press(pointer) {
     this.canvas.setPointerCapture(pointer.pointerId);
     const found = this.find(pointer);
+    // This saves what was being typed, which may rearrange the lanes.
+    document.activeElement.blur();
     this.drag = { ...found, before: found.event && stateOf(found.event), x: pointer.offsetX, start: this.start, moved: false };
   }
 
   move(pointer) {
-    const drag = this.drag;
+    const { drag } = this;
     if (!drag) {
-      this.canvas.style.cursor = this.find(pointer).edge ? "ew-resize" : "pointer";
-    } else if ((drag.moved ||= Math.abs(pointer.offsetX - drag.x) > 3) && drag.edge) {
-      const { event, edge } = drag, time = Number(this.timeAt(pointer.offsetX).toFixed(3));
-      const [low, high] = edge === "onset" ? [0, event.offset - SHORTEST_S] : [event.onset + SHORTEST_S, this.recording.length];
-      event[edge] = Number(Math.min(Math.max(time, low), high).toFixed(3));
-      this.draw();
-    } else if (drag.moved) {
-      this.look(drag.start - ((pointer.offsetX - drag.x) / this.width) * this.span, this.span);
+      const { grip } = this.find(pointer);
+      this.canvas.style.cursor = grip === "whole" ? "grab" : grip ? "ew-resize" : "pointer";
+      return;
     }
+    drag.moved ||= Math.abs(pointer.offsetX - drag.x) > (pointer.pointerType === "touch" ? 10 : 3);
+    if (!drag.moved) return;
+    const { event, grip, before } = drag, byS = ((pointer.offsetX - drag.x) / this.width) * this.span;
+    if (!grip) return this.look(drag.start - byS, this.span);
+    const within = (time, low, high) => toMs(Math.max(Math.min(time, high), low)), time = this.timeAt(pointer.offsetX);
+    if (grip === "onset") event.onset = within(time, 0, event.offset - SHORTEST_S);
+    if (grip === "offset") event.offset = within(time, event.onset + SHORTEST_S, this.recording.length);
+    if (grip === "whole") {
+      const length = before.offset - before.onset;
+      event.onset = within(before.onset + byS, 0, this.recording.length - length);
+      event.offset = toMs(event.onset + length);
+    }
+    this.draw();
   }
 
   release(pointer) {
-    const { event, edge, moved, before } = this.drag ?? { moved: true };
+    const { event, grip, moved, before } = this.drag ?? { moved: true };
     this.drag = null;
-    if (moved && edge) this.handlers.changed(event, before);
-    if (!moved) this.handlers.clicked(event, this.timeAt(pointer.offsetX));
+    if (moved && grip) this.handlers.changed(event, before);
+    if (!moved) this.handlers.clicked(event, this.timeAt(pointer.offsetX), pointer.offsetY > this.picturePx + AXIS_PX);
   }
 
   draw() {
     if (!this.recording) return;
-    const stop = this.start + this.span;
-    const inView = this.recording.events.filter((event) => event.offset >= this.start && event.onset <= stop && (this.handlers.isShown(event) || event === this.chosen));
+    const inView = this.recording.events.filter((event) => event.isListed && event.review && this.shows(event.onset, event.offset));
     // A classifier may name hundreds of classes. The filter or a click on the list brings up any.
-    const counts = new Map();
+    const counts = new Map(), lanesPx = innerWidth <= 640 ? 44 : 88;
     for (const event of inView) counts.set(event.label, (counts.get(event.label) ?? 0) + (event === this.chosen ? 1e9 : 1));
-    this.lanes = [...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a)).slice(0, LANES_PX / LANE_LIMITS_PX[0]).sort();
-    this.lanePx = Math.min(LANE_LIMITS_PX[1], LANES_PX / this.lanes.length);
+    this.lanes = [...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a)).slice(0, lanesPx / LANE_LIMITS_PX[0]).sort();
+    this.lanePx = Math.min(LANE_LIMITS_PX[1], lanesPx / this.lanes.length);
     this.visible = inView.filter((event) => this.lanes.includes(event.label));
-    this.picturePx = Math.round(Math.min(Math.max(0.27 * innerHeight, 140), 380));
-    const height = this.picturePx + AXIS_PX + LANES_PX, pen = penFor(this.canvas, height);
+    this.picturePx = Math.round(Math.min(Math.max((innerWidth <= 640 ? 0.2 : 0.33) * innerHeight, 130), 380));
+    const height = this.picturePx + AXIS_PX + lanesPx, pen = penFor(this.canvas, height);
     this.width = this.canvas.clientWidth;
     this.drawPictures(pen);
     this.drawAxis(pen);
@@ -105,7 +123,9 @@ class Timeline {
     pen.fillStyle = themed("picture");
     pen.fillRect(0, 0, this.width, this.picturePx);
     const view = { recording: this.recording, start: this.start, stop: this.start + this.span, columns: Math.round(this.canvas.width) };
-    for (const { start, stop, image } of source.pictures(view, () => this.draw())) {
+    const { pictures, note } = source.pictures(view, () => this.draw());
+    this.handlers.noted(note);
+    for (const { start, stop, image } of pictures) {
       const perSecond = image.width / (stop - start), from = Math.max(start, view.start), to = Math.min(stop, view.stop);
       if (perSecond && from < to) {
         pen.drawImage(image, (from - start) * perSecond, 0, (to - from) * perSecond, image.height, this.xOf(from), 0, this.xOf(to) - this.xOf(from), this.picturePx);
@@ -114,7 +134,7 @@ class Timeline {
     drawFrequencies(pen, this.picturePx, source.highHz(this.recording));
   }
 
-  // By the recorder's clock if it had one.
+  // By the page's clock if the recording is dated.
   drawAxis(pen) {
     const step = TICK_STEPS_S.find((each) => (each / this.span) * this.width > 85) ?? this.span / 4;
     const origin = this.recording.origin ?? 0, decimals = step < 1 ? 1 : 0;
@@ -150,13 +170,9 @@ class Timeline {
     pen.font = `${Math.min(12, tall + 1)}px system-ui, sans-serif`;
     pen.textBaseline = "middle";
     for (const label of this.lanes) {
-      const text = label.slice(0, 24), top = this.topOf(label);
+      const text = label.length > 32 ? `${label.slice(0, 31)}…` : label, top = this.topOf(label);
       Object.assign(pen, { fillStyle: ground, globalAlpha: 0.8 }).fillRect(0, top, pen.measureText(text).width + 8, tall);
       Object.assign(pen, { fillStyle: ink, globalAlpha: 1 }).fillText(text, 4, top + tall / 2 + 1);
     }
   }
 }
-
-// Seconds on the recorder's own clock, whatever the reader's time zone, and back.
-const originOf = (start) => Date.parse(`${start.replace(/(Z|[+-]\d\d:\d\d(:\d\d)?)$/, "")}Z`) / 1000;
-const isoOf = (seconds) => new Date(Math.round(1000 * seconds)).toISOString();
