@@ -1,16 +1,22 @@
-"""`earmark review` on one long recording, in Chromium. A ten-hour WAV needs 3.5 GB of room."""
+"""`earmark review` in Chromium, on one long recording or on a season of many.
+
+A ten-hour WAV needs 3.5 GB of room.
+"""
 
 import tempfile
 import time
+from datetime import datetime, timedelta
+from itertools import product
 from pathlib import Path
 
 import click
 import numpy as np
 import soundfile
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
 from bench.datasets import read_scenes
 from bench.report import Target, print_figures
+from earmark.demo.sounds import make_scene, to_wav
 from earmark.support.process_stats import memory_mb
 from earmark.tables.writing import delimited
 from rig.browser import first_view_s, launch_chromium
@@ -18,6 +24,7 @@ from rig.device import Program
 from rig.encoded import CODECS, write_encoded
 
 RATE_HZ, EVENTS = 48_000, 20_000
+SEASON_SITES, SEASON_DAYS, SEASON_EVENTS = 20, 100, 100_000
 _SPANS_S = (7_200, 1_200, 120, 40, 8, 1, 0.1)
 _PLACES_EACH, _LONGEST_START_S = 3, 600
 # Each gives the milliseconds until it has happened.
@@ -34,14 +41,80 @@ _PICTURE = """([start, span, whole]) => new Promise((done) => {
 _SOUND = """(start) => new Promise((done) => {
     const began = performance.now();
     player.audio.onplaying = () => { done(performance.now() - began); player.stop(); };
-    player.play(timeline.recording, start);
+    playFrom(start);
 })"""
 _EDIT = """() => new Promise((done) => {
+    choose(listed.find((event) => event.review === "unchecked"));
     const began = performance.now();
     $("confirm").click();
     const look = () => (source.unsaved.length ? setTimeout(look) : done(performance.now() - began));
     look();
 })"""
+# Notes the milliseconds from each key's press to the first frame after its edits were saved.
+_TIME_KEYS = """() => addEventListener("keydown", ({ timeStamp }) => {
+    window.tookMs = new Promise(function look(done) {
+        const finish = () => setTimeout(() => done(performance.now() - timeStamp));
+        requestAnimationFrame(() => (source.unsaved.length ? look(done) : finish()));
+    });
+}, true)"""
+_KINDS = "Warbler Thrush Finch Owl Wren Heron Plover Swift Pipit Flycatcher"
+_LOOKS = (
+    "Grey Rufous Spotted Lesser Greater Marsh Wood Northern Southern Dusky Pale Crested Striped "
+    "Little Mountain River Black-throated White-browed Chestnut-sided Yellow-bellied"
+)
+
+
+def write_season(folder: Path) -> None:
+    """Writes 200 species at 20 sites. Each day's recording is a link to the same three minutes."""
+    species = [" ".join(pair) for pair in product(_LOOKS.split(), _KINDS.split())]
+    (sound := folder / ".sound").write_bytes(to_wav(np.tile(make_scene(), 10)))
+    rng, length_s, rows = np.random.default_rng(0), soundfile.info(sound).duration, []
+    count = SEASON_EVENTS // (SEASON_SITES * SEASON_DAYS)
+    for site, day in product(range(1, SEASON_SITES + 1), range(SEASON_DAYS)):
+        start = datetime(2026, 3, 1) + timedelta(days=day, minutes=int(rng.normal(420, 120)))
+        name = f"site-{site}/{start:%Y%m%d_%H%M%S}.wav"
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).hardlink_to(sound)
+        for onset_s in np.sort(rng.uniform(0, length_s - 3, count)).round(1).tolist():
+            label, score = species[int(len(species) * rng.random() ** 2)], rng.uniform(0.1, 1)
+            rows.append((name, onset_s, round(onset_s + 3, 1), label, round(score, 3)))
+    header = ("filename", "onset", "offset", "event_label", "score")
+    (folder / "found.tsv").write_text(delimited([header, *rows], "\t"))
+
+
+def _slowest_key_s(tab: Page, keys: str) -> float:
+    took_ms = []
+    for key in keys:
+        tab.keyboard.press(key)
+        took_ms.append(float(tab.evaluate("tookMs")))
+    return max(took_ms) / 1_000
+
+
+def _season() -> None:
+    with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
+        write_season(Path(name))
+        with Program("review", name, "--web=0") as server:
+            url = server.first_line(_LONGEST_START_S)
+            start_up_s = time.monotonic() - server.launched_s
+            tab = launch_chromium(playwright).new_page(viewport={"width": 1_366, "height": 768})
+            opened_s = first_view_s(tab, url, ["#rows .chosen"])
+            tab.evaluate(_TIME_KEYS)
+            saved_s, typed_s = _slowest_key_s(tab, "ccxccxccxc"), []
+            for field, text in (("#class", "marsh wren"), ("#site", "site-12")):
+                tab.click(field)
+                typed_s.append(_slowest_key_s(tab, text))
+            peak_mb = memory_mb(server.process.pid, peak=True)
+    half_s = Target(high=0.5)
+    print_figures(
+        [
+            ("start-up, s", start_up_s, 1, None),
+            (f"first view of {SEASON_EVENTS:,} events, s", opened_s, 2, None),
+            ("slowest letter of a species, until it is listed, s", typed_s[0], 2, half_s),
+            ("slowest letter of a site, until it is listed, s", typed_s[1], 2, half_s),
+            ("slowest key press, until it is saved, s", saved_s, 2, half_s),
+            ("server's peak memory, MB", peak_mb, 0, None),
+        ]
+    )
 
 
 def _write(path: Path, audio: np.ndarray, hours: float) -> None:
@@ -61,12 +134,7 @@ def _write(path: Path, audio: np.ndarray, hours: float) -> None:
     path.with_name("found.tsv").write_text(delimited([header, *rows], "\t"))
 
 
-@click.command()
-@click.argument("scenes", type=Path)
-@click.option("--suffix", default="wav", show_default=True, help="Also vbr.mp3 or joined.mp3.")
-@click.option("--hours", default=10.0, show_default=True)
-@click.option("--whole", is_flag=True, help="Also wait for a picture of every sample: minutes.")
-def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
+def _long_recording(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
     audio = np.concatenate([x.read(RATE_HZ) for x in read_scenes(scenes / "events")[:4]])
     rng, half_s, length_s = np.random.default_rng(0), Target(high=0.5), hours * 3_600
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
@@ -97,6 +165,21 @@ def main(scenes: Path, suffix: str, hours: float, whole: bool) -> None:
             ("after all of that, MB", peak_mb, 0, None),
         ]
     )
+
+
+@click.command()
+@click.argument("scenes", type=Path, required=False)
+@click.option("--suffix", default="wav", show_default=True, help="Also vbr.mp3 or joined.mp3.")
+@click.option("--hours", default=10.0, show_default=True)
+@click.option("--whole", is_flag=True, help="Also wait for a picture of every sample: minutes.")
+@click.option("--season", is_flag=True, help="200 species, 20 sites and 100,000 events instead.")
+def main(scenes: Path | None, suffix: str, hours: float, whole: bool, season: bool) -> None:
+    if season:
+        _season()
+    elif scenes:
+        _long_recording(scenes, suffix, hours, whole)
+    else:
+        raise click.UsageError("Give SCENES, or --season.")
 
 
 if __name__ == "__main__":
