@@ -11,7 +11,7 @@ function drawChart(chart, legend, bars, series, onPick) {
   const named = heard.length > MOST_NAMED + 1 ? heard.slice(0, MOST_NAMED) : heard, rest = heard.slice(named.length);
   const parts = named.map(([name, seconds]) => ({ name, seconds, colour: colourOf(name) }));
   if (rest.length) {
-    const name = `${rest.length.toLocaleString("en")} other classes`;
+    const name = `${numeral(rest.length)} other classes`;
     parts.push({ name, seconds: bars.map((_, bar) => sum(rest.map(([, own]) => own[bar]))), colour: GREY });
   }
   const half = Math.max(...bars.map((_, bar) => sum(parts.map(({ seconds }) => seconds[bar])))) / 2;

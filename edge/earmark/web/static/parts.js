@@ -63,12 +63,16 @@ function painted(node, colour) {
 const swatch = (label) => painted(element("span", { className: "swatch" }), colourOf(label));
 const badge = (text, tone = "") => element("span", { className: `badge ${tone}` }, text);
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+const counted = (count, noun) => `${numeral(count)} ${noun}${count === 1 ? "" : "s"}`;
 const themed = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+
+// `toLocaleString` would look up a formatter for each of a chart's thousands of numbers.
+let numberFormat;
+const numeral = (number) => (numberFormat ??= new Intl.NumberFormat("en")).format(number);
 
 function duration(seconds) {
   const [unit, size] = seconds >= 3600 ? ["h", 3600] : seconds >= 60 ? ["min", 60] : ["s", 1];
-  return `${Number((seconds / size).toFixed(seconds / size < 10 ? 1 : 0)).toLocaleString("en")} ${unit}`;
+  return `${numeral(Number((seconds / size).toFixed(seconds / size < 10 ? 1 : 0)))} ${unit}`;
 }
 
 function clock(seconds, decimals = 2) {

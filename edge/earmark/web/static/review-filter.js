@@ -72,7 +72,7 @@ function drawClasses() {
   const shown = names.filter((label) => isNamed(label)).map((label) => [label, classCounts.get(label)]);
   drawIfChanged($("classes"), shown, () => redraw($("classes"), shown.map(([label, count], place) => element("label", { key: label },
     // Tab stops at the first, and the arrows reach the rest.
-    element("input", { type: "checkbox", value: label, tabIndex: place ? -1 : 0 }), swatch(label), `${label} (${count.toLocaleString("en")})`))));
+    element("input", { type: "checkbox", value: label, tabIndex: place ? -1 : 0 }), swatch(label), `${label} (${numeral(count)})`))));
   for (const box of $("classes").querySelectorAll("input")) box.checked = !hiddenClasses.has(box.value);
   suggest($("heard"), names);
   suggest($("known"), knownLabels());

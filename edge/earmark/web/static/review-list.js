@@ -82,7 +82,7 @@ function drawRows() {
   redraw($("rows"), listed.slice(page * PAGE_ROWS, (page + 1) * PAGE_ROWS).map(rowOf));
   const { column, sign } = currentOrder();
   Object.keys(COLUMNS).forEach((name, index) => ($("columns").children[index].ariaSort = name !== column ? null : sign < 0 ? "descending" : "ascending"));
-  $("page").textContent = `${(page + 1).toLocaleString("en")} of ${pages.toLocaleString("en")}`;
+  $("page").textContent = `${numeral(page + 1)} of ${numeral(pages)}`;
   $("earlier").disabled = page === 0;
   $("later").disabled = page === pages - 1;
   Object.assign($("none"), { hidden: listed.length > 0, textContent: classCounts.size ? "No event fits the filter." : "There are no events yet. Add marks one." });
@@ -97,8 +97,8 @@ function drawSummary() {
     if (review) count++;
     if (isChecked(stored)) checked++;
   }
-  const part = listed.length < count ? `${listed.length.toLocaleString("en")} of ` : "";
-  $("summary").textContent = `${part}${counted(count, "event")}, ${checked.toLocaleString("en")} checked.`;
+  const part = listed.length < count ? `${numeral(listed.length)} of ` : "";
+  $("summary").textContent = `${part}${counted(count, "event")}, ${numeral(checked)} checked.`;
 }
 
 function connectList() {

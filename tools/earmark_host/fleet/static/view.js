@@ -13,7 +13,6 @@ const linkTo = (device) => address.urlOf({ device, find: "", state: "all", page:
 
 const GOOD = ["listening", "online"], PLAIN = ["resting", "starting", "stopped"], MILD = ["backlog", "clock not set", "unknown"];
 const toneOf = (state) => (GOOD.includes(state) ? "good" : PLAIN.includes(state) ? "" : MILD.includes(state) ? "warn" : "bad");
-const numeral = (count) => count.toLocaleString("en");
 const asDateAndHour = (ms) => `${asDate(ms)}, ${asHour(ms)}`;
 const isAway = ({ status }) => status === "offline" || status === "unknown";
 const lastHeard = ({ last_seen }) => (last_seen ? `Last heard ${asMoment(new Date(last_seen))}.` : "It has not been heard from.");
