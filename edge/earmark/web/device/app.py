@@ -128,6 +128,10 @@ def _history_routes(app: flask.Flask, device: Device) -> None:
             page["next"] = places[-1]
         return as_json(page | {"places": places} if "places" in flask.request.args else page)
 
+    @app.get("/api/labels")
+    def labels() -> Response:
+        return as_json(events.heard_labels(device.history))
+
     @app.get("/api/activity")
     def chart() -> Response:
         if len(edges_ms := sorted(_whole_numbers("edges", ","))) < 2:

@@ -51,7 +51,8 @@ async function ask(path, body) {
 }
 
 // Asks again a while after each answer, so a slow link never piles up requests, and draws what has
-// changed. `pathOf` gives nothing while no answer is wanted. Returns a function that asks at once.
+// changed. `pathOf` gives nothing while no answer is wanted. Returns a function that asks at once,
+// and draws even the same answer, since the page may have shown a change of its own meanwhile.
 // An answer that takes longer than `patienceMs` makes the page stale until it comes.
 function follow(pathOf, draw, everyMs, { patienceMs = PATIENCE_MS, evenHidden = false } = {}) {
   let timer, overdue, shown, turn = 0;
@@ -75,6 +76,10 @@ function follow(pathOf, draw, everyMs, { patienceMs = PATIENCE_MS, evenHidden = 
       }
     }
   }
+  function loadAfresh() {
+    shown = undefined;
+    return load();
+  }
   addEventListener("visibilitychange", () => document.hidden || load());
-  return load;
+  return loadAfresh;
 }

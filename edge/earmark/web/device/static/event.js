@@ -68,8 +68,10 @@ function renameForm(event) {
 function eventRow(event) {
   const { label, true_label, scientific_name, input, onset, offset, score, held_back } = event, name = true_label ?? label;
   const facts = [offset && duration((Date.parse(offset) - Date.parse(onset)) / 1000), `score ${score.toFixed(2)}`].filter(Boolean).join(" · ");
+  // A row that is held after it has left the answer would never hear of its end.
+  const isFollowed = !link.isStale && eventList.latest.includes(event);
   const what = element("span", { title: name }, element("b", {}, swatch(name), name), true_label && element("s", { className: "quiet" }, label),
-    !offset && (link.isStale ? badge("end not known") : badge("sounding", "good")), held_back && badge("held back", "warn"),
+    !offset && (isFollowed ? badge("sounding", "good") : badge("end not known")), held_back && badge("held back", "warn"),
     event.mark === "wrong" && settings.always_reported.includes(label) && badge("always reported", "always"),
     !true_label && scientific_name && element("i", {}, scientific_name));
   const about = element("div", { className: "about" }, what, element("small", {}, asMoment(new Date(onset))),

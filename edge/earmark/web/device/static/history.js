@@ -5,9 +5,8 @@ const LISTED_EVENTS = 20, CHART_BARS = { hour: 24, day: 30 };
 // `bar` is the span of a bar that was chosen, and `before` holds the start of each page up to this one.
 const address = new Address({ class: "", input: "", show: "all", score: "", until: "", by: "hour", bar: "", before: "" }, () => refresh(), ["before"]);
 const eventList = new SteadyList($("events"), $("new"), { keyOf: (event) => event.id, rowOf: eventRow, noun: "event" });
-const pages = () => address.values.before.split(",").filter(Boolean);
+const pages = () => address.values.before.split(",").filter((place) => /^\d{1,15}_\d{1,15}$/.test(place));
 const chosenBar = () => address.values.bar.match(/^(\d{1,13})_(\d{1,13})$/)?.slice(1).map(Number) ?? [];
-let heardLabels = [];
 
 function filterFields() {
   const { input, show, score } = address.values;
@@ -22,10 +21,11 @@ function eventsPath() {
 
 // Hours and days are the reader's own, so a day may have 23 or 25 hours.
 function edgesUntil(by, endMs) {
-  const last = new Date(endMs - 1);
+  // `setMinutes` would take an hour that the clocks repeat for its first time.
+  const last = new Date(endMs - 1), hourMs = last - 60e3 * last.getMinutes() - (last % 60e3);
   return Array.from({ length: CHART_BARS[by] + 1 }, (_, edge) => {
     const ahead = edge + 1 - CHART_BARS[by];
-    return by === "day" ? new Date(last.getFullYear(), last.getMonth(), last.getDate() + ahead).getTime() : new Date(last).setMinutes(0, 0, 0) + 3600e3 * ahead;
+    return by === "day" ? new Date(last.getFullYear(), last.getMonth(), last.getDate() + ahead).getTime() : hourMs + 3600e3 * ahead;
   });
 }
 
@@ -43,7 +43,7 @@ function drawActivity({ edges, seconds, labels }) {
     address.go({ bar: address.values.bar === spanOf(bar) ? "" : spanOf(bar), before: "" });
     $("past").scrollIntoView({ block: "nearest" });
   });
-  offer($("class"), (heardLabels = labels));
+  offer($("class"), labels);
   redraw($("known"), [...new Set([...colours.keys(), ...labels])].map((value) => element("option", { value })));
 }
 

@@ -27,7 +27,7 @@ class LiveInput {
     this.canvas = element("canvas", { role: "img", ariaLabel: "A spectrogram of the last 20 seconds" });
     this.scores = element("div", { className: "scores" });
     const heading = element("div", { className: "row heading" }, this.name, this.state, this.level, this.dbfs);
-    $("inputs").append(element("section", {}, heading, this.canvas, this.scores));
+    this.section = $("inputs").appendChild(element("section", {}, heading, this.canvas, this.scores));
   }
 
   drawState() {
@@ -106,6 +106,8 @@ function drawHealth(health) {
 
 function drawLive({ health, inputs, rows, column_s }) {
   drawHealth(health);
+  // The device may have been started again with fewer.
+  for (const gone of liveInputs.splice(inputs.length)) gone.section.remove();
   inputs.forEach((input, index) => (liveInputs[index] ??= new LiveInput(rows)).draw(input, column_s));
 }
 

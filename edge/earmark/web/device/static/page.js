@@ -1,16 +1,23 @@
 "use strict";
 // Shows one view at a time, and asks the device only for what that needs.
 
-const VIEWS = ["listen", "teach", "settings"], SLOW = { patienceMs: 15000 };
+const VIEWS = ["listen", "teach", "settings"], SLOW = { patienceMs: 15000 }, SETTINGS_LAST_MS = 60000;
 const currentView = () => VIEWS.find((name) => location.hash === `#${name}`) ?? VIEWS[0];
 const during = (name, pathOf) => () => currentView() === name && pathOf();
 // Everything is asked for at once, but drawn only after the settings, which give the classes' colours.
 let noteSettled;
 const settled = new Promise((done) => (noteSettled = done));
 const later = (draw) => (...answer) => settled.then(() => draw(...answer));
-let newestEnd;
+let newestEnd, settingsDueMs = 0;
 
-const loadSettings = follow(() => "api/settings", (answer) => { drawSettings(answer); noteSettled(); }, 5000);
+// With thousands of classes the settings take hundreds of kilobytes, and Listen needs little of them.
+function settingsPath() {
+  if (settings && currentView() === "listen" && performance.now() < settingsDueMs) return null;
+  settingsDueMs = performance.now() + SETTINGS_LAST_MS;
+  return "api/settings";
+}
+
+const loadSettings = follow(settingsPath, (answer) => { drawSettings(answer); noteSettled(); }, 5000);
 const loadActivity = follow(during("listen", activityPath), later(drawActivity), 30000, SLOW);
 const followers = [
   loadSettings,
@@ -24,6 +31,7 @@ const followers = [
   }), 1000),
   loadActivity,
   follow(during("teach", () => "api/marks"), later(drawMarks), 10000, SLOW),
+  follow(during("settings", () => "api/labels"), later(drawHeard), 10000, SLOW),
   // A tab in the background still says in its title that something is wrong.
   follow(() => "api/health", drawHealth, 3000, { evenHidden: true }),
 ];
@@ -40,6 +48,7 @@ function showView() {
 
 addEventListener("hashchange", () => { showView(); scrollTo(0, 0); });
 addEventListener("linkchange", () => {
+  settingsDueMs = 0;  // it may have been started again with others
   liveInputs.forEach((input) => input.drawState());
   eventList.draw();
 });

@@ -2,7 +2,7 @@
 // Classes, thresholds and hours. Only what was touched is sent, and a redraw leaves it as it was typed.
 
 const MOST_LISTED = 40;
-let settings;
+let settings, heardLabels = [];
 
 const ownValue = (record, name) => (Object.hasOwn(record ?? {}, name) ? record[name] : undefined);
 const isRemote = (label) => [label, "*"].some((name) => settings.set_remotely.includes(`${name}.threshold`));
@@ -22,8 +22,9 @@ function pointsTable(label, threshold) {
 
 function inputFields({ name: inputName, labels, listened_for, classes, has_remote_classes: disabled, thresholds }) {
   const hasMany = labels.length > MOST_LISTED, own = { ...settings.own.rules, ...ownValue(settings.own.inputs, inputName)?.rules };
-  // Of thousands, those that have been heard or set.
-  const listed = hasMany ? [...new Set(["*", ...Object.keys(own), ...heardLabels.filter((label) => ownValue(thresholds, label))])] : labels;
+  // Of thousands, those that have been heard, set or picked out.
+  const notable = [...Object.keys(own), ...heardLabels.filter((label) => ownValue(thresholds, label)), ...(listened_for.length > MOST_LISTED ? [] : listened_for)];
+  const listed = hasMany ? [...new Set(["*", ...notable.sort()])] : labels;
   const rows = listed.map((label) => {
     const isEvery = label === "*", name = isEvery ? "Every class" : label, threshold = ownValue(thresholds, label) ?? ownValue(own, label)?.threshold;
     const box = !hasMany && element("input", { type: "checkbox", defaultChecked: listened_for.includes(label), disabled });
@@ -34,22 +35,33 @@ function inputFields({ name: inputName, labels, listened_for, classes, has_remot
   return element("div", { key: inputName, hidden: inputName !== $("of").value }, list, element("div", { className: "rules" }, ...rows));
 }
 
-function drawSettings(answer = settings) {
+// Every field but those in `typed` then shows the device's value.
+function drawSettings(answer = settings, typed = editedIn($("form"))) {
   const { inputs, hours, set_remotely: remote, own, problem, clips } = (settings = answer), names = inputs.map(({ name }) => name);
   for (const { labels } of inputs) if (labels.length <= PALETTE.length) labels.forEach(colourOf);
-  for (const id of ["of", "input"]) offer($(id), names);
+  offer($("input"), names);
+  redraw($("of"), names.map((name) => element("option", { key: name, value: name }, name)));
   $("of-input").hidden = $("input").hidden = inputs.length < 2;
   $("form").hidden = false;
   redraw($("rules"), inputs.map(inputFields));
   $("measured").hidden = !$("rules").querySelector(".points");
   Object.assign($("hours"), { defaultValue: hours.listen.join(", "), disabled: remote.includes("hours") });
   for (const id of ["latitude", "longitude"]) Object.assign($(id), { defaultValue: hours[id] ?? "", disabled: remote.includes("place") });
+  // A field that has ever been touched no longer follows its default by itself.
+  for (const field of editedIn($("form")).filter((each) => !typed.includes(each))) {
+    Object.assign(field, field.type === "checkbox" ? { checked: field.defaultChecked } : { value: field.defaultValue });
+  }
   Object.assign($("unused"), { hidden: !problem, textContent: problem });
   $("remote").hidden = !remote.length;
   $("revert").disabled = !Object.keys(own).length && !problem;
   $("no-clips").hidden = clips;
   drawUnapplied();
   drawProposals();
+}
+
+function drawHeard(labels) {
+  heardLabels = labels;
+  drawSettings();
 }
 
 function drawUnapplied() {
@@ -61,7 +73,8 @@ function drawUnapplied() {
 function inputChange(fields, labels) {
   const edited = editedIn(fields), list = edited.find((field) => field.type === "textarea"), known = new Set([...labels, "*"]);
   const byLabel = (type, valueOf) => edited.filter((field) => field.type === type).map((field) => [field.closest("div").key, valueOf(field)]).filter(([label]) => known.has(label));
-  return { listens_for: byLabel("checkbox", (box) => box.checked), thresholds: byLabel("number", numberIn), classes: list && pieces(list, "\n") };
+  const classes = list && pieces(list, "\n").map((typed) => knownSpelling(typed, labels));
+  return { listens_for: byLabel("checkbox", (box) => box.checked), thresholds: byLabel("number", numberIn), classes };
 }
 
 const pieces = (field, separator) => field.value.split(separator).map((each) => each.trim()).filter(Boolean);
@@ -84,12 +97,9 @@ function changeSettings(change, done, fields = []) {
   const stateOf = (field) => `${field.value} ${field.checked}`, sent = new Map(fields.map((field) => [field, stateOf(field)]));
   return act(async () => {
     const answer = await send("api/settings", change);
-    const typed = editedIn($("form")).filter((field) => sent.get(field) !== stateOf(field)).map((field) => [field, { value: field.value, checked: field.checked }]);
-    const shown = $("of").value;
-    $("form").reset();
-    $("of").value = shown;
-    for (const [field, { value, checked }] of typed) Object.assign(field, field.type === "checkbox" ? { checked } : { value });
-    drawSettings(answer);
+    const typed = editedIn($("form")).filter((field) => sent.get(field) !== stateOf(field));
+    if (!typed.length) $("every-input").checked = false;
+    drawSettings(answer, typed);
     return { done, undo: () => send("api/settings", { undo: [answer.before, answer.own] }) };
   }, "The change");
 }

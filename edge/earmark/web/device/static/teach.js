@@ -22,7 +22,7 @@ function proposalRow({ label, threshold, right, wrong, events, inputs: marked })
   const change = { inputs: Object.fromEntries(inputs.map(({ name }) => [name, { thresholds: Object.fromEntries([[label, threshold]]) }])) };
   const use = element("button", { className: "primary once", disabled: isRemote(label), title: isRemote(label) ? "The operator has set this" : "" }, `Use ${threshold}`);
   use.onclick = () => changeSettings(change, `The threshold of ${label} is now ${threshold}${where}.`);
-  const kept = `${right[0]} of ${right[1]} right, ${wrong[0]} of ${wrong[1]} wrong, and ${events[0].toLocaleString("en")} of all ${counted(events[1], "event")}`;
+  const kept = `${right[0]} of ${right[1]} right, ${wrong[0]} of ${wrong[1]} wrong, and ${numeral(events[0])} of all ${counted(events[1], "event")}`;
   const about = element("div", { className: "about" }, element("b", {}, swatch(label), label), now.length ? ` is at ${now.join(" and ")}${where}.` : " is not listened for.",
     element("small", {}, threshold === null ? `No other threshold would do better on its ${counted(right[1] + wrong[1], "mark")}.` : `${threshold} would have kept ${kept}.`));
   const forget = element("button", { key: "forget", className: "once", onclick: () => forgetMarks(label) }, "Forget marks");
@@ -47,13 +47,13 @@ function drawMarks({ proposals, count, with_clips, teaching, teaching_without_cl
   $("unmarked").hidden = proposals.length > 0;
   proposed = proposals;
   drawProposals();
-  $("clip-count").textContent = `${with_clips.toLocaleString("en")} of ${counted(count, "mark")} ${with_clips === 1 ? "has" : "have"} a clip to train on.`;
+  $("clip-count").textContent = `${numeral(with_clips)} of ${counted(count, "mark")} ${with_clips === 1 ? "has" : "have"} a clip to train on.`;
   $("download").hidden = !count;
 }
 
 // The box shows only what the device has said.
 $("teaching").onclick = (click) => {
-  const is_on = $("teaching").checked, set = async (value) => drawMarks(await ask("api/marks/teaching", { is_on: value }));
+  const is_on = $("teaching").checked, set = async (value) => drawMarks(await send("api/marks/teaching", { is_on: value }));
   click.preventDefault();
   act(async () => {
     await set(is_on);
