@@ -169,7 +169,9 @@ class Batch:
 
                 labels = [label for detector in detectors for label in detector.labels]
                 failed = listing.errors + tally.errors
-                write_report(self.report, kept, failed, labels, band_hz[1], workers, job.channel)
+                write_report(
+                    self.report, kept, failed, labels, band_hz[1], workers, job.channel, self.zone
+                )
             finished = True
         finally:
             journal.close(finished)

@@ -4,6 +4,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
+from earmark.demo.sounds import make_scene, to_wav
 from earmark.events import Event
 from earmark.survey.runner import Workers
 from earmark.survey.work import Item, Outcome
@@ -58,6 +59,15 @@ def test_it_works_alone_and_names_stay_text(folder, page, tmp_path):
     page.reload()
     expect(page.locator("#rows tr")).to_have_count(4)
     assert accessibility_faults(page) == []
+
+
+def test_its_clock_is_in_the_zone_that_was_given(tmp_path, page):
+    for name in ("20260302_061407Z.wav", "20260702_061407.wav"):  # in UTC, and in summer time
+        (tmp_path / name).write_bytes(to_wav(make_scene([Event("siren", 0, 2)], 3)))
+    earmark("detect", tmp_path, "--timezone=America/St_Johns", "--report", tmp_path / "a.html")
+    page.goto((tmp_path / "a.html").as_uri())
+    expect(page.locator("#zone")).to_contain_text("Times are in America/St_Johns.")
+    expect(page.locator("#rows .Time")).to_contain_text(["2026-03-02 02:44", "2026-07-02 06:14"])
 
 
 def test_corrections_are_saved_as_a_table_that_train_reads(folder, page):

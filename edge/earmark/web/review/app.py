@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Mapping, Sequence
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 from pathlib import Path
 
 import flask
@@ -18,7 +18,7 @@ from earmark.web.review.edits import Edit
 from earmark.web.review.folder import ReviewFolder
 from earmark.web.review.reader import MAX_PLAYED_S, Reader
 from earmark.web.review.recording import Recording
-from earmark.web.review_page import served_page
+from earmark.web.review_page import in_zone, served_page
 from earmark.web.server import as_json, make_app, number, posted
 from earmark.web.sound import slowing
 from earmark.web.spectrogram import to_png
@@ -80,7 +80,7 @@ def make_review_app(
             {
                 "name": name,
                 "length": each.length_s,
-                "start": _in_zone(each.start, zone),
+                "start": in_zone(each.start, zone),
                 "high_hz": each.rate_hz / 2,
                 "events": list(map(_row, events[name])),
             }
@@ -135,10 +135,6 @@ def make_review_app(
         return response.make_conditional(flask.request, True, len(content))
 
     return app
-
-
-def _in_zone(start: str | None, zone: tzinfo | None) -> str | None:
-    return datetime.fromisoformat(start).astimezone(zone).isoformat() if start and zone else start
 
 
 def _row(each: Reviewed) -> tuple[object, ...]:
