@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from websockets.sync.client import ClientConnection, connect
+from websockets.sync.client import connect
+from websockets.sync.connection import Connection
 
 from rig.waiting import wait_for
 
@@ -20,7 +21,7 @@ _PREFERENCES = 'user_pref("network.dns.disabled", true);'
 class Tab:
     """Acts with a real pointer and keys. `errors` are those of the page's scripts."""
 
-    def __init__(self, socket: ClientConnection) -> None:
+    def __init__(self, socket: Connection) -> None:
         self._socket, self._ids = socket, itertools.count()
         self.errors: list[str] = []
         self._call("session.new", capabilities={})

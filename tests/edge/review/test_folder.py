@@ -99,6 +99,15 @@ def test_another_tables_events_join_the_cards_review(table, tmp_path):
         assert found[NAMES[1]] == [("dog", "unchecked"), ("wren", "unchecked")]
 
 
+def test_a_new_table_in_the_folder_is_not_hidden_in_silence(table, tmp_path):
+    edit(ReviewFolder(tmp_path, NAMES, table, None), "confirmed", "fox")
+    assert ReviewFolder(tmp_path, NAMES, None, None).notes == []
+    (tmp_path / "birds.csv").write_text(TABLE.replace("dog", "wren"))
+    card = ReviewFolder(tmp_path, NAMES, None, None)
+    assert "other tables have 2 events that the review lacks" in "".join(card.notes)
+    assert states(card)[NAMES[0]] == [("fox", "corrected")]
+
+
 def test_of_two_reviews_the_older_never_opens_unasked(table, tmp_path):
     edit(card := ReviewFolder(tmp_path, NAMES, table, None), "confirmed")
     download = tmp_path / "review (1).tsv"

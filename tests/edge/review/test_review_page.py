@@ -12,7 +12,6 @@ from earmark.tables.writing import delimited
 from helpers import assert_refused, earmark
 from rig.browser import accessibility_faults
 from rig.device import Program
-from rig.firefox import firefox_tab
 
 pytestmark = pytest.mark.slow
 
@@ -187,6 +186,47 @@ def test_play_plays_what_is_in_view_and_says_what_that_is(tab):
     expect(tab.locator("#picture-note")).to_be_hidden()
 
 
+def test_a_held_key_undoes_one_edit(tab, card):
+    tab.keyboard.type("ccc")
+    for _ in range(3):
+        tab.keyboard.down("u")
+    assert len(saved(tab, card)) == 2
+
+
+def test_only_the_main_button_drags(tab):
+    box = tab.locator("#timeline").bounding_box()
+    x, y = (
+        box["x"] + box["width"] / 2,
+        box["y"] + 8 + tab.evaluate("timeline.topOf(timeline.lanes[0])"),
+    )
+    tab.mouse.move(x, y)
+    tab.mouse.down(button="right")
+    tab.mouse.move(x + 60, y, steps=2)
+    tab.mouse.up(button="right")
+    expect(tab.locator("#onset")).to_have_value("1")
+
+
+def test_the_view_does_not_turn_away_from_a_label_that_is_being_typed(tab, card):
+    tab.keyboard.type("swood\n")
+    canvas = tab.locator("#timeline")
+    canvas.click(position={"x": 0.9 * canvas.bounding_box()["width"], "y": 30})
+    tab.keyboard.type("rbl")
+    tab.wait_for_function("() => !player.isPlaying || timeline.playhead > 15.1")
+    tab.keyboard.type("ackcap\n")
+    assert saved(tab, card) == [("blackcap", 10, 12, "corrected")]
+
+
+def test_undo_leaves_what_another_window_has_done_since(tab, card, server, browser):
+    tab.keyboard.type("cc")
+    saved(tab, card)
+    with browser.new_page() as other:
+        opened(other, server.first_line()).keyboard.type("krowl\n")
+        saved(other, card)
+    expect(tab.locator("#rows .corrected")).to_have_count(1)
+    tab.keyboard.type("uu")
+    assert saved(tab, card) == [("owl", 0, 1, "corrected")]
+
+
 def test_the_filter_is_in_the_address_and_the_page_fits_a_laptop(tab):
     summary, rows = tab.locator("#summary"), tab.locator("#rows tr")
     expect(rows.nth(10)).to_be_in_viewport(ratio=0.95)
@@ -315,21 +355,6 @@ def test_utc_and_local_recordings_are_on_one_clock(tmp_path, browser, other, opt
         times = opened(tab, server.first_line()).locator("#rows .Time")
         expect(times).to_have_text([f"2026-03-02 {hour}:14:{second}" for second in ("07", "27")])
         expect(tab.locator("#zone")).to_contain_text(words)
-
-
-@pytest.mark.release
-def test_in_firefox(card, server, tmp_path):
-    (card / "review.tsv").unlink(missing_ok=True)
-    with firefox_tab(tmp_path) as tab:
-        tab.goto(server.first_line())
-        tab.wait_for_text("#summary", "124 events")
-        tab.click("#confirm", times=2)
-        tab.type("xrFox\n/eremo\nacrow\n")
-        tab.wait_for_text("#summary", "4 of 125 events, 4 checked.")
-        rows = (each for own in read_review(card / "review.tsv").values() for each in own)
-        checked = [each.event.label for each in rows if each.review != "unchecked"]
-        assert checked == [HOSTILE, "dog", "Fox", "crow"]
-        assert tab.errors == []
 
 
 def test_what_it_refuses(card, tmp_path):

@@ -85,6 +85,11 @@ class ReviewFolder:
         reviewed = self._read_reviews([*self._other_reviews, *([self.path] if stamp else [])])
         if self._table and reviewed:
             self._add_given_events(self._table, reviewed)
+        elif count := sum(len(self._lacking(*each)) for each in reviewed.items()):
+            self.notes.append(
+                f"The folder's other tables have {counted(count, 'event')} that the review lacks. "
+                "To add a table's events, give that table after the folder."
+            )
         unseen = (name for name in self._detected if name not in reviewed)
         self._events = reviewed | {x: list(map(Reviewed, self._detected[x])) for x in unseen}
         # Kept, since writing every row again would make each edit of a long recording slow.
@@ -115,13 +120,19 @@ class ReviewFolder:
                 self.notes.append(printable(f"{newer.name} is used in place of the older {older}."))
         return events
 
+    def _lacking(self, name: str, own: Sequence[Reviewed]) -> list[Event]:
+        """Finds the events that the other tables give a recording, and that its review does not."""
+        if not (detected := self._detected.get(name)):
+            return []
+        known = {essence(x) for each in own for x in (each.event, each.detected) if x}
+        return [each for each in detected if essence(each) not in known]
+
     def _add_given_events(self, table: Path, reviewed: Events) -> None:
         """A card has one review, so the events of a table that is new to it join that review."""
         rows = (each.event.label for own in reviewed.values() for each in own)
         spellings, count = {label.casefold(): label for label in set(rows)}, 0
         for name, own in reviewed.items():
-            known = {essence(x) for each in own for x in (each.event, each.detected) if x}
-            new = [each for each in self._detected.get(name, []) if essence(each) not in known]
+            new = self._lacking(name, own)
             own.extend(map(Reviewed, with_one_spelling(new, spellings)))
             count += len(new)
         if count:

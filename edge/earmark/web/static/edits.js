@@ -22,10 +22,11 @@ function newEvent(recording, row) {
   return event;
 }
 
-// For what another window has saved.
+// For what another window has saved, which Undo here must then leave alone.
 function takeState(event, state) {
   // The table does not keep a rejected event's corrections, which Confirm brings back.
-  if (state.review !== "rejected" || event.review !== "rejected") Object.assign(event, stateOf(state));
+  const isSame = state.review === event.review && (state.review === "rejected" || ["label", "onset", "offset"].every((name) => state[name] === event[name]));
+  if (!isSame) overrule(event, stateOf(state));
   event.stored = state.review;
 }
 
@@ -61,8 +62,8 @@ function undoChange() {
   return event;
 }
 
-// For changes that were refused.
-function takeBack(event, state) {
+// Gives an event a state that is not this page's doing, as when its changes were refused.
+function overrule(event, state) {
   Object.assign(event, state, { pending: 0 });
   undoable = undoable.filter(([each]) => each !== event);
 }

@@ -52,8 +52,8 @@ function onKey(press) {
   press.preventDefault();
   // Firefox would work the control as well.
   if (isControls || (wasPointed && target.matches("select"))) target.blur();
-  // A key that is held down must not judge a hundred events.
-  if (press.repeat && "cxa ".includes(key)) return;
+  // A key that is held down must not judge or undo a hundred events.
+  if (press.repeat && "cxauz ".includes(key)) return;
   // The page may have been scrolled to the chart.
   if (!"s/".includes(key) && key !== "escape") $("timeline").scrollIntoView({ block: "nearest" });
   action();

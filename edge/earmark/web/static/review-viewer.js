@@ -25,8 +25,10 @@ const timeline = new Timeline($("timeline"), {
 
 const player = new Player(
   (time) => {
-    // The view turns with the playhead, unless a person has taken it elsewhere.
-    const hasLeft = time !== null && timeline.shows(timeline.playhead) && time > timeline.start + timeline.span && !timeline.drag;
+    // The view turns with the playhead, unless a person has taken it elsewhere. Turning would
+    // also clear the selection, and the rest of a label that is being typed would run as keys.
+    const isHeld = timeline.drag || $("fields").contains(document.activeElement);
+    const hasLeft = time !== null && timeline.shows(timeline.playhead) && time > timeline.start + timeline.span && !isHeld;
     timeline.playhead = time;
     if (hasLeft) timeline.look(time, timeline.span);
     else timeline.draw();

@@ -9,9 +9,10 @@ const toMs = (seconds) => Number(seconds.toFixed(3));
 class Timeline {
   constructor(canvas, handlers) {
     Object.assign(this, { canvas, handlers, chosen: null, playhead: null, drag: null });
-    canvas.onpointerdown = (pointer) => this.press(pointer);
-    canvas.onpointermove = (pointer) => this.move(pointer);
-    canvas.onpointerup = (pointer) => this.release(pointer);
+    // Neither a second finger nor the button that opens a menu may drag an event.
+    canvas.onpointerdown = (pointer) => void (pointer.isPrimary && !pointer.button && this.press(pointer));
+    canvas.onpointermove = (pointer) => void (pointer.isPrimary && this.move(pointer));
+    canvas.onpointerup = (pointer) => void (pointer.isPrimary && this.release(pointer));
     canvas.onpointercancel = () => {
       if (this.drag?.grip) Object.assign(this.drag.event, this.drag.before);
       this.drag = null;

@@ -86,7 +86,7 @@ const source = {
       if (error.status !== 400 && error.status !== 409) throw error;
       refusal = `Your edit of ${event.label} at ${timeIn(event.recording, event.onset)} was not saved. ${error.message}`;
       this.unsaved = this.unsaved.filter(([each]) => each !== event);
-      takeBack(event, edit.before ?? { review: null });
+      overrule(event, edit.before ?? { review: null });
       this.isBehind = true;
     }
     if (refusal || this.fault) tell(refusal, {}, refusal && "bad");
