@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from earmark.errors import DataError
@@ -19,12 +19,15 @@ _TIME = re.compile(
 
 def parse_seconds(cell: str) -> float | None:
     """From `61.5`, `61,5` or `1:01.5`."""
+    if cell.isascii() and cell.replace(".", "", 1).isdigit():  # nearly all are, and it is quicker
+        return float(cell)
     if not (match := _TIME.fullmatch(cell)):
         return None
     hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.groups())
     return 3600 * hours + 60 * minutes + seconds
 
 
+@lru_cache(maxsize=MAX_COLUMNS)  # each row is checked for a repeated header
 def column_name(cell: str) -> str:
     """The same for `Begin Time (s)`, and for the `Begin.Time..s.` that R makes of it."""
     return "_".join(re.findall(r"[^\W_]+", cell.lower()))

@@ -11,6 +11,7 @@ from earmark.events import Event
 from earmark.support.names import counted
 from earmark.tables.labels import (
     LabelTable,
+    labelled,
     read_label_table,
     species_in,
     species_spellings,
@@ -136,7 +137,7 @@ def events_by_recording(
             table = tables.read[mention.table]
             listed = (table.training if for_training else table.labels).get(mention.written, [])
             listed = retime(key, listed) if listed and table.is_as_played else listed
-            listed = [replace(e, label=spellings.get(e.label.casefold(), e.label)) for e in listed]
+            listed = [labelled(e, spellings.get(e.label.casefold(), e.label)) for e in listed]
             # One program's result in two formats counts once.
             known = {essence(event) for event in own}
             own += [event for event in listed if essence(event) not in known]

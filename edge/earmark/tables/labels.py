@@ -147,4 +147,9 @@ def species_spellings(species: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 def with_one_spelling(events: Iterable[Event], spellings: dict[str, str]) -> list[Event]:
     """`Dog` and `dog` are one class, spelled as it first was. `spellings` remembers how."""
-    return [replace(e, label=spellings.setdefault(e.label.casefold(), e.label)) for e in events]
+    return [labelled(e, spellings.setdefault(e.label.casefold(), e.label)) for e in events]
+
+
+def labelled(event: Event, label: str) -> Event:
+    """Copying is slow, and nearly every event of a long table keeps its label."""
+    return event if label == event.label else replace(event, label=label)

@@ -21,6 +21,7 @@ from earmark.tables.writing import as_text, delimited
 REVIEW_VERSION = 1
 FILE_NAME = "review.tsv"
 _DETECTED = ("detected_onset", "detected_offset", "detected_label")
+_DETECTED_BY_FIELD = {name.removeprefix("detected_"): name for name in _DETECTED}
 COLUMNS = (
     *("filename", "onset", "offset", "event_label", "score", "review"),
     *(*_DETECTED, "format_version"),
@@ -29,6 +30,7 @@ HEADER = delimited([COLUMNS], "\t")
 _SNIFFED_CHARACTERS = 4_096
 
 Review = Literal["unchecked", "confirmed", "rejected", "corrected", "added"]
+_REVIEWS: dict[str, Review] = {name: name for name in get_args(Review)}
 
 
 class Reviewed(Struct, frozen=True):
@@ -78,13 +80,12 @@ def _reviewed(row: Row, where: str) -> Reviewed | None:
     version = row.get("format_version", "").replace(",", ".").partition(".")[0]
     if version not in ("", str(REVIEW_VERSION)):
         raise DataError(f"{where} has format {version[:20]}", "Upgrade Earmark.")
-    before = {name.partition("_")[2]: row.get(name, "") for name in _DETECTED}
+    before = {field: row.get(name, "") for field, name in _DETECTED_BY_FIELD.items()}
     detected = event_of(row | before, where) if any(before.values()) else None
     stands = any(row[field] for field in ("onset", "offset", "label"))
     written = row.get("review", "").lower() or "unchecked"
-    review = next((each for each in get_args(Review) if each == written), None)
-    if review is None:
-        fix = f"Use {', '.join(get_args(Review))}."
+    if not (review := _REVIEWS.get(written)):
+        fix = f"Use {', '.join(_REVIEWS)}."
         raise DataError(f"{where} has the review {written[:40]!r}", fix)
     if stands:
         return Reviewed(event_of(row, where), review, detected)

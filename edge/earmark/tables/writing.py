@@ -66,9 +66,12 @@ class TableFormat:
     is_per_recording: bool = False
 
 
+_FORMULA_STARTS = tuple("=+-@\t\r")
+
+
 def as_text(cell: str) -> str:
     """Keeps a spreadsheet from reading a name as a formula."""
-    return f"'{cell}" if cell.lstrip(" ")[:1] in tuple("=+-@\t\r") and cell != "-" else cell
+    return f"'{cell}" if cell.lstrip(" ").startswith(_FORMULA_STARTS) and cell != "-" else cell
 
 
 def from_text(cell: str) -> str:
