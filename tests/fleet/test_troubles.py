@@ -1,20 +1,31 @@
 """What the dashboard says needs attention, now and over the last week."""
 
+import sqlite3
 import time
 from contextlib import closing
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import msgspec
+import pytest
 
-from earmark.delivery.losses import _PROBLEMS
-from earmark.device.health import _AUDIO_WAS_DROPPED
+from earmark.config.schema import ClipsConfig
+from earmark.delivery.clip_store import ClipStore
+from earmark.delivery.history import History
+from earmark.delivery.losses import Losses
+from earmark.delivery.outbox_saver import OutboxSaver
+from earmark.delivery.sinks import Backlog
+from earmark.device.health import HealthMonitor
+from earmark.device.input_health import InputHealth
 from earmark.messages.commands import ChangeMessage
 from earmark.messages.common import timestamp
 from earmark.messages.settings import EffectiveSettings
+from earmark.outbox.outbox import Outbox
 from earmark_host.fleet import health_history, retention
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.simulation import health
-from earmark_host.fleet.troubles import KINDS
-from helpers import store
+from earmark_host.fleet.troubles import KINDS, reported
+from helpers import queued_event, store
 
 FULL = "The disk that holds /var/lib/earmark is full. Free some of it."
 
@@ -33,14 +44,11 @@ def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
         ("deaf", "health", health("", state="no_input", problems=["Plug it in."])),
         ("full disk", "health", health("", problems=[FULL])),
         ("lost events", "health", health("", outbox_lost=5_000)),
-        ("lost events", "health", health("", problems=[_PROBLEMS["events"].format(1)])),
         ("rolled-back model", "change/model", change("rolled_back")),
         ("rejected model", "change/model", change("rejected")),
         ("rejected settings", "change/settings", change("rejected")),
         ("rejected settings", "health", health("", settings=rejected)),
         ("other losses", "health", health("", alerts_lost=2)),
-        ("other losses", "health", health("", problems=[_PROBLEMS["clips"].format(1)])),
-        ("other losses", "health", health("", problems=[_AUDIO_WAS_DROPPED])),
         ("other problem", "health", health("", problems=["Something new."])),
         ("offline", "status", b"offline"),
         ("backlog", "health", health("", outbox_depth=10**30, load=1e308)),
@@ -54,14 +62,74 @@ def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
         *((f"z-{n:02}/{leaf}", payload) for n, (_, leaf, payload) in enumerate(troubled)),
     )
     first = ask("devices")
-    assert [list(x["troubles"]) for x in first["devices"][:16]] == [[x[0]] for x in troubled] + [[]]
+    assert [list(x["troubles"]) for x in first["devices"][:13]] == [[x[0]] for x in troubled] + [[]]
     for kind in KINDS:
         expected = [f"z-{n:02}" for n, each in enumerate(troubled) if each[0] == kind]
         assert names(ask("devices", state=kind)) == expected
         assert dict(first["troubles"])[kind] == len(expected)
     assert dict(first["groups"])["need attention"] == len(troubled)
     assert [names(ask("devices", state=x)) for x in states[:2]] == [["a-00"], ["a-01"]]
-    assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 45
+    assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 42
+
+
+def kinds_of(delivery, befall=lambda heard: None, lists_inputs=False):
+    """Sorts the sentences that a device's own code writes, so that rewording one fails here."""
+    heard = InputHealth([], "porch")
+    heard.blocks_heard = 1
+    monitor = HealthMonitor("van", [heard], EffectiveSettings, lists_inputs)
+    befall(heard)
+    report = monitor.health(delivery)
+    found = reported(msgspec.structs.replace(report, clock_synced=True))
+    assert sorted(words for said in found.values() for words in said) == sorted(report.problems)
+    return set(found)
+
+
+def test_each_way_that_a_device_tells_of_a_full_disk_is_known(tmp_path, monkeypatch):
+    # Without SQLite's own words, which would be recognised whatever the device says.
+    error = sqlite3.OperationalError("no")
+    error.sqlite_errorcode, error.sqlite_errorname = sqlite3.SQLITE_FULL, "SQLITE_FULL"
+    fail = Mock(side_effect=error)
+    clips, history = ClipStore(tmp_path, ClipsConfig()), History(tmp_path, 10)
+    saver = OutboxSaver(outbox := Outbox(tmp_path, 10))
+    with closing(history), closing(saver), monkeypatch.context() as patch:
+        patch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=0))
+        clips.tidy(False)
+        saver.work({})
+        backlogs = [clips.backlog, saver.backlog]
+        patch.setattr("earmark.outbox.file.OutboxFile.transaction", fail)
+        patch.setattr("earmark.delivery.history._insert", fail)
+        outbox.events.put(queued_event(1))
+        history.put(queued_event(1))
+        for sink in (saver, history):
+            sink.work({})
+            backlogs.append(sink.backlog)
+    assert len({each.problems for each in backlogs}) == 4
+    assert list(map(kinds_of, backlogs)) == 4 * [{"full disk"}]
+
+
+@pytest.mark.parametrize(
+    ("count", "kind"),
+    [
+        ("events_lost", "lost events"),
+        ("clips_lost", "other losses"),
+        ("alerts_lost", "other losses"),
+    ],
+)
+def test_a_devices_own_words_for_a_loss_are_known(count, kind):
+    assert kinds_of(Losses(None).added_to(Backlog(**{count: 1}))) == {kind}
+
+
+@pytest.mark.parametrize("lists_inputs", [False, True])
+@pytest.mark.parametrize(
+    ("befall", "kind"),
+    [
+        (lambda heard: heard.note_skipped("general", 1), "other losses"),
+        (lambda heard: heard.note_hours_ignored(True), "clock not set"),
+        (lambda heard: setattr(heard, "fault", "Plug it in."), "deaf"),
+    ],
+)
+def test_an_inputs_own_words_are_known(befall, kind, lists_inputs):
+    assert kinds_of(Backlog(), befall, lists_inputs) == {kind}
 
 
 def test_a_device_is_found_by_part_of_its_name_in_any_case(url, ask):

@@ -22,6 +22,7 @@ DEAF_STATES = {
 }
 LOSSES = {"events": "outbox_lost", "clips": "clips_lost", "alerts": "alerts_lost"}
 # A device says what is wrong in a sentence. One that is not known here is an "other problem".
+# test_troubles.py has the device's code write each of them.
 _WORDING = {
     "full disk": re.compile(r"disk .*\bfull\b|room on the disk|Free some of the disk"),
     "lost events": re.compile(r"Events were dropped"),
