@@ -3,10 +3,8 @@ import dataclasses
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from msgspec.structs import replace
 
-from bench.wild_clips import ADDED
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS, TAGS_LAYER
 from earmark_export.training.settings import Schedule
@@ -21,7 +19,6 @@ from recipes.general.look_ahead import with_less_look_ahead
 from recipes.general.pairs import draw_pairs, paired_batches, paired_targets
 from recipes.general.render import SCENE
 from recipes.general.spec import SPEC
-from recipes.general.train_head import held_head_loss
 
 FAVOURED = np.isin(np.arange(12), (2, 3, 4, 5))
 
@@ -112,18 +109,3 @@ def test_added_classes_start_absent_and_leave_the_twelve_as_they_were():
     assert before.std() > 0.1
     np.testing.assert_allclose(after[:, :, :12], before, atol=1e-3)
     assert after[:, :, 12:, 0].tolist() == np.full((4, 3, 8), -3).tolist()
-
-
-def test_labels_move_a_held_class_only_where_it_sounds_or_a_smoke_alarm_does():
-    dog, horn, smoke = map(SPEC.classes.index, ("dog", "horn", "smoke_alarm"))
-    targets = np.zeros((3, 4, 3, len(SPEC.classes), 3), np.float32)
-    targets[1, :2, :, dog, 0] = targets[2, :, :, smoke, 0] = 1
-    held, logits = ~np.isin(SPEC.classes, ADDED), tf.zeros_like(targets)
-    with tf.GradientTape() as tape:
-        tape.watch(logits)
-        known = tf.ones((3, len(SPEC.classes)))
-        loss = held_head_loss(tf.constant(targets), known, tf.zeros_like(logits), logits, held)
-    moves = np.abs(tape.gradient(loss, logits)).max(axis=(1, 2, 4)) > 1e-6
-    moved = [np.flatnonzero(each & held).tolist() for each in moves]
-    assert moved == [[], [dog], sorted([horn, SPEC.classes.index("alarm")])]
-    assert moves[:, ~held].all()

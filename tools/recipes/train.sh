@@ -5,8 +5,7 @@
 #
 # The three `general` models also need the teacher mn04 and the real recordings that calibrate
 # them. They are looked for beside CORPUS, unless MN04, WILD and EVERYDAY say otherwise.
-# They go on from the shipped checkpoints, or from those in the folder STARTS. With FROM=mn04 they
-# start again from the beginning.
+# They go on from the shipped checkpoints. With FROM=mn04 they start again from the beginning.
 # The MODEL `rules` trains nothing, and only chooses the shipped three's thresholds again.
 #
 # Run it again after an interruption, and it goes on from where it was.
@@ -26,7 +25,6 @@ downloads=$work/../sources real=$work/../real from=${FROM:-shipped}
 every_class=
 [ "$from" != mn04 ] || every_class=--every-class
 models=$project/edge/earmark/models checkpoints=$project/export/earmark_export/checkpoints
-starts=${STARTS:-$checkpoints}
 
 gather() {
     if [ ! -e "$yamnet" ]; then
@@ -63,7 +61,7 @@ render_all() {
     render "$work/scenes" general "$1"
     render "$work/wide" wide "$2"
     render "$work/bands" bands "$3"
-    python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$starts/general.npz" \
+    python -m recipes.general.mine "$work/clips" "$mn04" "$yamnet" "$checkpoints/general.npz" \
         "$work/mined"
 }
 
@@ -98,7 +96,7 @@ for model in "$@"; do
     case $model in
     general)
         render_all
-        start=$starts/general.npz
+        start=$checkpoints/general.npz
         if [ "$from" = mn04 ]; then
             stage train "$work/first.npz" "$mn04" "$work/scenes" --steps 2800 --fall-share 0.15
             stage train "$work/second.npz" "$work/first.npz" "$work/scenes" --seed 1
@@ -106,25 +104,25 @@ for model in "$@"; do
                 --steps 9000 --batch 32 --keep-early --seed 2
             with_scenes stage train "$work/fourth.npz" "$work/third.npz" \
                 --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
-            with_scenes stage train_pairs "$work/paired.npz" "$work/fourth.npz"
-            start=$work/paired.npz
+            start=$work/fourth.npz
         fi
         with_scenes stage train_second "$work/stage2.npz" "$mn04"
-        with_scenes stage train_head "$work/head.npz" "$start" $every_class
+        with_scenes stage train_pairs "$work/paired.npz" "$start"
+        with_scenes stage train_head "$work/head.npz" "$work/paired.npz" $every_class
         finish "$work/head.npz" "Twenty everyday, warning and wildlife sounds" \
             --second "$work/stage2.npz"
         ;;
     general-lite)
         render_all
-        start=$starts/general-lite.npz lite=$work/lite
+        start=$checkpoints/general-lite.npz lite=$work/lite
         if [ "$from" = mn04 ]; then
             with_scenes python -m recipes.lite.teach "$lite/tags" "$checkpoints/general.npz"
             [ -e "$lite/body.npz" ] || with_scenes python -m recipes.lite.train "$lite/body.npz" \
                 "$checkpoints/general.npz" "$lite/tags"
-            with_scenes stage train_pairs "$lite/paired.npz" "$lite/body.npz"
-            start=$lite/paired.npz
+            start=$lite/body.npz
         fi
-        with_scenes stage train_head "$lite/head.npz" "$start" $every_class
+        with_scenes stage train_pairs "$lite/paired.npz" "$start"
+        with_scenes stage train_head "$lite/head.npz" "$lite/paired.npz" $every_class
         finish "$lite/head.npz" "The twenty sounds of general, at half its cost"
         ;;
     general-quick)

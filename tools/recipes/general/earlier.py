@@ -59,11 +59,9 @@ def last_presences(teacher: Checkpoint, files: list[np.ndarray]) -> Floats:
     return by_class[:, :, -1, :, 0].copy()
 
 
-def drift_loss(taught: tf.Tensor, logits: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    """How far the logits are from the teacher's. The last axis is the class."""
-    by_class = divergence(taught / _TEMPERATURE, logits / _TEMPERATURE) * tf.cast(
-        weights, tf.float32
-    )
+def drift_loss(taught: tf.Tensor, logits: tf.Tensor, kept: np.ndarray) -> tf.Tensor:
+    """How far the `kept` classes are from the teacher's logits. The last axis is the class."""
+    by_class = divergence(taught / _TEMPERATURE, logits / _TEMPERATURE) * kept.astype(np.float32)
     return _TEMPERATURE**2 * tf.reduce_mean(tf.reduce_sum(by_class, axis=-1))
 
 

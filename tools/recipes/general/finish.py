@@ -1,7 +1,6 @@
 """From a calibrated checkpoint to its int8 model and its card. `rules` sets the thresholds."""
 
 import dataclasses
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,12 +22,8 @@ from earmark_export.scoring.merit import class_merit
 from recipes.general.render import split_clips
 from recipes.general.tones import RATE_HZ
 
-_log = logging.getLogger(__name__)
-
 _TUNING_SCENES = 240
-_HOLD_THRESHOLDS = (0.08, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
-# About where `rules` puts the thresholds, for speech and music and for the rest.
-_VOICE_THRESHOLD, _THRESHOLD = 0.6, 0.8
+_HOLD_THRESHOLDS = (0.08, 0.12, 0.2, 0.3, 0.4, 0.5)
 # A carbon monoxide alarm pauses for 5 s between its beeps.
 _SMOKE_ALARM = ClassRule("smoke_alarm", min_gap_s=5.5, always_reported=True)
 
@@ -37,18 +32,15 @@ def _with_hold_thresholds(model: Model, scenes: Examples) -> tuple[ClassRule, ..
     """Speech and music share one, and the other classes another."""
     replay, labels = replay_int8(model, scenes.features), model.card.labels
 
-    def quality(label: str, threshold: float, hold: float) -> float:
-        found = replay.events_of(labels.index(label), ClassRule(label, threshold, hold, threshold))
+    def quality(label: str, hold: float) -> float:
+        found = replay.events_of(labels.index(label), ClassRule(label, 0.5, hold, 0.5))
         return class_merit(scenes.events, found, label, replay.scene_s).quality
 
-    def best(group: Sequence[str], threshold: float) -> dict[str, float]:
-        holds = [hold for hold in _HOLD_THRESHOLDS if hold <= threshold]
-        means = [np.mean([quality(x, threshold, hold) for x in group]) for hold in holds]
-        _log.info("Quality by hold threshold: %s", np.round(means, 3).tolist())
-        return dict.fromkeys(group, holds[np.argmax(means)])
+    def best(group: Sequence[str]) -> dict[str, float]:
+        hold = max(_HOLD_THRESHOLDS, key=lambda hold: np.mean([quality(x, hold) for x in group]))
+        return dict.fromkeys(group, hold)
 
-    others = [label for label in labels if label not in (SPEECH, MUSIC)]
-    holds = best((SPEECH, MUSIC), _VOICE_THRESHOLD) | best(others, _THRESHOLD)
+    holds = best((SPEECH, MUSIC)) | best([x for x in labels if x not in (SPEECH, MUSIC)])
     rules = (_SMOKE_ALARM if x == _SMOKE_ALARM.label else ClassRule(x) for x in labels)
     return tuple(replace(rule, hold_threshold=holds[rule.label]) for rule in rules)
 
@@ -60,7 +52,6 @@ def _with_hold_thresholds(model: Model, scenes: Examples) -> tuple[ClassRule, ..
 @click.option("--description", default="")
 def main(out: Path, calibrated: Path, clips: Path, description: str) -> None:
     """Write the model OUT, with its card and its checkpoint beside it."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     checkpoint, held = load_checkpoint(calibrated), load_clips(split_clips(clips)[1], RATE_HZ)
     spec, model = checkpoint.spec, quantize(checkpoint, out.stem)
     scenes = make_examples(scene_maker(held, spec), spec, (0, 0), _TUNING_SCENES, TUNING_FRAMES)

@@ -24,8 +24,6 @@ _STRAY_LOGIT, _UNLABELLED_LOGIT = -0.5, -3.0
 _CONFIRMING_LOGITS = np.where(np.isin(SPEC.classes, ("speech", "music")), np.inf, -1.0)
 _WEIGHTS = {"steps": 1.0, "worst step": 0.15, "tags": 0.3, "class tags": 0.7, "embedding": 6.0}
 _EDGE_WEIGHT = 2.0
-_CLASS_TAGS, _CLASS_TAG_WEIGHT = slice(len(SOUND_TAGS), None), 3.0
-_TAG_WEIGHTS = np.array([1] * len(SOUND_TAGS) + [_CLASS_TAG_WEIGHT] * len(SPEC.classes), np.float32)
 
 _cross_entropy = tf.nn.sigmoid_cross_entropy_with_logits
 
@@ -72,10 +70,8 @@ def total_loss(
     parts = {
         "steps": tf.reduce_mean(tf.reduce_sum(by_step, axis=-1)),
         "worst step": _worst_step_loss(lesson.targets, lesson.known, logits[..., 0]),
-        "tags": _scene_tag_loss(lesson.tag_logits, tag_logits, _TAG_WEIGHTS),
-        "class tags": _class_tag_loss(
-            lesson.tag_logits[:, _CLASS_TAGS], lesson.targets, tag_logits[..., _CLASS_TAGS]
-        ),
+        "tags": _scene_tag_loss(lesson.tag_logits, tag_logits),
+        "class tags": _class_tag_loss(lesson, tag_logits[..., len(SOUND_TAGS) :]),
         "embedding": _embedding_loss(lesson.embedding, embedding[:, :, 0] / HARD_SWISH_GAIN),
     }
     return tf.add_n([_WEIGHTS[name] * loss for name, loss in parts.items()])
@@ -91,15 +87,6 @@ def head_loss(targets: tf.Tensor, known: tf.Tensor, logits: tf.Tensor) -> tf.Ten
     return tf.reduce_mean(tf.reduce_sum(by_step, axis=-1)) + _WEIGHTS["worst step"] * worst
 
 
-def added_tag_loss(wanted: tf.Tensor, targets: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
-    """The part of `total_loss` that teaches the tags of the added classes, which are the last."""
-    added = slice(-SPEC.added_tags, None)
-    wanted, logits = wanted[:, added], tags[:, :, 0, added] / TAG_GAIN + TAG_FLOOR
-    by_scene = _scene_tag_loss(wanted, logits, _CLASS_TAG_WEIGHT)
-    by_step = _class_tag_loss(wanted, targets[..., added, :], logits)
-    return _WEIGHTS["tags"] * by_scene + _WEIGHTS["class tags"] * by_step
-
-
 def _worst_step_loss(targets: tf.Tensor, known: tf.Tensor, presence: tf.Tensor) -> tf.Tensor:
     """Mines hard negatives: one false step makes a false alert, however many others were right."""
     absent = 1 - tf.reduce_max(targets[..., 0], axis=(1, 2))
@@ -112,16 +99,17 @@ def divergence(wanted: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     return _cross_entropy(tf.sigmoid(wanted), logits) - _cross_entropy(tf.sigmoid(wanted), wanted)
 
 
-def _scene_tag_loss(wanted: tf.Tensor, logits: tf.Tensor, weights: Floats | float) -> tf.Tensor:
+def _scene_tag_loss(wanted: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     """A teacher judges a whole scene, so each tag's highest steps answer for it."""
     highest = tf.reduce_mean(tf.math.top_k(tf.transpose(logits, (0, 2, 1)), 2).values, axis=-1)
+    weights = np.where(np.arange(wanted.shape[-1]) < len(SOUND_TAGS), 1, 3).astype(np.float32)
     return tf.reduce_mean(tf.reduce_sum(weights * divergence(wanted, highest), axis=-1))
 
 
-def _class_tag_loss(by_scene: tf.Tensor, targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+def _class_tag_loss(lesson: Lesson, logits: tf.Tensor) -> tf.Tensor:
     """The teachers say how sure to be, and the labels when: from the first step of the sound."""
-    taught = by_scene[:, None]
-    sounding = tf.reduce_max(targets[..., 0], axis=2) > 0
+    taught = lesson.tag_logits[:, None, len(SOUND_TAGS) :]
+    sounding = tf.reduce_max(lesson.targets[..., 0], axis=2) > 0
     elsewhere = tf.where(
         tf.reduce_any(sounding, axis=1, keepdims=True), tf.minimum(taught, -6.0), taught
     )

@@ -18,7 +18,6 @@ from recipes.general.stored import frames_for, varied
 _ALIKE_SHARE = 0.3  # of the pairs, in which the first is drawn to share a class with the second
 _REPEATED_SHARE = 0.15  # of the pairs, in which the first is the second, whatever else was drawn
 _FAVOURED_SHARE = 0.2  # of the pairs, in which the second is drawn to hold a favoured class
-_OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
 def draw_pairs(
@@ -44,13 +43,6 @@ def paired_targets(targets: np.ndarray) -> np.ndarray:
     joined = targets.astype(np.float32).reshape(len(targets) // 2, -1, *targets.shape[2:])
     delayed = np.stack([delay_targets(each, SPEC.lags_steps) for each in joined])
     return delayed.reshape(*targets.shape[:2], *delayed.shape[2:])
-
-
-def own_steps(scenes: int, steps: int) -> np.ndarray:
-    """A mask for the tags: 1 in the steps where they tell of their own scene."""
-    is_own = np.ones((scenes, steps, 1, 1), np.float32)
-    is_own[1::2, :_OVERHANG_STEPS] = 0
-    return is_own
 
 
 def paired_batches(

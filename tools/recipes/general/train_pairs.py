@@ -31,13 +31,14 @@ from recipes.general.fitting import (
 )
 from recipes.general.look_ahead import with_less_look_ahead
 from recipes.general.losses import Lesson, total_loss
-from recipes.general.pairs import own_steps, paired_batches
+from recipes.general.pairs import paired_batches
 from recipes.general.rates import rate_scales
 from recipes.general.spec import SPEC
 from recipes.general.stored import open_scenes, validator, write_network
 
 _BATCH, _PART_SCENES = 32, 8
 _BODY_RATE = 0.55  # relative to the head's. Five times as much does worse on real sound.
+_OVERHANG_STEPS = 2  # the tags are late, so in these they still tell of the scene before
 
 
 class _Aim(NamedTuple):
@@ -62,10 +63,12 @@ def _loss(model: keras.Model, aim: _Aim, taught: tf.Tensor, lesson: Lesson) -> t
     scenes, *_, bands, _ = lesson.features.shape
     heard = model(tf.reshape(lesson.features, (scenes // 2, -1, bands, 1)), training=True)
     logits, tags, embedding = (tf.reshape(x, (scenes, -1, *x.shape[2:])) for x in heard)
+    is_own = np.ones((*tags.shape[:2], 1, 1), np.float32)
+    is_own[1::2, :_OVERHANG_STEPS] = 0
     logits = tf.reshape(logits, lesson.targets.shape)
     first = step_losses(lesson.targets, logits)[:, :, 0]
     by_step = tf.reduce_sum(first * lesson.known[:, None] * aim.first_lag_weights, axis=-1)
-    usual = total_loss(lesson, logits, tags * own_steps(*tags.shape[:2]), embedding)
+    usual = total_loss(lesson, logits, tags * is_own, embedding)
     return usual + tf.reduce_mean(by_step) + presence_loss(taught, logits, aim.kept)
 
 
