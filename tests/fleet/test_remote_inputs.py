@@ -8,7 +8,7 @@ from earmark.inference.store import write_model
 from earmark.messages.commands import Settings
 from earmark.settings.overlay import changed_config
 from earmark.settings.snapshot import load_models_of
-from earmark.settings.stored import Deployed, State
+from earmark.settings.stored import Deployed, PageSettings, State
 from earmark_host.fleet.operator import split_model
 from rig.device import Device
 from rig.forgery import DEVICE, TARGET, Managed, renamed
@@ -22,7 +22,7 @@ def changed(folder, *inputs, settings=None, model=None):
         write_model(renamed(model), folder / "new.tflite")
         state = State(models=(Deployed("new.tflite", TARGET, 1),))
     return load_models_of(
-        changed_config(Config(inputs=inputs), state, [TARGET], folder, Settings())
+        changed_config(Config(inputs=inputs), state, [TARGET], folder, PageSettings())
     )
 
 

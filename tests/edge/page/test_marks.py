@@ -32,7 +32,7 @@ def marked_once(tmp_path_factory, scene):
         device.feed(scene)
         for event in page.ended_events(3):
             mark = "right" if event["label"] == "siren" else "wrong"
-            assert page.ask(f"api/events/{event['id']}/mark", {"mark": mark}) == {}
+            assert page.ask(f"api/events/{event['id']}/mark", {"mark": mark})["mark"] == mark
         zipfile.ZipFile(io.BytesIO(page.read("marks.zip"))).extractall(folder)
         assert device.stop() == 0
     return folder

@@ -17,7 +17,7 @@ function tell(words = "", actions = {}, tone = "") {
 
 // Makes a change that a person asked for. `change` may give `{ done, undo }`: what to say, and its opposite.
 async function act(change, what = "That") {
-  tell();
+  tell("Saving…");
   try {
     const { done, undo } = (await change()) ?? {};
     tell(done, undo ? { Undo: () => act(undo, "The undo") } : {});
