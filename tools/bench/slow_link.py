@@ -15,6 +15,9 @@ from rig.mosquitto import Mosquitto, Subscriber
 from rig.packet_proxy import PoorLink
 from rig.waiting import wait_for
 
+# The shipped threshold needs more of a siren than the 3 s after which its start is awaited.
+_RULES = "[rules.siren]\nthreshold = 0.5\nearly_threshold = 0.5"
+
 
 def _start_delays_s(device: ClipDevice, subscriber: Subscriber, count: int) -> list[float]:
     """From the moment that the device is given a siren to its start's arrival."""
@@ -37,7 +40,7 @@ def _run(bits_per_s: float, count: int, with_clips: bool) -> tuple[list[float], 
         Mosquitto(Path(folder)) as broker,
         Subscriber(broker.port) as subscriber,
         PoorLink(broker.port, bits_per_s) as link,
-        ClipDevice(Path(folder), link.url, subscriber, sends=with_clips) as device,
+        ClipDevice(Path(folder), link.url, subscriber, _RULES, with_clips) as device,
     ):
         device.offer_parts()
         device.hear_siren()
