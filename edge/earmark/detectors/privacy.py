@@ -6,7 +6,7 @@ from earmark.config.rules import EVERY_CLASS
 from earmark.config.schema import Config
 from earmark.events import SPEECH
 from earmark.inference.card import ClassRule
-from earmark.inference.store import GENERAL, GENERAL_LITE, GENERAL_QUICK, Model, load_model
+from earmark.inference.store import GENERAL, GENERAL_QUICK, Model, load_model
 
 GUARD_NAME = ""  # which no card can have
 # When a classifier reports one of YAMNet's or BirdNET's names for it, that counts as well.
@@ -18,7 +18,8 @@ SPEECH_LABELS = frozenset({
 SPEECH_MARGIN_S = 1.0
 # The best comes first. Under music or a siren, speech that scores 0.1 can still be transcribed.
 # These were chosen with `bench.privacy words --split train`; check them for a retrained model.
-_THRESHOLDS = {GENERAL: 0.02, GENERAL_QUICK: 0.02, GENERAL_LITE: 0.01}
+# `general-lite` is no guard: at any threshold tried, it lets words through.
+_THRESHOLDS = {GENERAL: 0.02, GENERAL_QUICK: 0.02}
 
 
 def guard_model(config: Config) -> Model:

@@ -154,7 +154,7 @@ def test_shared_scores_give_what_a_detector_of_its_own_would(speech, scene, less
 @pytest.mark.parametrize(
     ("models", "leader"),
     [
-        (("general-lite",), "general-lite"),
+        (("general-lite",), "general"),
         (("general-lite", "general"), "general"),
         (("general-lite", "general-quick"), "general-quick"),
         (("music-loudness",), "general"),
