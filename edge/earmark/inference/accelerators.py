@@ -26,7 +26,7 @@ def open_network(model: Model, accelerator: str) -> Network:
     if accelerator == "gpu":
         return _on_gpu(model, only_if_better=False)
     if accelerator == "cpu":
-        return InterpretedNetwork(_plain(model))
+        return InterpretedNetwork(_plain(model), take_turns=True)
     return _on_best(model)
 
 
@@ -42,7 +42,7 @@ def _on_best(model: Model) -> Network:
             return attempt()
         except AcceleratorError as error:
             _log.warning("Not using the %s: %s", title, error)
-    return InterpretedNetwork(_plain(model))
+    return InterpretedNetwork(_plain(model), take_turns=True)
 
 
 def _may_have_gpu() -> bool:
