@@ -20,6 +20,7 @@ def test_the_device_loads_nothing_heavy(scene_wav, broker):
     assert {"numpy", "paho"} <= loaded
     assert not loaded & {"tensorflow", "keras", "scipy", "av", "earmark_export"}
     assert not loaded & {"m3u8", "prometheus_client"}
+    assert not re.findall(r"earmark\.(tables\.labels|delivery\.upload|sources\.hls)", result.stderr)
 
 
 def test_every_page_that_is_named_exists():

@@ -7,7 +7,6 @@ from datetime import datetime
 import numpy as np
 
 from earmark.errors import DeliveryError
-from earmark.recordings.metadata import guano_text
 from earmark.support.arrays import Floats
 
 
@@ -22,6 +21,8 @@ class ClipAudio:
 
 def encode_flac(audio: ClipAudio, start: datetime | None = None) -> bytes:
     import soundfile
+
+    from earmark.recordings.metadata import guano_text
 
     buffer = io.BytesIO()
     try:

@@ -137,7 +137,6 @@ def _outward_sinks(
         from earmark.delivery.link import Link
         from earmark.delivery.publisher import Publisher
         from earmark.delivery.receipts import Receipts
-        from earmark.delivery.upload import Uploader
 
         discovery = HomeAssistant(config, setup.device, setup.state_dir, loaded.classes)
         sinks += [
@@ -147,6 +146,8 @@ def _outward_sinks(
         if config.broker.receipts:
             sinks.append(Receipts(link, outbox, follows_clips=bool(config.clips.send)))
         if config.clips.send:
+            from earmark.delivery.upload import Uploader
+
             sinks.append(Uploader(link, outbox, setup.state_dir, loaded.clips))
         if setup.verifier:
             from earmark.remote.receiver import Receiver

@@ -9,7 +9,6 @@ from earmark.audio.signal_check import CheckedSource
 from earmark.audio.source import Source
 from earmark.config.schema import InputConfig
 from earmark.errors import SettingError
-from earmark.recordings.inputs import open_recording
 
 if TYPE_CHECKING:
     from earmark.sources.stream import Stream
@@ -46,6 +45,8 @@ class Input:
             return MicrophoneSource(
                 wanted, settings.rate_hz, settings.channel, settings.channel_count, settings.name
             )
+        from earmark.recordings.inputs import open_recording
+
         source = open_recording(path := Path(settings.source))
         # A pipe may never end, and health reports on it meanwhile.
         return CheckedSource(source, settings.channel) if path.is_file() else source

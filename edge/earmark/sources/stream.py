@@ -8,18 +8,19 @@ import threading
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 from earmark.audio.address import DEFAULT_PORTS, Address, parse_address, redact
 from earmark.audio.ffmpeg import Decoder, DecoderError, import_av
 from earmark.audio.ring import CaptureBuffer
 from earmark.audio.source import POLL_S, STALL_S, Block, Source
 from earmark.errors import AudioError
-from earmark.sources.hls import Bookmark, HlsSource
-from earmark.sources.hls_client import HttpClient
-from earmark.sources.hls_playlist import is_playlist
 from earmark.sources.trust import Trust
 from earmark.support.arrays import Floats
 from earmark.support.clock import uptime_s
+
+if TYPE_CHECKING:
+    from earmark.sources.hls import Bookmark
 
 __all__ = ["SCHEMES", "Stream", "StreamSource", "redact"]
 
@@ -55,7 +56,7 @@ class Stream:
         if trust.ca_file:
             trust.context()  # a bad file is a wrong setting, which no waiting will mend
         self._address, self._trust, self._rtsp_transport = address, trust, rtsp_transport
-        self._bookmark = Bookmark()
+        self._bookmark: Bookmark | None = None
         self._camera: StreamSource | None = None  # the latest connection
         self._is_http = address.scheme.startswith("http")
         self._is_hls = self._is_http and bool(_PLAYLIST_PATH.match(address.url))
@@ -71,6 +72,9 @@ class Stream:
                 self._is_hls = is_unknown and self._serves_playlist()
                 if not self._is_hls:
                     raise
+        from earmark.sources.hls import Bookmark, HlsSource  # an HTTP client takes 1.3 MB
+
+        self._bookmark = self._bookmark or Bookmark()
         return HlsSource(self._address, self._trust, self._bookmark)
 
     def _open_camera(self) -> "StreamSource":
@@ -90,6 +94,9 @@ class Stream:
         return self._camera
 
     def _serves_playlist(self) -> bool:
+        from earmark.sources.hls_client import HttpClient
+        from earmark.sources.hls_playlist import is_playlist
+
         try:
             return is_playlist(HttpClient(self._address.shown, self._trust).peek(self._address.url))
         except AudioError:

@@ -1,6 +1,5 @@
 """Names as users give them: which was probably meant, and how to show one."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 
 from earmark.errors import SettingError
@@ -24,6 +23,8 @@ def duration_text(length_s: float) -> str:
 
 
 def suggest(name: str, known: Sequence[str]) -> str:
+    import difflib
+
     by_folded = {each.lower(): each for each in known}
     nearest = difflib.get_close_matches(name.lower(), by_folded, n=1)
     if len(known) <= _MOST_SHOWN:
