@@ -27,6 +27,11 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("-o", "--output", type=_FILE, help="Write the table to this .tsv or .csv file.")
 @click.option("--plot", type=_FILE, help="Draw each class's fit in this .html or .svg file.")
+@click.option(
+    "--own-sample",
+    is_flag=True,
+    help="Fit every checked event, because you chose them without hearing them.",
+)
 @click.option("--label-column", metavar="NAME", help="The table's column that holds the label.")
 def thresholds(
     folder: Path,
@@ -34,6 +39,7 @@ def thresholds(
     precision: float,
     output: Path | None,
     plot: Path | None,
+    own_sample: bool,
     label_column: str | None,
 ) -> None:
     """Find each class's threshold from the events that you checked in `earmark review`.
@@ -58,13 +64,13 @@ def thresholds(
         raise DataError(f"{folder} holds no recordings", "Give the card's folder.")
     reviewed = ReviewedEvents(folder, names, table, label_column)
     is_table = table not in (None, reviewed.path)
-    classes = checks_by_class(reviewed.read(), reviewed.detected if is_table else None)
+    classes = checks_by_class(reviewed.read(), reviewed.detected if is_table else None, own_sample)
     for note in reviewed.notes:
         _log.warning("%s", note)
     # An event that its table gave no score is read as having a score of 1.
     if all(each.scores.min() == 1 for each in classes):
         raise DataError(f"{table or folder} has no events with scores", "Give `detect`'s table.")
-    if not any(len(each.checked) for each in classes):
+    if not any(len(each.checked) or each.left_out for each in classes):
         fix = "Run `earmark review`, choose a sample, and confirm or reject its events."
         raise DataError(f"No event in {table or folder} has been checked", fix)
 
@@ -79,7 +85,7 @@ def thresholds(
     if plot:
         draw = plot_svg if plot.suffix.lower() == ".svg" else plot_html
         write_atomically(plot, draw(begun).encode())
-    for each in begun:
+    for each in (x for x in results if len(x.checks.checked) or x.checks.left_out):
         _log.info("%s: %s", each.checks.label, summary_of(each))
     if lacking := sum(each.threshold is None for each in results):
         _log.warning(

@@ -59,4 +59,4 @@ def checked_sample(
     progress = np.cumsum([0, *np.where(is_checked[order], 1, -_SKIP_COST)])
     in_sample[order[: progress.argmax()]] = True
     in_sample &= is_checked
-    return in_sample if in_sample.sum() >= BANDS else np.zeros_like(in_sample)
+    return in_sample if in_sample.sum() >= min(BANDS, len(found)) else np.zeros_like(in_sample)

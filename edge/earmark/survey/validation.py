@@ -42,7 +42,7 @@ class Checks:
     scores: Numbers  # of all its events
     checked: Numbers  # the scores of the checked events that are fitted
     is_right: Marks
-    is_sample: bool = True
+    is_sample: bool = True  # review's own, and not the user's
     left_out: int = 0  # checked, but outside the sample or the table
 
     def grid(self) -> Numbers:
@@ -79,11 +79,12 @@ class Validation:
 
 
 def checks_by_class(
-    events: Events, table: Mapping[str, Sequence[Event]] | None = None
+    events: Events, table: Mapping[str, Sequence[Event]] | None = None, is_own_sample: bool = False
 ) -> list[Checks]:
     """Sorts a model's events by the label that it gave. One that was only moved is right.
 
     With a `table`, only its events count, since the review may also hold another model's.
+    With `is_own_sample`, the user drew the sample, so every checked event is in it.
     """
     rows: dict[str, list[tuple[tuple[str, Event], bool, bool, bool]]] = {}
     for name, own in events.items():
@@ -104,13 +105,14 @@ def checks_by_class(
     for label in sorted(rows, key=str.casefold):
         drawn, *marks = zip(*rows[label], strict=True)
         if any(marks[0]):
-            by_class.append(_checks(label, drawn, *map(np.array, marks)))
+            by_class.append(_checks(label, drawn, is_own_sample, *map(np.array, marks)))
     return by_class
 
 
 def _checks(
     label: str,
     found: Sequence[tuple[str, Event]],
+    is_own_sample: bool,
     is_listed: Marks,
     is_checked: Marks,
     is_right: Marks,
@@ -121,25 +123,22 @@ def _checks(
         # The sample may have been checked before the other table joined the review.
         own = list(compress(found, is_listed))
         in_sample[is_listed] |= checked_sample(own, is_checked[is_listed])
-    is_used = in_sample if in_sample.any() else is_checked & is_listed
+    is_used = is_checked & is_listed if is_own_sample else in_sample
     scores = np.array([round(event.score, 3) for _, event in found])
-    left_out, is_sample = int((is_checked & ~is_used).sum()), bool(in_sample.any())
+    left_out, is_sample = int((is_checked & ~is_used).sum()), not is_own_sample
     return Checks(label, scores[is_listed], scores[is_used], is_right[is_used], is_sample, left_out)
 
 
 def validate(checks: Checks, precision: float) -> Validation:
     result = _fitted(checks, precision)
     note = result.note
-    if result.curve and not checks.is_sample:
-        note += (
-            " No sample is checked, so these are the events that you chose. If you chose any for "
-            "sounding right, the threshold is too low: check a sample."
-        )
     if checks.left_out:
         others = counted(checks.left_out, "other checked event is", "other checked events are")
         note += (
             f" Only the {'sample' if checks.is_sample else 'table'} counts, so {others} left out."
         )
+        if checks.is_sample and not len(checks.checked):
+            note += " Check review's sample, or give --own-sample if you drew these at random."
     return replace(result, note=note.strip())
 
 

@@ -132,7 +132,8 @@ def test_which_events_count_and_for_which_class():
                 Reviewed(Event("owl", 5, 6), "added"),
                 Reviewed(Event("owl", 7, 8, 0), "rejected", Event("owl", 7, 8, 0)),
             ]
-        }
+        },
+        is_own_sample=True,
     )
     assert (checks.label, len(checks.scores)) == ("owl", 5)
     assert checks.is_right.tolist() == [True, True, False, False]
@@ -171,11 +172,14 @@ def test_confirming_every_right_event_does_not_pass_for_a_sample():
     assert checks.left_out > 700
 
 
-def test_without_a_sample_all_checked_events_are_fitted_with_a_note():
+def test_picked_events_give_no_threshold_unless_they_are_the_users_own_sample():
     events, is_right, _ = owls(1_000)
-    result = validate(*checks_by_class({"a.wav": judged(events, is_right, range(80))}), 0.9)
-    assert (result.status, len(result.checks.checked)) == ("fitted", 80)
-    assert "No sample is checked" in result.note
+    review = {"a.wav": judged(events, is_right, range(80))}
+    picked = validate(*checks_by_class(review), 0.9)
+    assert (picked.status, picked.threshold, picked.checks.left_out) == ("too_few", None, 80)
+    assert "--own-sample" in picked.note
+    drawn = validate(*checks_by_class(review, is_own_sample=True), 0.9)
+    assert (drawn.status, len(drawn.checks.checked)) == ("fitted", 80)
 
 
 def test_a_searchs_table_that_joined_the_review_is_not_fitted():
