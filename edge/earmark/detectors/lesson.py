@@ -14,7 +14,7 @@ from earmark.detectors.embedding import ClipEmbedder
 from earmark.errors import AudioError, DataError
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
-from earmark.tables import review
+from earmark.support.versions import version_of
 from earmark.tables.text import read_text
 
 LESSON_VERSION = 1
@@ -44,11 +44,8 @@ class Example(Struct, frozen=True, omit_defaults=True):
     clip: str = ""  # its file's name in the folder of marks, if it has one
 
 
-class _Versioned(Struct):
+class _Stored(Struct):
     format_version: int
-
-
-class _Stored(_Versioned):
     examples: Annotated[list[Example], Meta(max_length=_MAX_EXAMPLES)] = []
 
 
@@ -156,7 +153,7 @@ def _read_examples(path: Path) -> list[Example]:
         raise DataError(f"{path} is not a lesson", fix)
     try:
         text = read_text(path)
-        if (version := msgspec.json.decode(text, type=_Versioned).format_version) > LESSON_VERSION:
+        if (version := version_of(text)) > LESSON_VERSION:
             raise DataError(f"{path} has format {version}", "Upgrade Earmark.")
         return msgspec.json.decode(text, type=_Stored).examples
     except (ValueError, RecursionError) as error:
@@ -169,6 +166,8 @@ def _count_marks(examples: Iterable[Example]) -> int:
 
 
 def _from_clips(folder: Path, model: Model, sha256: str, known: set[str]) -> Iterator[Example]:
+    from earmark.tables import review  # a device reads no tables
+
     if not (table := folder / review.FILE_NAME).is_file():
         return
     embedder = ClipEmbedder(model)

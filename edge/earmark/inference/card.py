@@ -8,6 +8,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from earmark.errors import DataError, ModelError
 from earmark.features.log_mel import FrontEnd
+from earmark.support.versions import version_of
 from earmark.tables.text import read_text
 
 CARD_VERSION = 1
@@ -186,10 +187,6 @@ class ModelCard(Struct, frozen=True, kw_only=True):
         return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
 
 
-class _Versioned(Struct):
-    format_version: int
-
-
 def card_path(model_path: Path) -> Path:
     """A PLCA model's keeps the suffix, so that a network of the same name keeps its own card."""
     is_plca = model_path.suffix == PLCA_SUFFIX
@@ -210,7 +207,7 @@ def read_card_text(path: Path) -> str:
 
 def parse_card(text: str, path: Path) -> ModelCard:
     try:
-        version = msgspec.json.decode(text, type=_Versioned).format_version
+        version = version_of(text)
         if version != CARD_VERSION:
             raise ModelError(
                 f"{path} has format {version}, and this Earmark reads format {CARD_VERSION}",

@@ -12,6 +12,7 @@ from earmark.errors import DeliveryError
 from earmark.messages.commands import ChangeMessage, Settings
 from earmark.support.clock import read_clock
 from earmark.support.files import write_atomically
+from earmark.support.versions import version_of
 
 MAX_CRASHES = 3
 # Seldom the model's doing, though it can hang the system or overload a weak supply.
@@ -80,15 +81,11 @@ class State(msgspec.Struct, frozen=True):
     probation: Probation | None = None  # of the model in use
 
 
-class _Versioned(msgspec.Struct):
-    format_version: int
-
-
 def load_state(folder: Path) -> State:
     path = folder / _FILE_NAME
     try:
         text = path.read_bytes()
-        if (version := msgspec.json.decode(text, type=_Versioned).format_version) > STATE_VERSION:
+        if (version := version_of(text)) > STATE_VERSION:
             raise DeliveryError(f"{path} has format {version}", "Upgrade Earmark.")
         return msgspec.json.decode(text, type=State)
     except FileNotFoundError:
