@@ -1,4 +1,4 @@
-"""`earmark summary`, and the runner under `detect`, on a card and on one ten times its size."""
+"""`earmark summary`, and the other commands' runner, on a card and on one ten times its size."""
 
 import os
 import subprocess
@@ -15,6 +15,7 @@ from bench.report import print_table
 from rig.device import EARMARK
 
 SITES, CLASSES, EVENTS_PER_HOUR, RATE_HZ = 20, 200, 120, 16_000
+_SHORT_S = 2
 _LINKS_PER_FILE = 10_000  # a file system allows only so many
 
 
@@ -61,14 +62,15 @@ def measured(*arguments: object) -> list[str]:
 @click.option("--file-minutes", default=10.0, show_default=True)
 @click.option("--whole-detect", is_flag=True, help="Also run `detect` on all of the audio.")
 def main(hours: tuple[float, ...], file_minutes: float, whole_detect: bool) -> None:
-    """`detect`'s runner gets the same number of files, each one second long."""
+    """The runners get the same number of files, each two seconds long."""
     rows, length_s = [], 60 * file_minutes
     for size_h in hours:
         with tempfile.TemporaryDirectory() as scratch:
             work, count = Path(scratch), round(3_600 * size_h / length_s)
             card, table, sites = work / "card", work / "labels.tsv", work / "sites.csv"
             events = write_table(table, write_card(card, count, length_s), length_s)
-            write_card(work / "short", count, 1)
+            like = (short := work / "short") / write_card(short, count, _SHORT_S)[0]
+            os.environ["XDG_CACHE_HOME"] = scratch
             places = (f"site {x:02},{43 + x / 10},3.9,Europe/Paris\n" for x in range(SITES))
             sites.write_text("site,latitude,longitude,zone\n" + "".join(places))
             summary = ("summary", card, table, "--sites", sites)
@@ -76,7 +78,10 @@ def main(hours: tuple[float, ...], file_minutes: float, whole_detect: bool) -> N
                 "summary": summary,
                 "summary --report": (*summary, "--report", work / "report.html"),
                 "summary --history": (*summary, "--history", "species 0"),
-                "detect's runner": ("detect", work / "short", "--sites", sites),
+                "detect's runner": ("detect", short, "--sites", sites),
+                "scores' runner": ("scores", short),
+                "indices' runner": ("indices", short, "--max-frequency=7000"),
+                "a first search's runner": ("search", short, "--model=general", "--like", like),
             }
             if whole_detect:
                 commands["detect"] = ("detect", card, "--sites", sites)

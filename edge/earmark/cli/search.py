@@ -16,7 +16,7 @@ from earmark.options import channel_option
 from earmark.recordings.start_time import StartHints, start_time
 from earmark.support.arrays import Floats
 from earmark.support.names import counted, printable
-from earmark.survey.effort_record import EffortRecord, RecordWriter, check_not_detects
+from earmark.survey.effort_record import check_not_detects
 from earmark.survey.items import find_items
 from earmark.survey.output import write_together
 from earmark.survey.run import has_pipe
@@ -92,7 +92,7 @@ def search(
     if (format_name or format_for(output_name or "") or "tsv") not in _FORMATS:
         fix = "End its name in .tsv or .csv. `earmark convert` makes other tables of what counts."
         raise SettingError(f"A table such as {output_name} cannot be in order of score", fix)
-    target = choose_target(output_name, format_name, Extras(absolute_times), ())
+    target = choose_target(output_name, format_name, Extras(absolute_times, search_rank=True), ())
     check_not_detects(target.path, is_search=True)
     first = like[0].resolve()
     label = tidy_label(printable(label or (first.name if first.is_dir() else like[0].stem)))
@@ -118,21 +118,12 @@ def search(
 
     def rows() -> Iterator[Recording]:
         yield Recording("", [], (0, 0))  # so that a table with no match still has its header
-        for name, onset_s, offset_s, score in card.rank_by(right, wrong, top):
-            yield Recording(name, [Event(label, onset_s, offset_s, score)], (0, 0), start_of(name))
+        for rank, (name, onset_s, offset_s, score) in enumerate(card.rank_by(right, wrong, top), 1):
+            match = Event(label, onset_s, offset_s, score)
+            yield Recording(name, [match], (0, 0), start_of(name), search_rank=rank)
 
     if len(card.missing) < len(items):
         write_together(rows(), target.table, target.path)
-        if target.path and target.path.is_file():
-            band_hz = (model.card.front_end.low_hz, model.card.front_end.high_hz)
-            record = EffortRecord(
-                model=f"a search by {model.card.name}",
-                band_hz=band_hz,
-                channel=channel,
-                scientific_names={},
-                is_search=True,
-            )
-            RecordWriter(record).write(target.path)
     if missing or listing.errors:
         run.conclude()
 

@@ -26,7 +26,7 @@ from earmark.survey.work import Item, Outcome
 from earmark.tables.gather import essence
 from earmark.tables.labels import labelled, species_in, species_spellings, tidy_label
 from earmark.tables.names import NameIndex, mention_of
-from earmark.tables.review import Reviewed
+from earmark.tables.review import Reviewed, is_search_table
 from earmark.tables.sites import Site
 from earmark.tables.thresholds import NEVER
 
@@ -103,15 +103,11 @@ class SurveyTable:
         # A review has no record, but that of the one run beside it tells what was never analysed.
         runs = list(real.parent.glob(f"*{SUFFIX}")) if self._is_review else []
         runs = [each.with_name(each.name.removesuffix(SUFFIX)) for each in runs]
-        searches = [each for each in runs if (own := read_record(each)) and own.is_search]
-        runs = [each for each in runs if each not in searches]
         source = runs[0] if len(runs) == 1 else real
-        self._named, self._record = set(tables.detected or events), read_record(source)
+        self._named = set(tables.detected or events)
         # A search lists its best matches even where the sound is not, and leaves the rest out.
-        self._is_search = bool(self._record and self._record.is_search)
-        for search in filter(Path.is_file, searches):
-            matches = ReviewedEvents(folder, names, search, None).detected
-            events = {x: _without_matches(own, matches.get(x, [])) for x, own in events.items()}
+        self._is_search = is_search_table(real)
+        self._record = None if self._is_search else read_record(source)
         self._analysed = _by_recording(self._record, folder, source, names)
         every = [each.event for own in events.values() for each in own]
         every[:0] = (event for own in tables.detected.values() for event in own)
@@ -144,8 +140,7 @@ class SurveyTable:
         if label := self._spellings.get(tidy_label(name).casefold()):
             return label
         known = list(dict.fromkeys([*self._spellings.values(), *self._species.values()]))
-        is_run = self._record and not self._is_search
-        how = "that `detect` listened for" if is_run else f"of {self._table}"
+        how = "that `detect` listened for" if self._record else f"of {self._table}"
         fix = suggest(name, known) if known else "The table has no events."
         raise SettingError(f"{name!r} is not a class {how}", fix)
 
@@ -192,7 +187,7 @@ class SurveyTable:
         )
 
     def _find_effort(self, recordings: Sequence[Heard]) -> Iterable[str]:
-        record, table = None if self._is_search else self._record, self._table.name
+        record, table = self._record, self._table.name
         lists = [
             frozenset(self._spellings[label.casefold()] for label in each)
             for each in (record.class_lists if record else ())
@@ -226,7 +221,7 @@ class SurveyTable:
                 f"that run count as recorded. If it now holds another run, delete "
                 f"{record_path(self._table).name}."
             )
-        if not self._record:
+        if not (record or self._is_search):
             named = {each.site.name for each in recordings if each.item.name in self._named}
             unnamed = sorted({each.site.name for each in recordings} - named)
             yield (
@@ -358,12 +353,6 @@ def _of_table(standing: Sequence[Reviewed], detected: Sequence[Event]) -> list[R
         for event in unchecked
         if event and not any(_settles(each, event) for each in earlier)
     ]
-
-
-def _without_matches(standing: Sequence[Reviewed], matches: Sequence[Event]) -> list[Reviewed]:
-    """Returns a recording's events, but for a search's matches that nobody has checked."""
-    proposed = set(map(essence, matches))
-    return [x for x in standing if x.review != "unchecked" or essence(x.event) not in proposed]
 
 
 def _settles(checked: Reviewed, event: Event) -> bool:

@@ -11,8 +11,10 @@ from msgspec import Struct
 from earmark.errors import DataError, SettingError
 from earmark.support.files import write_atomically
 from earmark.support.names import printable
+from earmark.support.versions import version_of
 from earmark.survey.effort import Span, sample_of
 from earmark.survey.work import Item, Outcome
+from earmark.tables.review import is_search_table
 from earmark.tables.text import read_text
 
 RECORD_VERSION = 1
@@ -50,11 +52,6 @@ class EffortRecord(Struct, kw_only=True):
     scientific_names: dict[str, str]  # by label
     class_lists: list[tuple[str, ...]] = []
     recordings: list[Analysed] = []
-    is_search: bool = False  # whose table holds the best matches, however poor they are
-
-
-class _Versioned(Struct):
-    format_version: int
 
 
 def record_path(table: Path) -> Path:
@@ -63,11 +60,13 @@ def record_path(table: Path) -> Path:
 
 
 def check_not_detects(path: Path | None, is_search: bool = False) -> None:
-    """Refuses to put another command's table in the place of one that has a record."""
-    if path and (record := read_record(path)) and not (is_search and record.is_search):
-        command = "search" if record.is_search else "detect"
-        cause = f"{path} is a table that `{command}` wrote, and this one would replace it"
+    """Refuses to put another command's table in the place of `detect`'s or a search's."""
+    if path and read_record(path):
+        cause = f"{path} is a table that `detect` wrote, and this one would replace it"
         raise SettingError(cause, f"Give it another name, or delete {record_path(path)}.")
+    if path and path.is_file() and not is_search and is_search_table(path):
+        cause = f"{path} is a table that `search` wrote, and this one would replace it"
+        raise SettingError(cause, "Give it another name, or delete that file first.")
 
 
 def table_checksum(table: Path) -> str:
@@ -100,7 +99,7 @@ def read_record(table: Path) -> EffortRecord | None:
         return None
     text, fix = read_text(path, _MAX_BYTES), "Copy it again, or run `earmark detect` again."
     try:
-        version = msgspec.json.decode(text, type=_Versioned).format_version
+        version = version_of(text)
         if version != RECORD_VERSION:
             raise DataError(f"{path} has format {version}", "Upgrade Earmark.")
         record = msgspec.json.decode(text, type=EffortRecord)

@@ -23,6 +23,7 @@ from earmark.tables.review import (
     FILE_NAME,
     Reviewed,
     is_review_table,
+    is_search_table,
     read_review,
 )
 
@@ -53,7 +54,8 @@ class ReviewedEvents:
     """`path` is the review table, which need not exist yet.
 
     `notes` say what a person should know of the tables that `read` opened. `detected` holds
-    the events of the tables that are no reviews, and `doubts` the names that fit two recordings.
+    the events of the tables that are no reviews, `doubts` the names that fit two recordings, and
+    `listed` the recordings that the review names.
     """
 
     def __init__(
@@ -74,12 +76,23 @@ class ReviewedEvents:
         self.detected, self.doubts = _read_detected(
             folder, names, others, label_column, bool(table)
         )
+        searches, matches = list(filter(is_search_table, others)), self.detected
+        if searches != others:
+            matches, _ = _read_detected(folder, names, searches, None, False)
+        self._matches = {(name, essence(x)) for name, own in matches.items() for x in own}
+        self.listed: set[str] = set()
+
+    def is_unchecked_match(self, name: str, each: Reviewed) -> bool:
+        """The review must not keep such a row of a search, or it would pass for a detection."""
+        is_open = bool(self._matches) and each.review == "unchecked"
+        return is_open and (name, essence(each.event)) in self._matches
 
     def read(self, to_rewrite: bool = False) -> Events:
         """`to_rewrite` refuses a review table that saving would lose a part of."""
         self.notes = []
         own = [self.path] if stamp_of(self.path) else []
         reviewed = self._read_reviews([*self._other_reviews, *own], to_rewrite)
+        self.listed = set(reviewed)
         if self._table and reviewed:
             self._add_given_events(self._table, reviewed)
         elif count := sum(len(self._lacking(*each)) for each in reviewed.items()):
@@ -131,7 +144,7 @@ class ReviewedEvents:
             new = self._lacking(name, own)
             own.extend(map(Reviewed, with_one_spelling(new, spellings)))
             count += len(new)
-        if count:
+        if count and not self._matches:
             note = (
                 f"{table.name} has {counted(count, 'event')} that the earlier review lacks. Both "
                 f"tables' events are shown, and the next edit saves them all to {self.path.name}."

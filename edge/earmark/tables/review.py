@@ -16,7 +16,7 @@ from earmark.tables.cells import Row, Rows, check_cells, column_name
 from earmark.tables.labels import event_of, recording_name
 from earmark.tables.rows import read_rows
 from earmark.tables.text import read_text
-from earmark.tables.writing import as_text, delimited
+from earmark.tables.writing import RANK_COLUMN, as_text, delimited
 
 REVIEW_VERSION = 1
 FILE_NAME = "review.tsv"
@@ -43,12 +43,19 @@ class Reviewed(Struct, frozen=True):
 
 def is_review_table(path: Path) -> bool:
     """False also for what is no text. Whatever then reads it as a table says why."""
+    return _DETECTED[0] in _beginning_of(path)
+
+
+def is_search_table(path: Path) -> bool:
+    """Its rows are the best matches, however poor, so none counts until a person has checked it."""
+    return f"_{RANK_COLUMN}_" in f"_{_beginning_of(path)}_"
+
+
+def _beginning_of(path: Path) -> str:
     try:
-        return _DETECTED[0] in column_name(
-            read_text(path, keeps_stray_bytes=True)[:_SNIFFED_CHARACTERS]
-        )
+        return column_name(read_text(path, keeps_stray_bytes=True)[:_SNIFFED_CHARACTERS])
     except DataError:
-        return False
+        return ""
 
 
 def _check_rewritable(path: Path, rows: Rows) -> None:

@@ -16,13 +16,17 @@ from earmark.tables.sites import Site
 _COLUMNS = ("filename", "onset", "offset", "event_label", "score")
 _TIME_COLUMNS = ("onset_time", "offset_time")
 _SPECIES_COLUMN = "scientific_name"
+RANK_COLUMN = "search_rank"  # by which a search's table is known, wherever it is saved
 _RAVEN_COLUMNS = (
     *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)", "Low Freq (Hz)"),
     *("High Freq (Hz)", "Begin Path", "File Offset (s)", "Annotation", "Score"),
 )
 # As BirdNET-Analyzer names them. Its `segments` reads the first and the third.
 RAVEN_SPECIES_COLUMNS = ("Common Name", "Species Code", "Confidence", "Scientific Name")
-WRITTEN_COLUMNS = (*_COLUMNS, *_TIME_COLUMNS, _SPECIES_COLUMN, *_RAVEN_COLUMNS, "Begin File")
+WRITTEN_COLUMNS = (
+    *(*_COLUMNS, *_TIME_COLUMNS, _SPECIES_COLUMN, RANK_COLUMN),
+    *(*_RAVEN_COLUMNS, "Begin File"),
+)
 BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 
 
@@ -43,6 +47,7 @@ class Recording:
     site: Site | None = None
     model: str = ""  # what found the events, or empty if that is not known
     reviews: Sequence[str] = ()  # each event's state as in `review.Review`, or empty if unchecked
+    search_rank: int = 0  # of its one event, if a search proposed that
 
     def times_of(self, event: Event) -> tuple[str, ...]:
         """Its onset and offset in ISO 8601, or empty if the recording's start is not known."""
@@ -61,6 +66,7 @@ class Extras:
 
     times: bool = False  # each event's date and time
     species: bool = False  # its scientific name
+    search_rank: bool = False
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,7 @@ def _dcase(delimiter: str, extras: Extras, mark: str = "") -> TableFormat:
                 f"{e.score:.3f}",
                 *(recording.times_of(e) if extras.times else ()),
                 *([as_text(e.scientific_name or "")] if extras.species else ()),
+                *([recording.search_rank] if extras.search_rank else ()),
             )
             for e in recording.events
         ]
@@ -125,6 +132,7 @@ def _dcase(delimiter: str, extras: Extras, mark: str = "") -> TableFormat:
         _COLUMNS
         + (_TIME_COLUMNS if extras.times else ())
         + ((_SPECIES_COLUMN,) if extras.species else ())
+        + ((RANK_COLUMN,) if extras.search_rank else ())
     )
     return TableFormat(
         mark + delimited([columns], delimiter), rows, ".csv" if delimiter == "," else ".tsv"
@@ -145,6 +153,8 @@ def _json_lines(recording: Recording) -> str:
         fields = dict(zip(_COLUMNS + _TIME_COLUMNS, row + times, strict=False))
         if e.scientific_name:
             fields[_SPECIES_COLUMN] = e.scientific_name
+        if recording.search_rank:
+            fields[RANK_COLUMN] = recording.search_rank
         lines.append(json.dumps(fields) + "\n")
     return "".join(lines)
 

@@ -118,7 +118,7 @@ def test_a_bad_file_is_named_and_silence_never_matches(card):
         result = CliRunner().invoke(search, flags)
         header, *rows = (line.split("\t") for line in result.stdout.splitlines())
         assert (result.exit_code, "broken.wav" in result.stderr) == (1, True)
-        assert header == ["filename", "onset", "offset", "event_label", "score"]
+        assert header == ["filename", "onset", "offset", "event_label", "score", "search_rank"]
         assert {row[0] for row in rows} == {x.name for x in items_of(card)} - {
             "broken.wav",
             "dead.wav",
@@ -217,6 +217,7 @@ def test_its_table_is_converted_and_reviewed_and_never_replaces_detects(card):
     rows, table = found(card, "--model=general", "--top=4"), card.parent / "owls.tsv"
     invoke(search, card, "--like", card.parent / "owl", "--top=4", "-j1", "-o", table)
     written = invoke(convert, card, table, "--format=jsonl", "-j1", "--threshold=0.01").splitlines()
+    assert [row.pop("search_rank") for row in rows] == [1, 2, 3, 4]
     assert sorted(map(json.loads, written), key=lambda x: -x["score"]) == rows
     _, events = ReviewFolder(card, [x.name for x in items_of(card)], table, None).read()
     assert sum(map(len, events.values())) == 4
@@ -227,10 +228,14 @@ def test_its_table_is_converted_and_reviewed_and_never_replaces_detects(card):
             invoke(command, card, *flags, "-o", table)
 
 
-def test_only_a_confirmed_match_counts_and_a_search_shows_no_absence(card):
-    table = card / "owls.tsv"
-    for _ in range(2):  # it may replace its own table
-        invoke(search, card, "--like", card.parent / "owl", "--model=general", "-j1", "-o", table)
+@pytest.mark.parametrize("printed_as", [None, "csv", "jsonl"])
+def test_only_a_confirmed_match_counts_and_a_search_shows_no_absence(card, printed_as):
+    table = card.parent / f"owls.{printed_as or 'tsv'}"
+    command = (search, card, "--like", card.parent / "owl", "--model=general", "-j1")
+    if printed_as:
+        table.write_text(invoke(*command, f"--format={printed_as}"))
+    else:
+        invoke(*command, "-o", table), invoke(*command, "-o", table)  # it may replace its own
     review = ReviewFolder(card, [x.name for x in items_of(card)], table, None)
     event = review.read()[1]["a/0.wav"][0].event
     match = (event.label, event.onset_s, event.offset_s)
@@ -242,6 +247,11 @@ def test_only_a_confirmed_match_counts_and_a_search_shows_no_absence(card):
 
     assert events_by_site(table) == {"a": 1, "b": None}
     assert events_by_site(review.path)["a"] == 1
+    assert len(review.path.read_text().splitlines()) == 2
+    again = ReviewFolder(card, [x.name for x in items_of(card)], table, None)
+    assert (again.read()[1], again.notes) == (review.read()[1], [])
+    with pytest.raises(SettingError, match="would replace"):
+        invoke(window_scores, card, "-o", table)
 
 
 def test_a_damaged_cache_says_what_to_do(card):

@@ -30,8 +30,8 @@ class ReviewFolder:
         stamp = stamp_of(self.path)
         self._events, self.notes = self._tables.read(to_rewrite=True), self._tables.notes
         # Kept, since writing every row again would make each edit of a long recording slow.
-        self._rows = {name: [_row(name, x) for x in own] for name, own in self._events.items()}
-        self._lines = {name: _joined(name, rows) for name, rows in self._rows.items()}
+        self._rows = {name: [self._row(name, x) for x in own] for name, own in self._events.items()}
+        self._lines = {name: self._joined(name, rows) for name, rows in self._rows.items()}
         self._listed, self._stamp = set(self._events), stamp
         # A revision is this reading of the table, and the number of edits since.
         self._reading, self._edited = uuid.uuid4().hex, list[str]()
@@ -68,8 +68,8 @@ class ReviewFolder:
             if not (found := locate(own, edit)):
                 return before, before
             place, edited = found
-            own[place], rows[place] = edited, [_row(name, each) for each in edited]
-            lines = self._lines | {name: _joined(name, rows)}
+            own[place], rows[place] = edited, [self._row(name, each) for each in edited]
+            lines = self._lines | {name: self._joined(name, rows)}
             if not own and name not in self._listed:
                 del lines[name]  # an addition was undone, so nothing is known of it
             write_atomically(
@@ -80,11 +80,13 @@ class ReviewFolder:
             self._edited.append(name)
             return before, f"{self._reading}-{len(self._edited)}"
 
+    def _row(self, name: str, each: Reviewed) -> tuple[float, str]:
+        is_kept = not self._tables.is_unchecked_match(name, each)
+        return each.event.onset_s, review_line(name, each) if is_kept else ""
 
-def _row(name: str, each: Reviewed) -> tuple[float, str]:
-    return each.event.onset_s, review_line(name, each)
-
-
-def _joined(name: str, rows: Sequence[tuple[float, str]]) -> bytes:
-    text = "".join(line for _, line in sorted(rows)) or review_line(name, None)
-    return text.encode(errors="replace")
+    def _joined(self, name: str, rows: Sequence[tuple[float, str]]) -> bytes:
+        text = "".join(line for _, line in sorted(rows))
+        # A name alone says that the recording has no events, which no search can show.
+        if not text and (not rows or name in self._tables.listed):
+            text = review_line(name, None)
+        return text.encode(errors="replace")
