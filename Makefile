@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := edge export tools tests
 TEST_PACKAGES := python3-venv python3-dev gcc libc6-dev git openssl portaudio19-dev mosquitto \
 	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng flite chromium libvulkan1 systemd postgresql \
-	pgbouncer qemu-user procps
+	pgbouncer qemu-user procps gpsd gpsd-clients
 
 .PHONY: demo test test-release quick lint bytecode constraints bench models
 

@@ -4,7 +4,7 @@ from msgspec import UNSET, Struct, field
 
 from earmark.events import LessonMatch
 from earmark.messages.common import timestamp
-from earmark.messages.event import EventMessage
+from earmark.messages.event import EventMessage, Side
 from earmark.support.clock import ClockReading
 
 _NO_CLOCK = ClockReading("", 0.0, synced=False)
@@ -29,6 +29,10 @@ class Detection(Struct, frozen=True, omit_defaults=True):
     input: str | None = None
     clip: str | None = None
     clip_onset_s: float | None = None  # how far into its clip it begins
+    bearing_deg: float | None = None
+    side: Side | None = None
+    latitude: float | None = None  # of the device, at the onset
+    longitude: float | None = None
 
     @property
     def is_start(self) -> bool:
@@ -53,4 +57,8 @@ class Detection(Struct, frozen=True, omit_defaults=True):
             clip=self.clip or UNSET,
             input=self.input or UNSET,
             scientific_name=self.scientific_name or UNSET,
+            bearing_deg=UNSET if self.bearing_deg is None else self.bearing_deg,
+            side=self.side or UNSET,
+            latitude=UNSET if self.latitude is None else self.latitude,
+            longitude=UNSET if self.longitude is None else self.longitude,
         )

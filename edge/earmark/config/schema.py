@@ -16,6 +16,7 @@ WEB_TOKEN_VARIABLE = "EARMARK_WEB_TOKEN"
 
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
 _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
+_Place = Annotated[tuple[Annotated[float, Meta(ge=-10, le=10)], ...], Meta(max_length=2)]
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -34,6 +35,9 @@ class InputConfig(Section, frozen=True):
     ca_file: _Text | None = None
     verify: bool = True
     rtsp_transport: Literal["tcp", "udp"] = "tcp"
+    # Each channel's [right, forward], or [] if it is no microphone; or the name of a known array.
+    microphones_m: _Name | Annotated[tuple[_Place, ...], Meta(max_length=MAX_CHANNELS)] = ()
+    microphones_turn_deg: Annotated[float, Meta(ge=-360, le=360)] = 0.0
 
     def __post_init__(self) -> None:
         if self.channel and self.channel > (self.channel_count or MAX_CHANNELS):

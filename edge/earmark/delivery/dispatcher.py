@@ -87,6 +87,12 @@ class Dispatcher:
             self._waiting.append((event, audio))
             self._wake.set()
 
+    def follow(self, start: Detection) -> None:
+        """Say where an open event's sound is now. It is neither stored nor published."""
+        for sink in self._sinks:
+            if sink.is_immediate and not start.is_held_back:
+                sink.follow(start)
+
     def note_heard(self, input_: str | None, until_uptime_s: float) -> None:
         self._heard_until[input_] = until_uptime_s
 

@@ -99,6 +99,12 @@ class Sink:
     def put(self, event: Detection) -> None:
         """Take a start or an end. An immediate sink must not wait, and sees no clip."""
 
+    def follow(self, start: Detection) -> None:
+        """Take an open event's start again, with its present bearing and side, or with none.
+
+        Only an immediate sink gets this, on the input's thread.
+        """
+
     def select(self, selection: Selection) -> None:
         """Follow a change of the settings. Any thread may call this."""
 

@@ -1,7 +1,6 @@
 """The device's health, from that of its inputs and its delivery."""
 
 import threading
-import time
 from collections.abc import Callable, Sequence
 
 from msgspec import UNSET
@@ -13,7 +12,8 @@ from earmark.device.input_health import InputHealth
 from earmark.messages.common import timestamp
 from earmark.messages.health import HealthMessage, InputReport, State
 from earmark.messages.settings import EffectiveSettings
-from earmark.support.clock import read_clock
+from earmark.mqtt.broker import Broker
+from earmark.support.clock import read_clock, uptime_s
 from earmark.support.names import printable
 from earmark.version import VERSION
 
@@ -37,9 +37,10 @@ class HealthMonitor:
         settings: Callable[[], EffectiveSettings],
         lists_inputs: bool = False,
         losses: Losses | None = None,
+        broker: Broker | None = None,
     ) -> None:
         self._device, self._inputs, self._settings = device, inputs, settings
-        self._lists_inputs = lists_inputs
+        self._lists_inputs, self._broker = lists_inputs, broker
         self._has_stopped = False
         self._losses, self._noting = losses or Losses(None), threading.Lock()
         # A device's only input keeps its count whatever it is called.
@@ -55,10 +56,11 @@ class HealthMonitor:
         fields = asdict(_combined(reports) if self._lists_inputs else reports[0])
         fields["problems"] += map(printable, delivery.problems)
         fields["healthy"] &= not fields["problems"]
+        clock = read_clock()
         return HealthMessage(
             device=self._device,
-            time=timestamp(time.time()),
-            clock_synced=read_clock().synced,
+            time=timestamp(clock.boot_unix_s + uptime_s()),
+            clock_synced=clock.synced,
             version=VERSION,
             outbox_depth=delivery.events_waiting,
             outbox_lost=delivery.events_lost,
@@ -102,5 +104,6 @@ def _combined(reports: Sequence[InputReport]) -> InputReport:
         load=round(sum(each.load for each in going), 4),
         clips_withheld=sum(each.clips_withheld for each in reports),
         model=once_each([each.model for each in reports]),
+        model_sha256=once_each([each.model_sha256 for each in reports]),
         accelerator=once_each([each.accelerator for each in reports]),
     )

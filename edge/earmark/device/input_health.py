@@ -8,6 +8,7 @@ from earmark.audio.source import STALL_S, Block
 from earmark.delivery.losses import LostAudio
 from earmark.detectors.base import Detector
 from earmark.device.audio_tap import AudioTap
+from earmark.inference.card import ModelCard
 from earmark.messages.health import InputReport, State
 from earmark.support.arrays import Floats
 from earmark.support.clock import uptime_s
@@ -44,7 +45,7 @@ class InputHealth:
         self._is_away_since_last_run = False
         self._counting = threading.RLock()
         self.is_live = is_live  # a recording or a pipe loses nothing by waiting
-        self.detectors = detectors
+        self.note_detectors(detectors)
         self.tap = AudioTap()
         self.fault: str | None = None
         self.blocks_heard = 0
@@ -85,7 +86,11 @@ class InputHealth:
         late_s = uptime_s() - self._captured_until_s - self._next_within_s
         return self.is_live and not self._has_ended and late_s > patience_s
 
-    def note_detectors(self, detectors: Sequence[Detector]) -> None:
+    def note_detectors(
+        self, detectors: Sequence[Detector], cards: Sequence[ModelCard] = ()
+    ) -> None:
+        sha256s = {card.name: card.sha256 for card in cards}
+        self._model_sha256 = ",".join(sha256s[x.name] for x in detectors if x.name in sha256s)
         self.detectors = detectors
 
     def note_open(self, name: str, rate_hz: int) -> None:
@@ -187,5 +192,6 @@ class InputHealth:
             load=round(self._load, 4),
             clips_withheld=self._clips_withheld,
             model=",".join(detector.name for detector in self.detectors),
+            model_sha256=self._model_sha256,
             accelerator=",".join(dict.fromkeys(each.accelerator for each in self.detectors)),
         )

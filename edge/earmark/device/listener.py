@@ -204,7 +204,7 @@ class Listener:
 
     def _use(self, detectors: DetectorSet) -> None:
         self._detectors = detectors
-        self.health.note_detectors(detectors.detectors)
+        self.health.note_detectors(detectors.detectors, detectors.cards)
 
     def _report(self, error: EarmarkError, sequel: str = "Waiting for it.") -> None:
         if str(error) != self.health.fault:

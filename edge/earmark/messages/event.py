@@ -6,6 +6,8 @@ from msgspec import UNSET, Struct, UnsetType
 
 from earmark.messages.common import SCHEMA
 
+Side = Literal["front", "right", "back", "left"]
+
 
 class EventMessage(Struct, frozen=True, kw_only=True):
     """A `start`, or the `end` with the same id."""
@@ -23,3 +25,7 @@ class EventMessage(Struct, frozen=True, kw_only=True):
     clip: str | UnsetType = UNSET
     input: str | UnsetType = UNSET
     scientific_name: str | UnsetType = UNSET
+    bearing_deg: float | UnsetType = UNSET  # clockwise from forward
+    side: Side | UnsetType = UNSET
+    latitude: float | UnsetType = UNSET
+    longitude: float | UnsetType = UNSET

@@ -25,6 +25,7 @@ class InputReport(Struct, frozen=True, kw_only=True):
     clips_withheld: int
     model: str
     accelerator: str
+    model_sha256: str = ""  # one for each of `model`
 
 
 class HealthMessage(Struct, frozen=True, kw_only=True):
@@ -50,6 +51,8 @@ class HealthMessage(Struct, frozen=True, kw_only=True):
     clips_withheld: int
     model: str
     accelerator: str
+    model_sha256: str = ""
+    certificate_expires: str | UnsetType = UNSET
     clips_expired: int = 0
     clips_waiting: int = 0
     alerts_lost: int = 0

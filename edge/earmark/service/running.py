@@ -73,7 +73,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         for listener in listeners:
             settings.subscribe(listener.offer)
         monitor = HealthMonitor(
-            setup.device, inputs, settings.effective, bool(config.inputs), losses
+            setup.device, inputs, settings.effective, bool(config.inputs), losses, setup.broker
         )
         dispatcher.start(monitor.health, on_failure=stop.wake)
 

@@ -20,13 +20,13 @@ from earmark.options import Between, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.stop import Stop
 from earmark.tables.writing import FORMATS
+from earmark_host.commands import enrolment, remote
 from earmark_host.commands.broker_options import (
     broker_from,
     broker_options,
     consumer_options,
     session_name,
 )
-from earmark_host.commands.remote import configure, deploy, keygen
 from earmark_host.consumer import consume
 from earmark_host.fleet import queries, tables
 from earmark_host.fleet.collector import Collector, device_key, fleet_subscriptions
@@ -75,7 +75,7 @@ _filter_options = together(
 )
 
 
-@click.group(commands=[keygen, configure, deploy])
+@click.group(commands=[*enrolment.COMMANDS, *remote.COMMANDS])
 def fleet() -> None:
     """Collect, watch, reconfigure and update many devices."""
 

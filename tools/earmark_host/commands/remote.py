@@ -219,3 +219,6 @@ def _hints(command: Command, reports: Collection[ChangeMessage]) -> Iterator[str
         yield "Send the place with --latitude and --longitude."
     if any(r.outcome == "rejected" and r.sequence and not r.rejected for r in reports):
         yield "That device rejects later changes too, until the setting is replaced or --reset."
+
+
+COMMANDS = (keygen, configure, deploy)
