@@ -9,7 +9,7 @@ import urllib.error
 import urllib.request
 from collections import deque
 from collections.abc import Callable
-from datetime import datetime
+from datetime import date, datetime
 from urllib.parse import quote, unquote, urlsplit
 
 import msgspec
@@ -23,7 +23,7 @@ from earmark.messages.event import EventMessage
 from earmark.outbox.outbox import Outbox
 from earmark.outbox.records import Post
 from earmark.support.backoff import Backoff
-from earmark.support.clock import read_clock, uptime_s
+from earmark.support.clock import read_clock, unix_s, uptime_s
 from earmark.version import VERSION
 
 _log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Target:
 def _in_words(start: EventMessage) -> str:
     where = f"{start.device}, {start.input}" if start.input else start.device
     when = datetime.fromisoformat(start.onset).astimezone()
-    day = "" if when.date() == datetime.now().astimezone().date() else f" on {when:%Y-%m-%d}"
+    day = "" if when.date() == date.fromtimestamp(unix_s()) else f" on {when:%Y-%m-%d}"
     return f"{start.label} at {when:%H:%M:%S}{day} ({where}; score {start.score:.2f})"
 
 

@@ -1,6 +1,5 @@
 """A config with its models loaded. It never changes: new settings give a new one."""
 
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from earmark.detectors.loading import load_detectors, load_models
 from earmark.errors import EarmarkError, SettingError
 from earmark.inference.card import ModelCard
 from earmark.inference.store import Model
+from earmark.support.clock import unix_s
 from earmark.support.names import check_known
 
 
@@ -48,7 +48,7 @@ def build_detector_set(
     models: Sequence[Model], config: Config, lesson: Lesson | None = None
 ) -> DetectorSet:
     hours = Hours(config.hours)
-    hours.include(time.time())  # whatever this raises must not be raised in the audio loop
+    hours.include(unix_s())  # whatever this raises must not be raised in the audio loop
     options = BuildOptions(config.classes, config.accelerator, lesson=lesson)
     detectors = load_detectors(models, options, config.rules)
     chosen, classes = {detector.name: detector.labels for detector in detectors}, []

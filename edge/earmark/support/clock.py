@@ -14,13 +14,15 @@ _CLOCK = getattr(time, "CLOCK_BOOTTIME", None)
 _TIME_ERROR = 5  # what adjtimex returns while the clock is not synchronized
 _TIMEX_BYTES = 512
 
+_gps_boot_unix_s: float | None = None
+
 
 def uptime_s() -> float:
     return time.monotonic() if _CLOCK is None else time.clock_gettime(_CLOCK)
 
 
 class ClockReading(msgspec.Struct, frozen=True):
-    """What the system clock said about when this boot began."""
+    """When this boot began, by the best clock that there was. `synced` is by NTP or GPS."""
 
     boot_id: str
     boot_unix_s: float
@@ -28,7 +30,22 @@ class ClockReading(msgspec.Struct, frozen=True):
 
 
 def read_clock() -> ClockReading:
-    return ClockReading(_boot_id(), time.time() - uptime_s(), _is_synced())
+    """Read the system clock if NTP has set it or GPS has given no time, and else GPS's time."""
+    is_synced = _is_synced()
+    if not is_synced and _gps_boot_unix_s is not None:
+        return ClockReading(_boot_id(), _gps_boot_unix_s, synced=True)
+    return ClockReading(_boot_id(), time.time() - uptime_s(), is_synced)
+
+
+def unix_s() -> float:
+    """Return the time by `read_clock`. A device uses this for dates, and not `time.time`."""
+    return time.time() if _gps_boot_unix_s is None else read_clock().boot_unix_s + uptime_s()
+
+
+def set_gps_clock(boot_unix_s: float) -> None:
+    """Note when this boot began by GPS. The system clock stays as it is."""
+    global _gps_boot_unix_s
+    _gps_boot_unix_s = boot_unix_s
 
 
 @cache
