@@ -27,6 +27,8 @@ _OWN_COMMANDS = (
     "indices",
     "demo",
     "check",
+    "lamps",
+    "join",
     "devices",
     "models",
     "bench",

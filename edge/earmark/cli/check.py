@@ -20,6 +20,7 @@ def check(**flags: Any) -> None:
     """
     from earmark.service.checks import checks_of
     from earmark.service.environment_file import FILE_NAME, load_environment
+    from earmark.service.vehicle_checks import vehicle_checks_of
 
     config, passed = config_from(**flags), []
     config_path = Path(flags["config"] or "")
@@ -30,7 +31,8 @@ def check(**flags: Any) -> None:
 
     if config_path.is_file() and variables_path.is_file():
         passed.append(_report("variables", check_variables))
-    passed += [_report(name, attempt) for name, attempt in checks_of(config)]
+    checks = (*checks_of(config), *vehicle_checks_of(config))
+    passed += [_report(name, attempt) for name, attempt in checks]
     if not all(passed):
         sys.exit(1)
 

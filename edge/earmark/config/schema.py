@@ -11,12 +11,18 @@ from earmark.inference.runtime import Accelerator
 CONFIG_VERSION = 1
 MAX_MODELS = 8
 MAX_INPUTS = 16
+MAX_LAMPS = 16
 MAX_SENT_CLIP_KB = 4_000
 WEB_TOKEN_VARIABLE = "EARMARK_WEB_TOKEN"
 
 _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$")]
 _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
 _Place = Annotated[tuple[Annotated[float, Meta(ge=-10, le=10)], ...], Meta(max_length=2)]
+_Phases = Annotated[tuple[Literal["start", "end"], ...], Meta(min_length=1)]
+LampSide = Literal["front", "right", "back", "left"]
+PatternName = Literal["steady", "slow", "fast", "double"]
+_Blinks = Annotated[tuple[Annotated[float, Meta(ge=0.02, le=60)], ...], Meta(max_length=32)]
+Pattern = PatternName | _Blinks  # the seconds on and off, in turn
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -128,13 +134,39 @@ class ClassifierConfig(Section, frozen=True):
 
 
 class AlertsConfig(Section, frozen=True):
-    """`[alerts]`: the command that a start runs, and the address that it is posted to."""
+    """`[alerts]`: the command that a sound runs, and the address that its start is posted to."""
 
     command: tuple[Annotated[str, Meta(pattern=r"^[^\x00]*$")], ...] = ()
     classes: tuple[str, ...] = ()
     timeout_s: Annotated[float, Meta(gt=0, le=3_600)] = 30.0
     url: _Text | None = None
     format: Literal["auto", "json", "ntfy"] = "auto"
+    command_on: _Phases = ("start",)
+
+
+class LampConfig(Section, frozen=True):
+    """One of `[[lamps]]`: a lamp or a buzzer on a GPIO pin."""
+
+    pin: Annotated[int, Meta(ge=2, le=27)]  # Broadcom's number. 0 and 1 are for a HAT's EEPROM.
+    classes: tuple[str, ...] = ()
+    side: LampSide | None = None
+    pattern: Pattern = "steady"
+    patterns: dict[str, Pattern] = {}  # by class
+    active_low: bool = False
+    min_on_s: Annotated[float, Meta(ge=0, le=600)] = 1.0
+
+    def __post_init__(self) -> None:
+        for pattern in (self.pattern, *self.patterns.values()):
+            if isinstance(pattern, tuple) and (len(pattern) % 2 or not pattern):
+                raise ValueError("a pattern needs seconds on and off in pairs, such as [0.2, 0.8]")
+        if self.pin in (2, 3) and not self.active_low:
+            raise ValueError("the board pulls pins 2 and 3 up, which would light it. Use another")
+
+
+class PositionConfig(Section, frozen=True):
+    """`[position]`: where events get their place from, and a device without NTP its time."""
+
+    gpsd: _Text | None = None
 
 
 class MetricsConfig(Section, frozen=True):
@@ -180,3 +212,10 @@ class Config(Section, frozen=True):
     inputs: Annotated[tuple[NamedInputConfig, ...], Meta(max_length=MAX_INPUTS)] = ()
     classifier: ClassifierConfig = ClassifierConfig()
     web: WebConfig = WebConfig()
+    position: PositionConfig = PositionConfig()
+    lamps: Annotated[tuple[LampConfig, ...], Meta(max_length=MAX_LAMPS)] = ()
+
+    def __post_init__(self) -> None:
+        pins = [lamp.pin for lamp in self.lamps]
+        if shared := [pin for pin in pins if pins.count(pin) > 1]:
+            raise ValueError(f"two lamps have pin {shared[0]}. Give one of them `patterns` instead")

@@ -1,15 +1,15 @@
-"""Runs the user's command when a chosen sound starts. It needs no network."""
+"""Runs the user's command when a chosen sound starts or ends. It needs no network."""
 
 import contextlib
 import logging
 import os
-import queue
 import shutil
 import signal
 import subprocess
 import threading
 
 import msgspec
+from msgspec.structs import replace
 
 from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
 from earmark.delivery.sinks import Backlog, Selection, Sink
@@ -29,7 +29,11 @@ _PRIVATE_VARIABLES = (
     "WATCHDOG_USEC",
     "WATCHDOG_PID",
 )
-_FIELDS = ("id", "device", "label", "score", "onset", "model", "input", "scientific_name")
+_FIELDS = (
+    *("id", "phase", "device", "label", "score", "onset", "offset", "model", "input"),
+    *("scientific_name", "bearing_deg", "side", "latitude", "longitude"),
+)
+_LAST_ENDS_S = 5.0  # how long a stop waits for the commands of ends, which switch things off
 _STDERR_FD = 2
 
 
@@ -47,16 +51,25 @@ def check_alerts(config: AlertsConfig) -> None:
 
 
 class Alerts(Sink):
-    """Runs the command on threads of its own, so that neither waits for the other or the disk."""
+    """Runs the command on threads of its own, so that neither waits for the other or the disk.
+
+    Where it runs on both phases, an end is never skipped once its start has been taken, and the
+    commands of one class on one input run in turn. So no "off" can overtake an "on".
+    """
 
     is_immediate = True
+    takes_held_back = True  # so that no end is missed
 
     def __init__(self, config: AlertsConfig, device: str) -> None:
         self._config, self._classes, self._device = config, set(config.classes), device
-        self._waiting: queue.Queue[EventMessage] = queue.Queue(MAX_WAITING)
-        self._running: set[int] = set()
-        self._overflowing = self._is_finished = False
-        self._lock = threading.Lock()
+        self._is_paired = len(set(config.command_on)) == 2
+        self._waiting: list[Detection] = []
+        self._unended: dict[str, Detection] = {}  # the starts that are owed an end
+        self._running: dict[object, Detection] = {}  # by `_turn`
+        self._pids: dict[tuple[str, bool], int] = {}  # by the event's id and `is_start`
+        self._killed: set[tuple[str, bool]] = set()
+        self._overflowing = self._is_finishing = False
+        self._news = threading.Condition()
         for _ in range(MAX_RUNNING if config.command else 0):
             threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
@@ -64,50 +77,81 @@ class Alerts(Sink):
         self._classes.update(selection.alerted)
 
     def put(self, event: Detection) -> None:
-        is_chosen = not self._classes or event.label in self._classes
-        if not (self._config.command and event.is_start and is_chosen):
+        if not self._config.command:
             return
-        try:
-            self._waiting.put_nowait(event.to_message(self._device))
-            self._overflowing = False
-        except queue.Full:
+        with self._news:
+            if self._is_paired and not event.is_start:
+                if self._unended.pop(event.id, None):
+                    self._queue(event)
+                return
+            if not self._is_chosen(event):
+                return
+            waiting = sum(each.is_start == event.is_start for each in self._waiting)
+            was_overflowing, self._overflowing = self._overflowing, waiting >= MAX_WAITING
             if not self._overflowing:
-                _log.warning("The alert command is too slow, so some alerts are skipped")
-            self._overflowing = True
+                self._queue(event)
+                return
             self._count_lost(1)
+        if not was_overflowing:
+            _log.warning("The alert command is too slow, so some alerts are skipped")
+
+    def _is_chosen(self, event: Detection) -> bool:
+        return (
+            ("start" if event.is_start else "end") in self._config.command_on
+            and (not self._classes or event.label in self._classes)
+            and not (event.is_held_back or self._is_finishing)
+        )
+
+    def _queue(self, event: Detection) -> None:
+        if self._is_paired and event.is_start:
+            self._unended[event.id] = event
+        self._waiting.append(event)
+        self._news.notify_all()
 
     def _count_lost(self, count: int) -> None:
-        with self._lock:
+        with self._news:
             self.backlog = Backlog(alerts_lost=self.backlog.alerts_lost + count)
+
+    def _turn(self, event: Detection) -> object:
+        """The commands of events that have the same turn never run at once."""
+        return (event.input, event.label) if self._is_paired else event.id
+
+    def _next(self) -> Detection | None:
+        return next((x for x in self._waiting if self._turn(x) not in self._running), None)
 
     def _work(self) -> None:
         while True:
-            start = self._waiting.get()
+            with self._news:
+                while not (event := self._next()):
+                    self._news.wait()
+                self._waiting.remove(event)
+                self._running[self._turn(event)] = event
             try:
-                self._run(start)
+                self._run(event)
             except (OSError, ValueError) as error:
                 _log.warning("Cannot run the alert command: %s", error)
                 self._count_lost(1)
             finally:
-                self._waiting.task_done()
+                with self._news:
+                    del self._running[self._turn(event)]
+                    self._news.notify_all()
 
-    def _run(self, start: EventMessage) -> None:
-        environment = {k: v for k, v in os.environ.items() if k not in _PRIVATE_VARIABLES}
-        for field in _FIELDS:
-            value = getattr(start, field)
-            environment[f"EARMARK_{field.upper()}"] = "" if value is msgspec.UNSET else str(value)
-        environment["EARMARK_EVENT"] = msgspec.json.encode(start).decode()
+    def _run(self, event: Detection) -> None:
+        key = (event.id, event.is_start)
         # Standard input may be the audio, and standard output carries the events.
         with subprocess.Popen(
             self._config.command,
-            env=environment,
+            env=_environment(event.to_message(self._device)),
             stdin=subprocess.DEVNULL,
             stdout=_STDERR_FD,
             start_new_session=True,
         ) as process:
-            self._running.add(process.pid)
+            with self._news:
+                self._pids[key] = process.pid
+                if key in self._killed:
+                    _kill_group(process.pid)
             try:
-                if (status := process.wait(self._config.timeout_s)) and not self._is_finished:
+                if (status := process.wait(self._config.timeout_s)) and key not in self._killed:
                     _log.warning("The alert command exited with status %d", status)
                     self._count_lost(1)
             except subprocess.TimeoutExpired:
@@ -115,21 +159,47 @@ class Alerts(Sink):
                 _kill_group(process.pid)
                 self._count_lost(1)
             finally:
-                self._running.discard(process.pid)
+                del self._pids[key]
 
     def finish(self, patience_s: float | None) -> None:
-        """Let the commands run for so long, or for their timeout, and then end them."""
-        deadline_s = uptime_s() + (patience_s or self._config.timeout_s)
-        with self._waiting.all_tasks_done:
-            while self._waiting.unfinished_tasks and uptime_s() < deadline_s:
-                self._waiting.all_tasks_done.wait(0.05)
-            if skipped := len(self._waiting.queue):
-                _log.warning("The alert command was not run for %d alerts", skipped)
-                self._count_lost(skipped)
-            self._waiting.queue.clear()
-        self._is_finished = True
-        for pid in list(self._running):
-            _kill_group(pid)
+        """Let the commands run for so long, or for their timeout, and then end them.
+
+        The ends of the starts that did run then get a little longer.
+        """
+        with self._news:
+            self._is_finishing = True
+            while self._unended:  # their input hangs
+                _, start = self._unended.popitem()
+                self._queue(replace(start, offset_s=max(uptime_s(), start.onset_s)))
+            self._wait_until_idle(patience_s or self._config.timeout_s)
+            unstarted = {each.id for each in self._waiting if each.is_start}
+            self._waiting = [each for each in self._waiting if each.id not in unstarted]
+            self._kill([each for each in self._running.values() if each.is_start])
+            if "end" in self._config.command_on:
+                self._wait_until_idle(_LAST_ENDS_S)
+            skipped, self._waiting = len(unstarted) + len(self._waiting), []
+            self._kill(list(self._running.values()))
+        if skipped:
+            _log.warning("The alert command was not run for %d alerts", skipped)
+            self._count_lost(skipped)
+
+    def _wait_until_idle(self, timeout_s: float) -> None:
+        self._news.wait_for(lambda: not (self._waiting or self._running), timeout_s)
+
+    def _kill(self, events: list[Detection]) -> None:
+        for key in ((each.id, each.is_start) for each in events):
+            self._killed.add(key)
+            if pid := self._pids.get(key):
+                _kill_group(pid)
+
+
+def _environment(message: EventMessage) -> dict[str, str]:
+    environment = {k: v for k, v in os.environ.items() if k not in _PRIVATE_VARIABLES}
+    for field in _FIELDS:
+        value = getattr(message, field)
+        is_absent = value is None or value is msgspec.UNSET
+        environment[f"EARMARK_{field.upper()}"] = "" if is_absent else str(value)
+    return environment | {"EARMARK_EVENT": msgspec.json.encode(message).decode()}
 
 
 def _kill_group(pid: int) -> None:

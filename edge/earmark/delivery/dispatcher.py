@@ -1,6 +1,7 @@
 """The thread that does all disk and network work, so that neither can stall detection."""
 
 import logging
+import math
 import threading
 import time
 from collections import defaultdict, deque
@@ -25,8 +26,10 @@ MAX_WAITING_CLIPS = 8  # of each input, so that a busy one takes no room from an
 _SHORTEST_TIMER_S = 0.5
 _HEALTH_CHECK_S = 2.0  # nothing announces a loop that hangs, or a disk that another program fills
 _CLOSE_TIMEOUT_S = 10.0
+_AHEAD_S = 0.25  # of real time, which the audio of a recorder never is
 
 HealthSource = Callable[[Backlog], HealthMessage]
+Locator = Callable[[Detection, bool], Detection]  # it is told whether the audio is ahead
 
 
 class Dispatcher:
@@ -42,8 +45,9 @@ class Dispatcher:
         clips: ClipStore | None,
         health_interval_s: float,
         losses: Losses | None = None,
+        locate: Locator | None = None,
     ) -> None:
-        self._sinks, self._wake, self._clips = sinks, wake, clips
+        self._sinks, self._wake, self._clips, self._locate = sinks, wake, clips, locate
         self._health_interval_s, self._losses = health_interval_s, losses or Losses(None)
         self._waiting: deque[tuple[Detection, ClipAudio | None]] = deque()
         self._clip_slots: dict[str | None, threading.Semaphore] = defaultdict(  # by input
@@ -69,6 +73,10 @@ class Dispatcher:
         self, event: Detection, audio: ClipAudio | None = None, may_wait: bool = False
     ) -> None:
         """Hand over an event. If the disk hangs, a recording waits but a live input drops."""
+        if self._locate:
+            # An event in an input's very first block also shows that much audio came at once.
+            heard_s = max(event.onset_s, self._heard_until.get(event.input, math.inf))
+            event = self._locate(event, may_wait and heard_s > uptime_s() + _AHEAD_S)
         self._put(event, is_immediate=True)
         while may_wait and len(self._waiting) >= (MAX_WAITING_CLIPS if audio else 1_000):
             self.raise_if_failed()

@@ -1,6 +1,7 @@
 """The device's one account of the events, clips, alerts and audio that it has dropped.
 
-Each loss is counted, and is a problem in health for an hour. Both outlive a restart.
+Each loss is counted, and is a problem in health for an hour. Both outlive a restart. The hour is
+stored by the system clock, since the next run reads it before GPS can have given the time.
 """
 
 import contextlib

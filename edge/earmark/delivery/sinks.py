@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from earmark.config.schema import LampConfig
 from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
@@ -42,13 +43,14 @@ class ModelClasses:
 class Selection:
     """The classes that the present settings choose.
 
-    A sink adds `alerted` and `sent` to those that it had, since a model's name in the config also
-    stands for the classes of a model that is deployed in its place.
+    A sink adds its classes to those that it had, since a model's name in the config also stands
+    for the classes of a model that is deployed in its place.
     """
 
     listened_for: Sequence[ModelClasses]
     alerted: Sequence[str]
     sent: Sequence[str]  # to the host, as clips
+    lamps: Sequence[LampConfig] = ()
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from functools import partial
 
 from earmark.audio.address import is_live
-from earmark.config.schema import Config
+from earmark.config.schema import Config, LampConfig
 from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
-from earmark.delivery.dispatcher import Dispatcher
+from earmark.delivery.dispatcher import Dispatcher, Locator
 from earmark.delivery.losses import Losses
 from earmark.delivery.sinks import EventCounter, PrintSink, Sink
 from earmark.detectors.lesson import Lesson
@@ -54,7 +54,18 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         probation = ProbationTimer(settings, inputs)
         losses = Losses(setup.state_dir if has_state else None)
         counter = EventCounter(settings.current.classes)
-        sinks = [counter, *_outward_sinks(setup, settings, probation, losses, wake.set)]
+        is_unattended = bool(setup.broker) or systemd.present
+        sinks: list[Sink] = [counter]
+        if config.lamps:
+            sinks.append(_lamps(settings.current.lamps, is_unattended, stack))
+        sinks += _outward_sinks(setup, settings, probation, losses, wake.set)
+        locate: Locator | None = None
+        if config.position.gpsd:
+            from earmark.delivery.position import Position
+
+            sinks.append(position := Position(config.position.gpsd))
+            stack.callback(position.close)
+            locate = position.locate
         if lesson:
             from earmark.delivery.history import History
             from earmark.web.device.marks import Marks
@@ -62,8 +73,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             sinks.append(history := History(setup.state_dir, config.web.history_events))
             marks = Marks(history, lesson)
         clips = ClipStore(setup.state_dir, settings.current.clips) if config.clips.enabled else None
-        dispatcher = Dispatcher(sinks, wake, clips, config.broker.health_interval_s, losses)
-        is_unattended = bool(setup.broker) or systemd.present
+        dispatcher = Dispatcher(sinks, wake, clips, config.broker.health_interval_s, losses, locate)
         listeners = [
             Listener(number, setup, settings, dispatcher, health, is_unattended)
             for number, health in enumerate(inputs)
@@ -107,6 +117,17 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             raise fault
         if undelivered and finished and not stop.requested:
             raise undelivered
+
+
+def _lamps(configs: Sequence[LampConfig], is_unattended: bool, stack: ExitStack) -> Sink:
+    """Someone at a terminal wants the error. A device in the field must go on reporting."""
+    from earmark.delivery.lamps import Lamps
+
+    lamps = Lamps(configs)
+    stack.callback(lamps.finish)
+    if lamps.faults and not is_unattended:
+        raise lamps.faults[0]
+    return lamps
 
 
 def _outward_sinks(

@@ -9,7 +9,14 @@ from msgspec.structs import replace
 from earmark.config.hours import Hours
 from earmark.config.inputs import config_of, model_names
 from earmark.config.rules import EVERY_CLASS
-from earmark.config.schema import AlertsConfig, ClipsConfig, Config, InputConfig
+from earmark.config.schema import (
+    AlertsConfig,
+    ClipsConfig,
+    Config,
+    InputConfig,
+    LampConfig,
+    Pattern,
+)
 from earmark.delivery.sinks import ModelClasses, Selection
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.class_names import known_names, labels_named
@@ -70,6 +77,7 @@ class LoadedConfig:
     # The config's, with every name of a class or a model turned into labels.
     alerts: AlertsConfig
     clips: ClipsConfig
+    lamps: tuple[LampConfig, ...] = ()
 
     @property
     def classes(self) -> list[ModelClasses]:
@@ -77,7 +85,7 @@ class LoadedConfig:
 
     @property
     def selection(self) -> Selection:
-        return Selection(self.classes, self.alerts.classes, self.clips.send)
+        return Selection(self.classes, self.alerts.classes, self.clips.send, self.lamps)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -120,9 +128,22 @@ def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig
         raise SettingError("clips.send has a class that gets no clips", "Add it to clips.classes.")
     clips = replace(config.clips, classes=clipped, send=sent)
     own_configs = tuple(replace(own, clips=clips) for own in configs or [config])
-    return LoadedConfig(
-        config, own_configs, tuple(sets), replace(config.alerts, classes=alerted), clips
-    )
+    alerts = replace(config.alerts, classes=alerted)
+    lamps = tuple(_with_labels(lamp, sets) for lamp in config.lamps)
+    return LoadedConfig(config, own_configs, tuple(sets), alerts, clips, lamps)
+
+
+def _with_labels(lamp: LampConfig, sets: Sequence[DetectorSet]) -> LampConfig:
+    classes = _labels_in("lamps.classes", lamp.classes, sets)
+    patterns: dict[str, Pattern] = {}
+    for name, pattern in lamp.patterns.items():
+        labels = _labels_in("lamps.patterns", [name], sets)
+        if classes and set(classes).isdisjoint(labels):
+            cause = f"The lamp on pin {lamp.pin} has a pattern for {name!r}, which never lights it"
+            raise SettingError(cause, "Add it to that lamp's classes.")
+        for label in labels:
+            patterns.setdefault(label, pattern)
+    return replace(lamp, classes=classes, patterns=patterns)
 
 
 def _labels_in(setting: str, names: Sequence[str], sets: Sequence[DetectorSet]) -> tuple[str, ...]:

@@ -96,7 +96,7 @@ def test_paths_start_at_the_file_and_flags_win(tmp_path):
 def test_a_profile_works_with_its_comments_switched_on_too(tmp_path, name):
     assert name in profile_names()
     text = (ROOT / f"firmware_configs/{name}.toml").read_text()
-    switched_on = re.sub(r"(?m)^# (\[\w+\]|\w+ = .*)$", r"\1", text)
+    switched_on = re.sub(r"(?m)^# (\[+\w+\]+|\w+ = .*)$", r"\1", text)
     assert load(tmp_path, switched_on).broker.url
     config = load_config(name)
     if name == "coral":
