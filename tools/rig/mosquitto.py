@@ -5,6 +5,7 @@ import getpass
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import threading
@@ -48,6 +49,13 @@ class Mosquitto:
     def pid(self) -> int:
         assert self._process
         return self._process.pid
+
+    def reload(self) -> None:
+        """It serves no client until it has finished, so what follows sees the new files."""
+        log = self._config.with_suffix(".log")
+        before = log.read_text().count("Reloading config")
+        os.kill(self.pid, signal.SIGHUP)
+        wait_for(lambda: log.read_text().count("Reloading config") > before, "the reload")
 
     def stop(self) -> None:
         if self._process:

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from earmark.config.loading import load_config
 from earmark.demo.broker import HOST
 from earmark.demo.sounds import make_scene, to_wav
@@ -25,11 +27,12 @@ def password_of(user: str) -> str:
     return f"pass word of {user}"
 
 
-def make_certificate(folder: Path, name: str, signer: str | None = None) -> None:
+def make_certificate(folder: Path, name: str, signer: str | None = None, days: int = 90) -> None:
     """Writes NAME.crt and NAME.key. With no signer it is a certificate authority."""
     command = [
         *("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
         *("-nodes", "-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.crt"),
+        *("-days", str(days)),
     ]
     if signer:
         command += ["-CA", f"{signer}.crt", "-CAkey", f"{signer}.key"]
@@ -79,6 +82,15 @@ def shipped_broker(
     return broker
 
 
+def fleet_broker(folder: Path) -> Mosquitto:
+    """Runs the config that `earmark fleet init` or `earmark join` wrote, on a free port."""
+    config = (folder / "broker" / "earmark.conf").read_text()
+    config = re.sub(r"listener .*", f"listener {{port}} {HOST}", config)
+    broker = Mosquitto(folder, config=f"{config}persistence_location {folder}/")
+    broker.url = broker.url.replace("mqtt:", "mqtts:")
+    return broker
+
+
 def login_config(folder: Path, url: str, user: str, more: str = "") -> Path:
     """A config for one login of the shipped broker in `folder`. `more` follows its settings."""
     (folder / f"{user}.password").write_text(password_of(user))
@@ -95,7 +107,14 @@ def log_in(
     folder: Path, url: str, user: str, *topics: str, client_id: str = "any"
 ) -> Iterator[Connection]:
     """Subscribed to `topics`, in a session that lasts."""
-    broker = resolve_broker(load_config(str(login_config(folder, url, user))).broker)
+    with connected(login_config(folder, url, user), url, *topics, client_id=client_id) as each:
+        yield each
+
+
+@contextmanager
+def connected(config: Path, url: str, *topics: str, client_id: str = "any") -> Iterator[Connection]:
+    """Like `log_in`, but with the login of any config."""
+    broker = resolve_broker(replace(load_config(str(config)).broker, url=url))
     subscriptions = Subscriptions(topics, lasting=bool(topics), window=1_000)
     with closing(
         Connector(broker, client_id, None, lambda: None, subscriptions).connect()

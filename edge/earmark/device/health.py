@@ -62,6 +62,7 @@ class HealthMonitor:
             time=timestamp(clock.boot_unix_s + uptime_s()),
             clock_synced=clock.synced,
             version=VERSION,
+            certificate_expires=(self._broker and self._broker.expiry.soonest()) or UNSET,
             outbox_depth=delivery.events_waiting,
             outbox_lost=delivery.events_lost,
             clips_lost=delivery.clips_lost,

@@ -9,6 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 from earmark.config.schema import BrokerConfig
 from earmark.errors import SettingError
+from earmark.mqtt.expiry import Expiry
 from earmark.tables.text import read_text
 
 USERNAME_VARIABLE, PASSWORD_VARIABLE = "EARMARK_MQTT_USERNAME", "EARMARK_MQTT_PASSWORD"
@@ -29,6 +30,7 @@ class Broker:
     is_old: bool = False  # known to speak only MQTT 3.1.1
     websocket_path: str | None = field(default=None, repr=False)  # its query may hold a token
     receipts: bool = True
+    expiry: Expiry = field(default_factory=Expiry, compare=False, repr=False)
 
     @property
     def is_aws(self) -> bool:
@@ -84,6 +86,7 @@ def resolve_broker(config: BrokerConfig) -> Broker:
     tls = None if secure_scheme else _tls_context(config)
     login, is_old = (username or None, password or None), config.protocol == "3.1.1"
     broker = Broker(host, port or _PORTS[parts.scheme], tls, *login, is_old, path, config.receipts)
+    broker.expiry.note_files(config.cert_file, tls if config.ca_file and config.verify else None)
     if tls and broker.is_aws and broker.port == _PORTS["wss"] and not path:
         # Without it, AWS takes this port's traffic for HTTPS.
         tls.set_alpn_protocols(["x-amzn-mqtt-ca" if config.cert_file else "mqtt"])

@@ -39,6 +39,7 @@ _NEEDS = {
 }
 NEEDS_FIX = "It must allow QoS 1 and retained messages."
 _TLS_FIX = "Check broker.cert_file and broker.key_file, and that this port speaks TLS."
+_RENEW_FIX = "Install a new one, such as the bundle that `earmark fleet renew` makes."
 _CLOCK_FIX = "Check this machine's clock, and the certificate's dates."
 _NAME_FIX = "Use the name in the certificate, or make one with this name as its subjectAltName."
 # By OpenSSL's code: not yet valid, expired, another host's, another address's.
@@ -134,6 +135,7 @@ class Connection:
         client.username_pw_set(broker.username, broker.password)
         if broker.tls:
             client.tls_set_context(broker.tls)
+            client.on_handshake = broker.expiry.note_broker
         if will_topic:
             client.will_set(will_topic, OFFLINE, qos=1, retain=True)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
@@ -194,6 +196,9 @@ class Connection:
 
     def _refusal(self, in_time: bool) -> DeliveryError:
         broker, answer = self._broker, self._answer
+        if why := re.search("CERTIFICATE_(EXPIRED|REVOKED)", self._socket_error):
+            cause = f"The broker {broker} refused this login's certificate as {why[1].lower()}"
+            return DeliveryError(cause, _RENEW_FIX)
         if answer is None and re.search("CERTIFICATE|UNKNOWN_CA", self._socket_error):
             cause = f"The broker {broker} refused this device's certificate, or needs one"
             return DeliveryError(cause, _TLS_FIX)

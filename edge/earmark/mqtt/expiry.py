@@ -62,7 +62,7 @@ class Expiry:
                 _log.warning("%s certificate lasts only until %s. Renew it.", whose, date.date())
 
     def soonest(self) -> str | None:
-        """Return the first expiry that would cut this client off, written as messages' times are."""
+        """Return the first expiry that would cut this client off, in the form of a message."""
         date = min(filter(None, self._dates.values()), default=None)
         # A 32-bit system cannot turn a date after 2038 into Unix time and back.
         return date.isoformat(timespec="milliseconds").replace("+00:00", "Z") if date else None

@@ -7,6 +7,8 @@ pyproject.toml allows only the versions that have passed the tests.
 import contextlib
 import logging
 import socket
+import ssl
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -58,6 +60,7 @@ class PahoClient(paho.Client):
     tcp_socket: socket.socket | None = None  # beneath the WebSocket, if there is one
     kept_payload_bytes = 2**28  # the rest of a message is read and dropped
     read_at_s = 0.0
+    on_handshake: Callable[[ssl.SSLSocket], None] | None = None  # of TLS, before paho sends
 
     @property
     def answers_held(self) -> AbstractContextManager[Any]:
@@ -68,6 +71,10 @@ class PahoClient(paho.Client):
         sock: Any = super()._create_socket()
         self.tcp_socket = tcp_socket = getattr(sock, "_socket", sock)
         tcp_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self.on_handshake and isinstance(tcp_socket, ssl.SSLSocket):
+            # If the broker has hung up already, paho's next read finds out why.
+            with contextlib.suppress(OSError):
+                self.on_handshake(tcp_socket)
         if tcp_socket is not sock:
             sock.__class__ = _MaskingWebSocket
         return sock

@@ -6,6 +6,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
+from pathlib import Path
 
 import click
 
@@ -14,7 +15,31 @@ from earmark.mqtt.broker import Broker, resolve_broker
 from earmark.options import config_from, together
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 
+_ROLES = {"collect": "collector", "serve": "host"}  # by command. The rest are the operator's.
+
+
+def _fleet_config(folder: Path) -> Path:
+    command = click.get_current_context().command.name
+    return folder / f"{_ROLES.get(command or '', 'operator')}.toml"
+
+
+def _use_fleet(ctx: click.Context, param: click.Parameter, folder: Path | None) -> None:
+    """Take the defaults of --config and --key from a fleet's folder."""
+    if folder:
+        config, key = _fleet_config(folder.absolute()), folder / "operator.key"
+        ctx.default_map = {"config": str(config), "key": key}
+
+
 broker_options = together(
+    click.option(
+        "--fleet",
+        metavar="DIR",
+        type=click.Path(exists=True, file_okay=False, path_type=Path),
+        is_eager=True,
+        expose_value=False,
+        callback=_use_fleet,
+        help="Log in with the files that `fleet init` made in this folder.  [default: this one]",
+    ),
     click.option(
         "--broker", metavar="URL", help="mqtt[s]://HOST[:PORT] or ws[s]://HOST[:PORT][/PATH]"
     ),
@@ -42,9 +67,11 @@ consumer_options = together(
 
 
 def broker_from(broker: str | None, config: str | None) -> Broker:
+    if broker is None and config is None and Path("fleet.json").exists():
+        config = str(_fleet_config(Path.cwd()))
     settings = config_from(config, broker=broker).broker
     if settings.url is None:
-        raise SettingError("No broker is given", "Give --broker mqtt://HOST, or --config.")
+        raise SettingError("No broker is given", "Give --broker mqtt://HOST, --config or --fleet.")
     return resolve_broker(settings)
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from earmark.errors import SettingError
+from earmark.mqtt.expiry import WARNING
 from earmark.support.extras import needs_extra
 from earmark.support.names import counted
 from earmark_host.fleet.tables import table_lines
@@ -63,9 +64,7 @@ def _changing(folder: Path) -> Iterator["Fleet"]:
         yield fleet
         if fleet.save():
             hub = fleet.bundle_path("hub")
-            click.echo(
-                f"The broker knows of this only once you install {hub} on the hub.", err=True
-            )
+            click.echo(f"For the broker to follow, install {hub} on the hub.", err=True)
 
 
 def _print_bundles(fleet: "Fleet", names: Sequence[str]) -> None:
@@ -130,7 +129,7 @@ def enroll(
         raise SettingError("There is nothing to enrol", "Name the devices, or give --table.")
     with _changing(folder) as fleet:
         from earmark_host.fleet.device_table import profile_text
-        from earmark_host.fleet.registry import SERVICES, Member
+        from earmark_host.fleet.registry import Member
 
         registry, changed = fleet.registry, []
         requests = _requests(names, table, groups, profile)
@@ -141,10 +140,7 @@ def enroll(
             for each in requests
         }
         for name in services:
-            if name not in SERVICES:
-                fix = f"Choose from: {', '.join(SERVICES)}."
-                raise SettingError(f"The broker has no login {name!r}", fix)
-            new[name] = Member(SERVICES[name])
+            new[name] = registry.new_service(name, fleet.acl_logins())
         for each in requests:
             if each.name in registry.members and _revise(registry.members[each.name], each, update):
                 changed.append(each.name)
@@ -269,8 +265,6 @@ def list_enrolled(folder: Path, format_name: str) -> None:
 
 def _dates(expiries: Sequence[datetime]) -> dict[str, str]:
     """Describe the certificates of one name that are not revoked, given with the newest last."""
-    from earmark.mqtt.expiry import WARNING
-
     if not expiries:
         return {"state": "revoked"}
     now, (*earlier, newest) = datetime.now(UTC), expiries

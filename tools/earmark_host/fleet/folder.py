@@ -47,6 +47,12 @@ _MADE = re.compile(
 _MAX_REGISTRY_BYTES = 2**28
 _FROM_BACKUP = "Restore it from your backup of the fleet's folder."
 _HEADING = "# `earmark fleet` makes this file, and will overwrite any change to it.\n"
+_LOGGING = """\
+# Rotating a log file would reload the broker. After a reload, Mosquitto 2.0 queues nothing for an
+# absent client that logs in by certificate.
+log_dest none
+log_dest stderr
+"""
 
 
 class Fleet:
@@ -129,7 +135,7 @@ class Fleet:
         files |= {"cafile": bundles.AUTHORITY, "crlfile": bundles.REVOCATIONS}
         settings |= {key: f"{bundles.BROKER_FOLDER}/{name}" for key, name in files.items()}
         settings |= {"require_certificate": "true", "use_identity_as_username": "true"}
-        return _HEADING + "".join(f"{key} {value}\n" for key, value in settings.items())
+        return _HEADING + "".join(f"{key} {value}\n" for key, value in settings.items()) + _LOGGING
 
     def _acl(self) -> str:
         blocks = [_HEADING, self._rules]

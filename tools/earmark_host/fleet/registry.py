@@ -18,14 +18,10 @@ MAX_DEVICES = 20_000
 MAX_GROUPS = 20  # of one device, as in its config
 HUB, OPERATOR = "hub", "operator"
 HUB_SERVICES = ("collector-1", "host-1")
-# The logins that the shipped ACL gives more rights than a device has.
 SERVICES: dict[str, Role] = {
     OPERATOR: "operator",
     "collector-1": "collector",
-    "collector-2": "collector",
     "host-1": "host",
-    "host-2": "host",
-    "reader": "reader",
     "homeassistant": "homeassistant",
 }
 _RESERVED = re.compile(r"hub|authority|operator|reader|homeassistant|(collector|host)-\d+", re.I)
@@ -93,6 +89,15 @@ class Registry(msgspec.Struct, kw_only=True):
         if name not in self.members:
             raise SettingError(f"{name!r} is not enrolled", "`earmark fleet list` shows the names.")
         return self.members[name]
+
+    def new_service(self, name: str, logins: Sequence[str]) -> Member:
+        """`logins` are those that the ACL names. One that the user added is kept as a reader's."""
+        if name not in logins:
+            fix = f"Choose from: {', '.join(logins)}."
+            raise SettingError(f"The broker's ACL has no login {name!r}", fix)
+        _check_name(name, "service", {each.lower(): each for each in self.members}, "")
+        kind = re.fullmatch(r"(collector|host)-\d+", name)
+        return Member(SERVICES.get(f"{kind[1]}-1" if kind else name, "reader"))
 
     def issue(self, name: str, authority: Authority, days: int) -> None:
         """Give a member a new key and certificate. Its earlier ones stay valid."""
