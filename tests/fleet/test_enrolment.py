@@ -10,6 +10,7 @@ import tomllib
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import click
 import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
@@ -21,6 +22,7 @@ from earmark.config.bundle import Bundle, unpack
 from earmark.config.loading import load_config, profile_names
 from earmark.errors import EarmarkError
 from earmark.mqtt.broker import resolve_broker
+from earmark_host.commands.broker_options import broker_from, broker_options
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet.folder import open_fleet
 from earmark_host.fleet.operator import Signer
@@ -112,11 +114,40 @@ def test_init_replaces_nothing(folder, tmp_path):
     refused(by_hand, "already has operator.key", fleet, "init", by_hand, "--host=127.0.0.1")
 
 
-@pytest.mark.parametrize("host", ["mqtts://hub", "hub:8883", "a b", "a\nb", "", "10.0.0.256"])
+@pytest.mark.parametrize("host", ["mqtts://hub", "hub:8883", "a b", "a\nb", "", "10.0.0.256", "::"])
 def test_a_wrong_host_makes_no_fleet(tmp_path, host):
     result = CliRunner().invoke(fleet, ["init", str(tmp_path / "f"), "--host", host])
     assert "such as hub.local" in result.stderr
     assert not (tmp_path / "f").exists()
+
+
+def test_a_fleet_can_go_on_with_an_operators_key(tmp_path):
+    earlier = Signer.create(tmp_path / "key")
+    invoke(fleet, "init", tmp_path / "f", "--host=127.0.0.1", "--key", tmp_path / "key")
+    bundle = unpack((tmp_path / "f/bundles/hub.tar").read_bytes(), "")
+    assert bundle.manifest.public_key == earlier.public_key
+    assert Signer.load(tmp_path / "f/operator.key").public_key == earlier.public_key
+
+
+@pytest.mark.parametrize(
+    ("name", "login"), [("collect", "collector-1"), ("serve", "host-1"), ("deploy", "operator")]
+)
+def test_a_command_finds_its_own_login_in_the_fleets_folder(folder, monkeypatch, name, login):
+    @click.command(name)
+    @broker_options
+    def command(broker, config):
+        click.echo(broker_from(broker, config).username, nl=False)
+
+    assert invoke(command) == login
+    assert invoke(command, "--broker=mqtt://127.0.0.1") == ""
+    monkeypatch.chdir(folder.parent)
+    assert invoke(command, "--fleet=fleet") == login
+
+
+def test_a_misnamed_column_is_pointed_out(folder, caplog):
+    Path("vans.csv").write_text("device,gruops,,\nvan-7,north,,\n")
+    invoke(fleet, "enroll", "--table=vans.csv")
+    assert caplog.messages == ["These columns of vans.csv are not used: gruops"]
 
 
 def test_a_broker_for_other_machines_listens_on_every_address(tmp_path):
@@ -233,7 +264,7 @@ def test_own_rules_replace_the_shipped_ones_and_their_logins_are_no_devices(fold
 def test_groups_change_only_when_asked(van):
     invoke(join, "bundles/van-7.tar", "--folder", van)
     result = CliRunner().invoke(fleet, ["enroll", "van-7", "--group=south"])
-    assert "keeps its earlier groups" in result.stderr
+    assert "unless you give --update: van-7" in result.stderr
     assert devices()["van-7"] == "north"
     invoke(fleet, "enroll", "van-7", "--group=south", "--update")
     invoke(fleet, "enroll", "van-8", "--group=", "--update")

@@ -17,7 +17,7 @@ from earmark.errors import SettingError
 from earmark.support.versions import version_of
 
 BUNDLE_VERSION = 1
-MAX_BUNDLE_BYTES = 2**25
+MAX_BUNDLE_BYTES = 2**26
 # Such a name is plain text in an ACL, a topic, a path, TOML, a spreadsheet and Home Assistant.
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z"
 # The key and its certificate share one file, so that both are replaced in one step.

@@ -19,7 +19,7 @@ from earmark_host.fleet.tables import table_lines
 
 if TYPE_CHECKING:
     from earmark_host.fleet.folder import Fleet
-    from earmark_host.fleet.registry import Member, Request
+    from earmark_host.fleet.registry import Request
 
 _DEFAULT_PROFILE = "home"  # as the installer's is
 _HOST = re.compile(r"(?=.{1,253}\Z)([a-z0-9_][a-z0-9_-]{0,62}\.)*[a-z][a-z0-9_-]{0,62}")
@@ -46,12 +46,14 @@ def _hosts(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -
     hosts = []
     for text in texts:
         try:
-            hosts.append(str(ipaddress.ip_address(text.strip("[]").replace("%", "/"))))
+            address = ipaddress.ip_address(text.strip("[]"))
+            host, is_reachable = str(address), not (address.is_unspecified or "%" in text)
         except ValueError:
-            hosts.append(text.lower().removesuffix("."))
-            if not _HOST.fullmatch(hosts[-1]):
-                message = "give only a host's name or an IP address, such as hub.local"
-                raise click.BadParameter(message) from None
+            host = text.lower().removesuffix(".")
+            is_reachable = bool(_HOST.fullmatch(host))
+        if not is_reachable:
+            raise click.BadParameter("give only the hub's name or IP address, such as hub.local")
+        hosts.append(host)
     return tuple(dict.fromkeys(hosts))
 
 
@@ -84,12 +86,13 @@ def _print_bundles(fleet: "Fleet", names: Sequence[str]) -> None:
     help="The name or address by which devices reach the broker. Repeat it for its other names.",
 )
 @click.option("--port", type=click.IntRange(1, 65_535), default=8_883, show_default=True)
+@click.option("--key", type=Path, help="An operator's key to go on with.  [default: a new one]")
 @_days_option
-def init(folder: Path, hosts: tuple[str, ...], port: int, days: int) -> None:
+def init(folder: Path, hosts: tuple[str, ...], port: int, key: Path | None, days: int) -> None:
     """Make a fleet in FOLDER: its authority, the broker's files, and the operator's key."""
     with needs_extra("fleet", "Enrolment"):
         from earmark_host.fleet.folder import create_fleet
-    _print_bundles(create_fleet(folder, hosts, port, days), ["hub"])
+    _print_bundles(create_fleet(folder, hosts, port, days, key), ["hub"])
     click.echo(f"{folder} holds the fleet's keys. Keep it private, and back it up.", err=True)
 
 
@@ -129,28 +132,33 @@ def enroll(
         raise SettingError("There is nothing to enrol", "Name the devices, or give --table.")
     with _changing(folder) as fleet:
         from earmark_host.fleet.device_table import profile_text
-        from earmark_host.fleet.registry import Member
 
-        registry, changed = fleet.registry, []
+        registry, members = fleet.registry, fleet.registry.members
         requests = _requests(names, table, groups, profile)
         registry.check(requests, fleet.acl_logins())
         default = profile_text(_DEFAULT_PROFILE)
-        new = {
-            each.name: Member("device", groups=each.groups or (), profile=each.profile or default)
-            for each in requests
-        }
+        wanted = {each.name: each.laid_over(members.get(each.name), default) for each in requests}
         for name in services:
-            new[name] = registry.new_service(name, fleet.acl_logins())
-        for each in requests:
-            if each.name in registry.members and _revise(registry.members[each.name], each, update):
-                changed.append(each.name)
-        added = [name for name in new if name not in registry.members]
+            wanted[name] = members.get(name) or registry.new_service(name, fleet.acl_logins())
+        added = [name for name in wanted if name not in members]
+        revoked = [name for name in wanted if name in members and members[name].is_revoked]
+        others = {*added, *revoked}
+        differing = [x for x in wanted if x not in others and wanted[x] != members[x]]
         for name in added:
-            registry.members[name] = new[name]
+            members[name] = wanted[name]
             registry.issue(name, fleet.authority, days)
-    _print_bundles(fleet, added + changed)
-    if kept := len(new) - len(added) - len(changed):
-        click.echo(f"{counted(kept, 'name was', 'names were')} enrolled already.", err=True)
+        for name in differing if update else ():
+            members[name] = wanted[name]
+            members[name].revise()
+    _print_bundles(fleet, added + differing if update else added)
+    if same := len(wanted) - len(others) - len(differing):
+        click.echo(f"{counted(same, 'name was', 'names were')} enrolled already.", err=True)
+    if differing and not update:
+        said = "These keep their earlier groups and profiles, unless you give --update"
+        click.echo(f"{said}: {', '.join(differing)}", err=True)
+    if revoked:
+        said = "These stay revoked until `earmark fleet renew --reinstate`"
+        click.echo(f"{said}: {', '.join(revoked)}", err=True)
 
 
 def _requests(
@@ -170,24 +178,6 @@ def _requests(
         ]
     text = profile_text(profile) if profile else None
     return [replace(each, profile=each.profile or text) for each in requests]
-
-
-def _revise(member: "Member", request: "Request", update: bool) -> bool:
-    """Return whether an enrolled device was changed, and say why if it was not."""
-    groups = member.groups if request.groups is None else request.groups
-    wanted = (groups, request.profile or member.profile)
-    if member.is_revoked:
-        click.echo(
-            f"{request.name} stays revoked. `fleet renew --reinstate` undoes that.", err=True
-        )
-    elif wanted != (member.groups, member.profile):
-        if update:
-            member.groups, member.profile = wanted
-            member.revise()
-            return True
-        what = "profile" if groups == member.groups else "groups"
-        click.echo(f"{request.name} keeps its earlier {what}, unless you give --update.", err=True)
-    return False
 
 
 @click.command()
@@ -236,11 +226,7 @@ def renew(
 def revoke(names: tuple[str, ...], folder: Path, earlier: bool) -> None:
     """Shut devices or services out of the broker."""
     with _changing(folder) as fleet:
-        before = [c.revoked for name in names for c in fleet.registry.member(name).certificates]
-        for name in names:
-            fleet.registry.revoke(name, keeps_newest=earlier)
-        after = [c.revoked for name in names for c in fleet.registry.member(name).certificates]
-        if count := sum(after) - sum(before):
+        if count := sum(fleet.registry.revoke(name, keeps_newest=earlier) for name in names):
             fleet.registry.sign_revocations(fleet.authority)
     click.echo(f"Revoked {counted(count, 'certificate')}.")
 

@@ -1,5 +1,6 @@
 """Reads the table of the devices to enrol."""
 
+import logging
 import re
 from functools import cache
 from pathlib import Path
@@ -10,8 +11,10 @@ from earmark.tables.cells import Row, Rows
 from earmark.tables.text import read_table, read_text
 from earmark_host.fleet.registry import Request
 
+_log = logging.getLogger(__name__)
+
 # A table that has both a device's id and its name means the id.
-_NAME_COLUMNS = ("device_id", "device", "name")
+_NAME_COLUMNS = ("device_id", "device", "device_name", "name", "id")
 _GROUP_COLUMNS = ("groups", "group")
 
 
@@ -32,6 +35,9 @@ def read_devices(path: Path) -> list[Request]:
     column, rows = _rows(path)
     if not rows:
         raise DataError(f"{path} names no device", "Write one in each row below the header.")
+    known = (column, "profile", "")
+    if unused := [x for x in rows[0][1] if x.partition("#")[0] not in known and not _is_group(x)]:
+        _log.warning("These columns of %s are not used: %s", path, ", ".join(unused))
     profile_of, requests = cache(profile_text), []
     for line, row in rows:
         where = f"Line {line} of {path}: "
@@ -54,6 +60,10 @@ def _rows(path: Path) -> tuple[str, Rows]:
     raise DataError(f"{path} has no header", fix)
 
 
+def _is_group(column: str) -> bool:
+    return bool(re.fullmatch(r"groups?(_?\d+)?", column))
+
+
 def _groups(row: Row) -> tuple[str, ...] | None:
-    cells = [cell for name, cell in row.items() if re.fullmatch(r"groups?(_?\d+)?", name)]
+    cells = [cell for name, cell in row.items() if _is_group(name)]
     return split_groups(",".join(cells)) if cells else None

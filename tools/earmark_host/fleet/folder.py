@@ -60,7 +60,6 @@ class Fleet:
 
     def __init__(self, folder: Path, registry: Registry) -> None:
         self.folder, self.registry = folder, registry
-        self._saved = msgspec.json.encode(registry)
 
     @cached_property
     def authority(self) -> Authority:
@@ -88,9 +87,11 @@ class Fleet:
         is_new = not hub.exists() or hub.read_bytes() != self._bundle(HUB).pack()
         if is_new:
             members[HUB].revise()
-        if (encoded := msgspec.json.encode(self.registry)) != self._saved:
-            write_private(self.folder / _REGISTRY, msgspec.json.format(encoded) + b"\n")
-            self._saved = encoded
+        encoded = msgspec.json.format(msgspec.json.encode(self.registry)) + b"\n"
+        if len(encoded) > _MAX_REGISTRY_BYTES:
+            cause = f"{_REGISTRY} would be over {_MAX_REGISTRY_BYTES >> 20} MB"
+            raise SettingError(cause, "Use shorter profiles, or make another fleet.")
+        write_private(self.folder / _REGISTRY, encoded)
         write_private(self.folder / bundles.AUTHORITY, self.registry.authority.encode())
         hub.parent.mkdir(mode=0o700, exist_ok=True)
         for name, member in members.items():
@@ -152,11 +153,10 @@ class Fleet:
 def _loopback(hosts: Sequence[str]) -> str:
     """Return the address to listen on if only this machine can reach the broker, or nothing."""
     try:
-        addresses = {ipaddress.ip_address("127.0.0.1" if x == "localhost" else x) for x in hosts}
+        addresses = [ipaddress.ip_address("127.0.0.1" if x == "localhost" else x) for x in hosts]
     except ValueError:
         return ""
-    address = addresses.pop()
-    return str(address) if address.is_loopback and not addresses else ""
+    return str(addresses[0]) if all(each.is_loopback for each in addresses) else ""
 
 
 @contextmanager
@@ -174,21 +174,30 @@ def _held(folder: Path) -> Iterator[None]:
         raise DeliveryError(f"Cannot use {error.filename}: {error.strerror}", fix) from error
 
 
-def create_fleet(folder: Path, hosts: Sequence[str], port: int, days: int) -> Fleet:
+def create_fleet(
+    folder: Path, hosts: Sequence[str], port: int, days: int, operator_key: Path | None = None
+) -> Fleet:
+    """The fleet gets a copy of `operator_key`, or else a new key."""
+    key_text = None
+    if operator_key:
+        Signer.load(operator_key)
+        key_text = read_text(operator_key)
     with _held(folder):
-        marker = folder / _UNFINISHED
+        marker, key = folder / _UNFINISHED, folder / _OPERATOR_KEY
         if marker.exists():
-            (folder / _OPERATOR_KEY).unlink(missing_ok=True)
+            key.unlink(missing_ok=True)
         elif found := sorted(path.name for path in folder.iterdir() if _MADE.fullmatch(path.name)):
             cause = f"{folder} already has {_REGISTRY if _REGISTRY in found else found[0]}"
             raise SettingError(cause, "Give a new folder. A fleet's files are never replaced.")
         marker.touch()
         authority = Authority.create()
         write_private(folder / _AUTHORITY_KEY, authority.key_pem)
+        if key_text:
+            write_private(key, key_text.encode())
         registry = Registry(
             hosts=tuple(hosts),
             port=port,
-            public_key=Signer.create(folder / _OPERATOR_KEY).public_key,
+            public_key=(Signer.load(key) if key_text else Signer.create(key)).public_key,
             authority=authority.certificate_pem.decode(),
         )
         fleet = Fleet(folder, registry)

@@ -8,6 +8,7 @@ from datetime import datetime
 
 import msgspec
 from cryptography import x509
+from msgspec.structs import replace
 
 from earmark.config.bundle import NAME_PATTERN, Name, Role
 from earmark.errors import SettingError
@@ -63,6 +64,12 @@ class Request:
     profile: str | None = None
     where: str = ""  # such as "Line 3 of vans.csv: "
 
+    def laid_over(self, enrolled: Member | None, default_profile: str) -> Member:
+        """Return the device as it would be, with what was not given left as it is."""
+        member = enrolled or Member("device", profile=default_profile)
+        groups = member.groups if self.groups is None else self.groups
+        return replace(member, groups=groups, profile=self.profile or member.profile)
+
 
 class Registry(msgspec.Struct, kw_only=True):
     """All that a fleet's bundles and its broker's files are made from."""
@@ -108,17 +115,20 @@ class Registry(msgspec.Struct, kw_only=True):
         member.login = login.decode()
         member.revise()
 
-    def revoke(self, name: str, keeps_newest: bool) -> None:
+    def revoke(self, name: str, keeps_newest: bool) -> int:
+        """Return how many certificates were not revoked before."""
         member = self.member(name)
         if name == HUB:
             raise SettingError(
                 "The broker's certificate cannot be revoked, since devices hold no list of those",
                 "If its key was stolen, make a new fleet.",
             )
-        for certificate in member.certificates[: -1 if keeps_newest else None]:
+        chosen = [x for x in member.certificates[: -1 if keeps_newest else None] if not x.revoked]
+        for certificate in chosen:
             certificate.revoked = True
         if not keeps_newest:
             member.login = ""
+        return len(chosen)
 
     def sign_revocations(self, authority: Authority) -> None:
         certificates = (each for member in self.members.values() for each in member.certificates)
