@@ -7,7 +7,7 @@ from pathlib import Path
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet.dashboard import make_app
 from earmark_host.fleet.simulation import health
-from helpers import invoke, store
+from helpers import cut_to, invoke, store
 
 WRITTEN = Path(__file__).parent / "50cfdc5" / "fleet"
 
@@ -24,7 +24,7 @@ def test_it_reads_the_same_before_and_after_its_migration(tmp_path):
     dashboard = make_app(url, None, None).test_client()
     del device["states"]  # these depend on the time
     for _ in ("as it is", "migrated"):
-        assert printed("events") == event
+        assert cut_to(printed("events"), event) == event
         assert printed("devices").items() >= device.items()
         assert dashboard.get("/api/events").json["total"] == 1
         assert dashboard.get("/api/device?device=van").json["troubles"].keys() >= {"lost events"}

@@ -84,6 +84,8 @@ def test_who_may_read_it(url, tmp_path):
         "/",
         "/api/events",
         "/api/events.csv",
+        "/api/events.geojson",
+        "/api/map",
         "/api/devices",
         "/audio",
         "/api/activity?token=é",
@@ -112,11 +114,13 @@ def test_a_long_request_gets_413_and_a_damaged_database_503(tmp_path):
 
 
 def test_the_demo_shows_every_state(page):
+    kinds = ("deaf", "full disk", "offline", "certificate expiring", "backlog", "clock not set")
     with Program("demo", "--dashboard") as demo:
         page.goto(demo.first_line().split()[-3])
         expect(page.locator("#troubles :is(.bad, .warn)")).to_have_text(
-            ["1 deaf", "1 full disk", "1 offline", "1 backlog", "1 clock not set"], timeout=30_000
+            [f"1 {kind}" for kind in kinds], timeout=30_000
         )
+        expect(page.locator(".point").first).to_be_visible(timeout=30_000)
         expect(page.locator("#events li")).to_have_count(40, timeout=30_000)
         assert demo.stop() == 0
     assert "Traceback" not in demo.log
@@ -134,6 +138,7 @@ def test_inputs_show_and_filter_and_many_classes_keep_the_legend_short(tmp_path,
         expect(page.locator("#devices small")).to_have_text([f"general, {HOSTILE}: starting"])
         legend = page.locator("#legend > span")
         expect(legend).to_have_count(21)
+        expect(page.locator("#places")).to_be_hidden()
         expect(legend.first).to_have_text("Owl 299 4 s")
         expect(legend.last).to_have_text("281 other classes 9.4 min")
         page.locator("#input").select_option(HOSTILE)

@@ -36,6 +36,10 @@ def change(outcome):
     return msgspec.json.encode(ChangeMessage(target="x", sequence=1, outcome=outcome, detail="Why"))
 
 
+def in_days(days):
+    return timestamp(time.time() + days * 86_400)
+
+
 def names(answer):
     return [device["device"] for device in answer["devices"]]
 
@@ -43,6 +47,7 @@ def names(answer):
 def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
     rejected = EffectiveSettings(rejected={"group/north": ("hours",)})
     troubled = [
+        ("certificate expired", "health", health("", certificate_expires=in_days(-0.01))),
         ("deaf", "health", health("", state="no_input", problems=["Plug it in."])),
         ("full disk", "health", health("", problems=[FULL])),
         ("lost events", "health", health("", outbox_lost=5_000)),
@@ -53,6 +58,7 @@ def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
         ("other losses", "health", health("", alerts_lost=2)),
         ("other problem", "health", health("", problems=["Something new."])),
         ("offline", "status", b"offline"),
+        ("certificate expiring", "health", health("", certificate_expires=in_days(29))),
         ("backlog", "health", health("", outbox_depth=10**30, load=1e308)),
         ("clock not set", "health", health("", clock_synced=False)),
     ]
@@ -64,14 +70,49 @@ def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
         *((f"z-{n:02}/{leaf}", payload) for n, (_, leaf, payload) in enumerate(troubled)),
     )
     first = ask("devices")
-    assert [list(x["troubles"]) for x in first["devices"][:13]] == [[x[0]] for x in troubled] + [[]]
+    assert [list(x["troubles"]) for x in first["devices"][:15]] == [[x[0]] for x in troubled] + [[]]
     for kind in KINDS:
         expected = [f"z-{n:02}" for n, each in enumerate(troubled) if each[0] == kind]
         assert names(ask("devices", state=kind)) == expected
         assert dict(first["troubles"])[kind] == len(expected)
     assert dict(first["groups"])["need attention"] == len(troubled)
     assert [names(ask("devices", state=x)) for x in states[:2]] == [["a-00"], ["a-01"]]
-    assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 42
+    assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 44
+
+
+def test_an_offline_devices_certificate_is_watched_by_the_hubs_clock(url, ask, monkeypatch):
+    dates = {"van": in_days(40), "odd": "soon", "far": "9999-12-31T23:59:59-01:00"}
+    for name, date in dates.items():
+        report = health("", certificate_expires=date)
+        store(url, (f"{name}/health", report), (f"{name}/status", b"offline"))
+    now_s, found = time.time(), []
+    for days in (0, 11, 41):
+        monkeypatch.setattr(time, "time", lambda days=days: now_s + days * 86_400)
+        van, *others = sorted(ask("devices")["devices"], key=lambda x: x["device"] != "van")
+        assert [list(x["troubles"]) for x in others] == [["offline"]] * 2
+        found.append(", ".join(van["troubles"]))
+    assert found == ["offline", "offline, certificate expiring", "certificate expired, offline"]
+
+
+def test_devices_that_differ_from_the_rest_are_marked_and_found(url, ask):
+    runs = {"a": ("2", "aa,bb"), "b": ("2", "bb,aa"), "c": ("2", "cc"), "d": ("1", "")}
+    store(url, ("mute/status", b"online"))
+    for name, (version, hashes) in runs.items():
+        store(url, (f"{name}/health", health("", version=version, model_sha256=hashes)))
+
+    def printed(*options):
+        lines = invoke(fleet, "devices", "--db", url, "--format=csv", *options).splitlines()
+        columns = ("device", "version", "model_sha256", "differs")
+        return [tuple(row[x] for x in columns) for row in csv.DictReader(lines)]
+
+    assert printed("--differing") == [("c", "2", "cc", "model"), ("d", "1", "", "version")]
+    assert printed("--device=d") == [("d", "1", "", "version")]
+    assert ask("device", device="c")["differs"] == ["model"]
+    found = [names(ask("devices", state=x)) for x in ("other version", "model aa,bb", "version 2")]
+    assert found == [["d"], ["a", "b"], ["a", "b", "c"]]
+    assert [x["differing"] for x in ask("devices")["software"].values()] == [1, 1]
+    store(url, ("d/health", health("", version="2", model_sha256="cc")))
+    assert [row[3] for row in printed()] == ["model"] * 4 + [""]  # a tie has no usual model
 
 
 def test_applied_settings_do_not_read_like_a_deployment(url):

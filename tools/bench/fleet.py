@@ -1,4 +1,4 @@
-"""A thousand devices into the collector, and forged models."""
+"""A thousand devices into the collector, and forged models. Or the cost of a larger fleet."""
 
 import tempfile
 import time
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from bench.fleet_size import measure_size, shipped_limits
 from bench.report import Target, print_figures
 from earmark.support.process_stats import cpu_s, memory_mb
 from earmark_host.fleet.database import Database
@@ -14,7 +15,6 @@ from rig.device import Program
 from rig.forgery import Managed, forgeries
 from rig.mosquitto import Mosquitto
 from rig.postgres import Postgres
-from rig.secure import SHIPPED
 from rig.swarm import Swarm, allow_many_sockets
 from rig.waiting import wait_for
 
@@ -23,12 +23,7 @@ _KILLED_S, _BACK_S = 20, 25
 
 
 def load(folder: Path, url: str, collectors: int) -> None:
-    limits = [
-        line
-        for line in (SHIPPED / "earmark.conf").read_text().splitlines()
-        if line.startswith("max_")
-    ]
-    config = "\n".join(["listener {port} 127.0.0.1", "allow_anonymous true", *limits])
+    config = "\n".join(["listener {port} 127.0.0.1", "allow_anonymous true", *shipped_limits()])
     sharing = ["--share=bench"] if collectors > 1 else []
     with ExitStack() as stack:
         broker = stack.enter_context(Mosquitto(folder, config=config))
@@ -92,8 +87,18 @@ def load(folder: Path, url: str, collectors: int) -> None:
 
 
 @click.command()
-def main() -> None:
+@click.option(
+    "--devices",
+    type=click.IntRange(10, 15_000),
+    help="Only measure what a fleet of this size costs on PostgreSQL.",
+)
+@click.option("--collectors", type=click.IntRange(1, 8), default=1, help="With --devices.")
+@click.option("--seconds", type=click.IntRange(1), default=30, help="Of each steady phase.")
+def main(devices: int | None, collectors: int, seconds: int) -> None:
     allow_many_sockets()
+    if devices:
+        measure_size(devices, collectors, seconds)
+        return
     with tempfile.TemporaryDirectory() as name, Postgres() as postgres:
         for url, collectors in ((f"sqlite:///{name}/fleet.db", 1), (postgres.new_database(), 2)):
             load(Path(name), url, collectors)

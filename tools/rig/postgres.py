@@ -37,6 +37,11 @@ class Postgres:
     def stop(self) -> None:
         self._run("pg_ctl", "stop", "--wait", "-D", "data", "-m", "immediate")
 
+    @property
+    def pid(self) -> int:
+        """The process whose children are all the server's others."""
+        return int((self._folder / "data" / "postmaster.pid").read_text().split()[0])
+
     def new_database(self) -> str:
         self._databases += 1
         self._run(

@@ -24,8 +24,8 @@ from earmark.web.review_page import STATIC
 MAX_BODY_BYTES = 60_000
 _THREADS = 6
 _COOKIE_S = 30 * 86_400
+_POLICY = "default-src 'self'; img-src {}; frame-ancestors 'none'"
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     # With no-referrer, a form's Origin would be null, and signing out would be refused.
@@ -39,8 +39,14 @@ class ConflictError(EarmarkError):
     """What the page shows is no longer what is stored."""
 
 
-def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask:
-    """`static` is served under /static, and the shared parts under /parts."""
+def make_app(
+    name: str, token: str | None, static: Path = STATIC, images_from: str = ""
+) -> flask.Flask:
+    """`static` is served under /static, and the shared parts under /parts.
+
+    `images_from` is the one other origin from which the page may load images.
+    """
+    policy = _POLICY.format(f"'self' data: {images_from}".strip())
     app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     # A browser sends a host's cookies to all its ports, so each token's has a name of its own.
@@ -75,7 +81,7 @@ def make_app(name: str, token: str | None, static: Path = STATIC) -> flask.Flask
 
     @app.after_request
     def restrict(response: Response) -> Response:
-        response.headers.update(_HEADERS)
+        response.headers.update({"Content-Security-Policy": policy, **_HEADERS})
         if cookie_name in flask.request.cookies:
             response.headers["Signed-In"] = "1"
         if not response.cache_control.private:

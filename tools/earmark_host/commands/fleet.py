@@ -28,7 +28,7 @@ from earmark_host.commands.broker_options import (
     session_name,
 )
 from earmark_host.consumer import consume
-from earmark_host.fleet import queries, tables
+from earmark_host.fleet import queries, software, tables
 from earmark_host.fleet.collector import Collector, device_key, fleet_subscriptions
 from earmark_host.fleet.database import DEFAULT_URL, Database
 from earmark_host.fleet.heartbeat import Heartbeat, away_since_ms
@@ -140,7 +140,7 @@ def _print(lines: Iterable[str]) -> None:
     "--format",
     "format_name",
     # The others are tables of recordings, and a device's events lie in none.
-    type=click.Choice([name for name, table in FORMATS.items() if not table.is_foreign]),
+    type=click.Choice([*(name for name, x in FORMATS.items() if not x.is_foreign), "geojson"]),
     default="tsv",
     show_default=True,
 )
@@ -162,6 +162,8 @@ def events(
         )
         if format_name == "jsonl":
             _print(tables.json_lines(rows))
+        elif format_name == "geojson":
+            _print(tables.geojson_lines(rows))
         elif FORMATS[format_name].is_per_recording:
             _print(tables.label_lines(rows, format_name, since))
         else:
@@ -173,6 +175,7 @@ def events(
 @fleet.command()
 @_filter_options
 @click.option("--state", type=click.Choice(queries.STATES))
+@click.option("--differing", is_flag=True, help="Only those with an unusual version or model.")
 @click.option(
     "--format",
     "format_name",
@@ -188,6 +191,7 @@ def devices(
     since: int | None,
     until: int | None,
     state: str | None,
+    differing: bool,
     format_name: str,
 ) -> None:
     """Print each device's state. With classes or times, only those that heard such an event."""
@@ -195,6 +199,8 @@ def devices(
         rows = queries.devices(
             database, queries.Filter(names, classes, since, until, inputs), state
         )
+        software.Census.of_fleet(database).mark(rows)
+        rows = [row for row in rows if row["differs"] or not differing]
         if malformed := queries.malformed_count(database):
             _log.warning("%d malformed messages were not stored", malformed)
         if since_ms := away_since_ms(database):
@@ -219,19 +225,43 @@ def devices(
 )
 @_port_option
 @click.option("--token", envvar="EARMARK_DASHBOARD_TOKEN", show_envvar=True)
-def dashboard(db: str, stems: Path | None, host: str, port: int, token: str | None) -> None:
+@click.option(
+    "--tiles",
+    metavar="URL",
+    envvar="EARMARK_DASHBOARD_TILES",
+    show_envvar=True,
+    help="A background for the map, such as https://HOST/{z}/{x}/{y}.png.",
+)
+@click.option(
+    "--tiles-attribution",
+    metavar="TEXT",
+    envvar="EARMARK_DASHBOARD_TILES_ATTRIBUTION",
+    show_envvar=True,
+    help="The credit that the tiles' owner asks for.",
+)
+def dashboard(
+    db: str,
+    stems: Path | None,
+    host: str,
+    port: int,
+    token: str | None,
+    tiles: str | None,
+    tiles_attribution: str | None,
+) -> None:
     """Serve a web page of the devices and their events."""
     from earmark.config.web_address import Address
     from earmark.web.server import serving
     from earmark_host.fleet.dashboard import dashboard_app
+    from earmark_host.fleet.tiles import parse_tiles
 
+    background = parse_tiles(tiles, tiles_attribution)
     if stems and not stems.is_dir():
         # The service names the host's usual folder, whether or not a host has made it yet.
         if stems != Path("stems") or stems.exists():
             fix = "Give --stems the folder that `earmark serve` writes to."
             raise SettingError(f"There is no folder {stems}", fix)
         _log.warning("No clip can be played until `earmark serve` makes %s", stems.absolute())
-    app, stop = dashboard_app(db, stems, host, token), Stop()
+    app, stop = dashboard_app(db, stems, host, token, background), Stop()
     with stop.on_signals(), serving(app, Address(host, port)) as bound:
         click.echo(f"http://{bound}/")
         stop.sleep(math.inf)
@@ -246,5 +276,7 @@ def demo(port: int) -> None:
     stop = Stop()
     with stop.on_signals():
         run_demo(
-            port, stop, lambda url: click.echo(f"Six simulated devices are at {url} until Ctrl-C.")
+            port,
+            stop,
+            lambda url: click.echo(f"Eight simulated devices are at {url} until Ctrl-C."),
         )

@@ -93,9 +93,12 @@ class Collector:
             connection.acknowledge(message)
         self.handled += len(messages)
         self.malformed += len(batch.faults)
-        if batch.faults and uptime_s() >= self._complain_at_s:
+        if (batch.faults or batch.blemishes) and uptime_s() >= self._complain_at_s:
             self._complain_at_s = uptime_s() + _COMPLAIN_EVERY_S
-            _log.warning("Malformed (%d so far), on %s", self.malformed, batch.faults[0])
+            if batch.faults:
+                _log.warning("Malformed (%d so far), on %s", self.malformed, batch.faults[0])
+            if batch.blemishes:
+                _log.warning("Stored without its nonsensical fields, on %s", batch.blemishes[0])
 
     def _store(self, batch: Batch) -> dict[str, Receipt] | None:
         """Tries until it works, or gives None once a stop is requested."""

@@ -1,5 +1,6 @@
 """The dashboard's web server. It only reads."""
 
+import re
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
@@ -13,16 +14,19 @@ from earmark.errors import EarmarkError
 from earmark.support.names import printable
 from earmark.web import server
 from earmark.web.colours import likely_labels
-from earmark_host.fleet import event_pages, overview, queries, tables
+from earmark_host.fleet import event_map, event_pages, grid, overview, queries, tables
 from earmark_host.fleet.activity import END_OF_TIME_MS, MAX_HOURS, hourly_activity
 from earmark_host.fleet.database import Database
+from earmark_host.fleet.tiles import Tiles
 from earmark_host.separation.spec import STEMS
 from earmark_host.serving.store import CLIP, folder_of
 
 _FILES = {"clip": CLIP, **{stem: f"{stem}.wav" for stem in STEMS}}
 # There are no stored sums by device, so the events of many devices would take too long to add up.
 _MAX_FOUND_DEVICES = overview.PAGE_DEVICES
-_CSV_CHUNK_LINES = 1_000
+_MAX_AREAS = 16
+_CHUNK_LINES = 1_000
+_DOWNLOAD_TYPES = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
 def _moment_ms(name: str) -> int | None:
@@ -40,19 +44,35 @@ def _wanted(database: Database) -> tuple[queries.Filter, int | None]:
         found = len(names := queries.names_like(database, given["find"]))
         # No device has the empty name.
         devices = (names or [""]) if found <= _MAX_FOUND_DEVICES else []
-    return queries.Filter(devices, classes, _moment_ms("since"), _moment_ms("until"), inputs), found
+    areas = list(filter(None, given.get("area", "").split(",")))
+    if len(areas) > _MAX_AREAS or not all(re.fullmatch(grid.AREA_PATTERN, x) for x in areas):
+        flask.abort(400, f"The area must be up to {_MAX_AREAS} quadkeys, as the map gives them.")
+    since_ms, until_ms = _moment_ms("since"), _moment_ms("until")
+    return queries.Filter(devices, classes, since_ms, until_ms, inputs, areas), found
 
 
-def _csv_chunks(url: str, wanted: queries.Filter) -> Iterator[str]:
+def _box() -> grid.Box:
+    west, east = (server.number(x, getattr(grid.WORLD, x), -180, 180) for x in ("west", "east"))
+    south, north = (server.number(x, getattr(grid.WORLD, x), -90, 90) for x in ("south", "north"))
+    return grid.Box(west, min(south, north), east, max(south, north))
+
+
+def _download_chunks(url: str, wanted: queries.Filter, suffix: str) -> Iterator[str]:
     with closing(Database(url)) as database:
-        rows = map(tables.flat_event, queries.events(database, wanted))
-        lines = tables.table_lines(rows, tables.EVENT_COLUMNS, "excel")
-        while chunk := "".join(islice(lines, _CSV_CHUNK_LINES)):
+        rows = queries.events(database, wanted, event_pages.narrowest_index(database, wanted))
+        if suffix == "geojson":
+            lines = tables.geojson_lines(rows)
+        else:
+            lines = tables.table_lines(map(tables.flat_event, rows), tables.EVENT_COLUMNS, "excel")
+        while chunk := "".join(islice(lines, _CHUNK_LINES)):
             yield chunk
 
 
-def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
-    app = server.make_app("earmark", token, Path(__file__).parent / "static")
+def make_app(
+    url: str, stems: Path | None, token: str | None, tiles: Tiles | None = None
+) -> flask.Flask:
+    static = Path(__file__).parent / "static"
+    app = server.make_app("earmark", token, static, images_from=tiles.origin if tiles else "")
     app.config["MAX_CONTENT_LENGTH"] = 4_096  # only the token is ever sent
 
     @app.errorhandler(EarmarkError)
@@ -81,12 +101,27 @@ def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
             row["audio"] = list(playable(row["device"], row["id"]))
         return server.as_json(page | {"found": found, "most_found": _MAX_FOUND_DEVICES})
 
-    @app.get("/api/events.csv")
-    def download() -> Response:
+    @app.get("/api/events.<any(csv, geojson):suffix>")
+    def download(suffix: str) -> Response:
         with closing(Database(url)) as database:
             wanted, _ = _wanted(database)
-        headers = {"Content-Disposition": 'attachment; filename="earmark-events.csv"'}
-        return flask.Response(_csv_chunks(url, wanted), mimetype="text/csv", headers=headers)
+        return flask.Response(
+            _download_chunks(url, wanted, suffix),
+            mimetype=_DOWNLOAD_TYPES[suffix],
+            headers={"Content-Disposition": f'attachment; filename="earmark-events.{suffix}"'},
+        )
+
+    @app.get("/api/map")
+    def points() -> Response:
+        zoom = int(server.number("zoom", 0, 0, grid.LEVELS))
+        with closing(Database(url)) as database:
+            return server.as_json(event_map.points(database, _wanted(database)[0], _box(), zoom))
+
+    @app.get("/api/extent")
+    def extent() -> Response:
+        with closing(Database(url)) as database:
+            box = event_map.extent(database, _wanted(database)[0])
+        return server.as_json({"extent": box and box._asdict()})
 
     @app.get("/api/devices")
     def devices() -> Response:
@@ -110,8 +145,9 @@ def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
     @app.get("/api/classes")
     def classes() -> Response:
         with closing(Database(url)) as database:
-            labels = queries.labels(database)
-        return server.as_json({"labels": labels, "colour_order": likely_labels(set(labels))})
+            labels, has_places = queries.labels(database), event_map.has_places(database)
+        answer = {"labels": labels, "colour_order": likely_labels(set(labels))}
+        return server.as_json(answer | {"has_places": has_places, "tiles": tiles})
 
     @app.get("/audio")
     def audio() -> Response:
@@ -124,8 +160,10 @@ def make_app(url: str, stems: Path | None, token: str | None) -> flask.Flask:
     return app
 
 
-def dashboard_app(url: str, stems: Path | None, host: str, token: str | None) -> flask.Flask:
+def dashboard_app(
+    url: str, stems: Path | None, host: str, token: str | None, tiles: Tiles | None = None
+) -> flask.Flask:
     """Once the token and the database have been checked."""
     check_token(host, token, "EARMARK_DASHBOARD_TOKEN")
     Database(url).close()
-    return make_app(url, stems, token)
+    return make_app(url, stems, token, tiles)

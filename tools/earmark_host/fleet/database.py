@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ DEFAULT_URL = "sqlite:///fleet.db"
 _SQLITE, _POSTGRES = "sqlite:///", ("postgresql://", "postgres://")
 _MIGRATION_LOCK = 0x4541524D
 _WAIT_S = 10
+_ROWS_PER_INSERT = 500
 # With these a server that vanishes is given up within a minute, and not after hours.
 _POSTGRES_OPTIONS: dict[str, Any] = {
     "connect_timeout": _WAIT_S,
@@ -125,19 +127,31 @@ class Database:
             with self._faults():
                 self._connection.cursor().executemany(self._own(sql), rows)
 
-    def changed_by(self, sql: str, rows: Sequence[_Row]) -> list[_Row]:
-        """Like `run_each`, but returns the rows for which the statement changed something."""
+    def insert(self, sql: str, rows: Sequence[Sequence[object]]) -> list[_Row]:
+        """Puts the rows in place of the statement's `...`, and gives what it returns.
+
+        PostgreSQL plans a statement once for all of them. No two may have the same key.
+        """
+        returned = []
+        for at in range(0, len(rows), _ROWS_PER_INSERT):
+            some = rows[at : at + _ROWS_PER_INSERT]
+            marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
+            returned += self.rows(sql.replace("...", marks), *chain.from_iterable(some))
+        return returned
+
+    def returned_by_each(self, sql: str, rows: Sequence[_Row]) -> list[_Row]:
+        """Like `run_each`, but gives all that the statement returns."""
         if not rows:
             return []
         with self._faults():
             cursor = self._connection.cursor()
             if self._is_sqlite:
-                return [row for row in rows if cursor.execute(sql, row).rowcount]
+                return [each for row in rows for each in cursor.execute(sql, row)]
             cursor.executemany(self._own(sql), rows, returning=True)
-            counts = [cursor.rowcount]
+            returned = list(cursor.fetchall())
             while cursor.nextset():
-                counts.append(cursor.rowcount)
-            return [row for row, count in zip(rows, counts, strict=True) if count]
+                returned += cursor.fetchall()
+            return returned
 
     @contextmanager
     def transaction(self) -> Iterator[None]:

@@ -1,5 +1,7 @@
 """A few simulated devices behind a real broker, collector and dashboard."""
 
+import hashlib
+import math
 import random
 import tempfile
 import threading
@@ -33,19 +35,24 @@ from earmark_host.serving.store import CLIP, folder_of
 
 _MUTED = "The input sends only zeros. Check that it is connected and not muted."
 _FULL = "The disk that holds /var/lib/earmark is full. Free some of it."
+_MODEL, _OLDER_MODEL = (hashlib.sha256(name).hexdigest() for name in (b"new", b"old"))
 # Each device's classes, and what is unusual in its health.
 _DEVICES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "sim-van-1": (("siren", "horn"), {}),
     "sim-van-2": (("siren", "horn", "alarm"), {"outbox_depth": 1_840, "problems": [_FULL]}),
+    "sim-van-3": (("siren", "horn"), {"version": "0.1.0", "model_sha256": _OLDER_MODEL}),
+    "sim-van-4": (("siren", "horn"), {"certificate_expires": timestamp(time.time() + 9 * 86_400)}),
     "sim-marsh": (("bird", "frog", "insect"), {}),
     "sim-ridge": (("bird", "chainsaw"), {"clock_synced": False}),
     "sim-shed": (("dog",), {"state": "silent", "problems": [_MUTED], "input_level_dbfs": None}),
     "sim-orchard": (("bird",), {"state": "stopped"}),
 }
-_PAST_EVENTS = 300
+_PAST_EVENTS = 400
 _PAST_REPORTS, _REPORT_EVERY_S = 1_000, 600
 _TROUBLED_FOR_S = 5 * 3_600
 _CLIP_S = 3.0
+_TOWN = (52.09, 5.12)  # a latitude and a longitude
+_LAP_S = 2_400
 
 
 def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
@@ -89,6 +96,7 @@ def _store_history(url: str) -> None:
             onset_s,
             rng.uniform(1, 9),
             score=round(rng.uniform(0.6, 1), 2),
+            **_whereabouts(device, onset_s, rng),
         )
         messages.append(Incoming(topic(device, "event"), end, 0, 1, False))
     for device, (_, unusual) in _DEVICES.items():
@@ -107,9 +115,22 @@ def _store_history(url: str) -> None:
         Batch(messages).store(database)
 
 
+def _whereabouts(device: str, at_s: float, rng: random.Random) -> dict[str, Any]:
+    """Each van drives its own loop through the town. The other devices have no place."""
+    if not device.startswith("sim-van"):
+        return {}
+    number, angle, bearing_deg = int(device[-1]), math.tau * at_s / _LAP_S, rng.randrange(360)
+    return {
+        "latitude": round(_TOWN[0] + 0.006 * number * math.sin(angle + number), 6),
+        "longitude": round(_TOWN[1] + 0.016 * (6 - number) * math.cos(angle), 6),
+        "bearing_deg": bearing_deg,
+        "side": ("front", "right", "back", "left")[round(bearing_deg / 90) % 4],
+    }
+
+
 def _health(device: str, fields: dict[str, Any]) -> bytes:
     settings = EffectiveSettings(classes=_DEVICES[device][0], health_interval_s=_REPORT_EVERY_S)
-    return simulation.health(device, settings=settings, **fields)
+    return simulation.health(device, settings=settings, **{"model_sha256": _MODEL} | fields)
 
 
 def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -> None:
@@ -138,6 +159,7 @@ def _sound(connection: Connection, rng: random.Random, stems: Path, stop: Stop) 
         "id": event_id,
         "score": round(rng.uniform(0.6, 1), 2),
         "clock_synced": "clock_synced" not in unusual,
+        **_whereabouts(device, time.time(), rng),
     }
     start, end = simulation.event_pair(device, label, time.time(), length_s, **fields)
     connection.publish(topic(device, "event"), start)

@@ -8,7 +8,7 @@ import re
 import time
 from typing import Any
 
-from earmark_host.fleet import queries
+from earmark_host.fleet import event_map, queries
 from earmark_host.fleet.activity import event_count
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.heartbeat import silent_since_ms
@@ -24,7 +24,9 @@ def _place(row: tuple[Any, ...]) -> str:
     return f"{row[-1]}/{row[3]}/{row[0]}/{row[1]}"
 
 
-def _narrowest_index(database: Database, wanted: Filter) -> str | None:
+def narrowest_index(database: Database, wanted: Filter) -> str | None:
+    if wanted.areas and event_map.is_quicker_by_place(database, wanted):
+        return "cell"
     if wanted.devices or not (wanted.classes and wanted.inputs):
         return None
     of_classes = event_count(database, Filter(classes=wanted.classes))
@@ -35,8 +37,9 @@ def _beyond(
     database: Database, wanted: Filter, place: str, test: str, by_arrival: bool
 ) -> list[tuple[Any, ...]]:
     """The events that pass `test` against that place, nearest first: a page and one more."""
-    where, values = wanted.where(database, _narrowest_index(database, wanted))
-    columns = ("received_ms", "onset_ms", "device", "id")[not by_arrival :]
+    index = narrowest_index(database, wanted)
+    (where, values), onset = wanted.where(database, index), queries.onset_column(index)
+    columns = ("received_ms", onset, "device", "id")[not by_arrival :]
     if parts := _PLACE.fullmatch(queries.storable(place)):
         key = [int(parts[1]), int(parts[2]), parts[3], parts[4]][not by_arrival :]
         # The first test lets an index find the start.
@@ -44,11 +47,11 @@ def _beyond(
         where += f" AND ({', '.join(columns)}) {test} ({', '.join('?' * len(key))})"
         values += [key[0], *key]
     direction = "DESC" if test == "<" else "ASC"
-    if len(wanted.devices) > 1:
-        # Finding the page's far end first spares sorting all the events of these devices.
-        sql = f"SELECT onset_ms FROM events WHERE {where} ORDER BY 1 {direction} LIMIT 1 OFFSET ?"
+    if len(wanted.devices) > 1 or index == "cell":
+        # Finding the page's far end first spares sorting all the events of these devices or places.
+        sql = f"SELECT {onset} FROM events WHERE {where} ORDER BY 1 {direction} LIMIT 1 OFFSET ?"
         for (end_ms,) in database.rows(sql, *values, PAGE_EVENTS):
-            where += f" AND {end_ms} {test[0]}= onset_ms"
+            where += f" AND {end_ms} {test[0]}= {onset}"
     order = ", ".join(f"{column} {direction}" for column in columns)
     sql = f"{queries.select_events(database)} WHERE {where} ORDER BY {order} LIMIT ?"
     return database.rows(sql, *values, PAGE_EVENTS + 1)
@@ -57,9 +60,9 @@ def _beyond(
 def page(database: Database, wanted: Filter, before: str) -> Row:
     """The events that follow the place `before`. `newer` names the page before this one."""
     # Unfiltered they come as they arrived, so that a backlog or a wrong clock shows too.
-    by_arrival = not wanted.where(database)[1]
+    by_arrival = not (wanted.where(database)[1] or wanted.areas)
     # It takes a long search to find that no event has both of two common names.
-    total = event_count(database, wanted)
+    total = (event_map.count_in_areas if wanted.areas else event_count)(database, wanted)
     rows = _beyond(database, wanted, before, "<", by_arrival) if total else []
     is_later = total and _PLACE.fullmatch(before)
     newer = _beyond(database, wanted, before, ">=", by_arrival) if is_later else []

@@ -7,7 +7,7 @@ from typing import Any
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.schema import HOUR_MS
 
-_ADD = """INSERT INTO hourly_events VALUES (?, ?, ?, ?, ?) ON CONFLICT (hour, label, input)
+_ADD = """INSERT INTO hourly_events VALUES ... ON CONFLICT (hour, label, input)
     DO UPDATE SET events = hourly_events.events + excluded.events,
     active_ms = hourly_events.active_ms + excluded.active_ms"""
 _DROP_EMPTY = "DELETE FROM hourly_events WHERE hour = ? AND label = ? AND input = ? AND events <= 0"
@@ -16,12 +16,12 @@ _Events = Iterable[tuple[Any, ...]]  # each a label, an input, an onset and an o
 
 
 def add(database: Database, events: _Events) -> None:
-    database.run_each(_ADD, _sums(events, 1))
+    database.insert(_ADD, _sums(events, 1))
 
 
 def remove(database: Database, events: _Events) -> None:
     sums = _sums(events, -1)
-    database.run_each(_ADD, sums)
+    database.insert(_ADD, sums)
     database.run_each(_DROP_EMPTY, [row[:3] for row in sums])
 
 

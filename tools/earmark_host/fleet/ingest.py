@@ -3,39 +3,28 @@
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from datetime import datetime
 from typing import Any
 
 import msgspec
 
 from earmark.messages.commands import KINDS, ChangeMessage
-from earmark.messages.common import OFFLINE, ONLINE, SCHEMA
-from earmark.messages.event import EventMessage
+from earmark.messages.common import OFFLINE, ONLINE
 from earmark.messages.health import BACKLOG_MESSAGES, HealthMessage
 from earmark.messages.receipts import REQUEST_LEAF, Receipt, ReceiptRequest
 from earmark.messages.result import ResultMessage
 from earmark.messages.settings import EffectiveSettings, offline_after_s
 from earmark.mqtt.connection import Incoming
 from earmark_host.consumer import split_topic
-from earmark_host.fleet import health_history, hourly_sums
+from earmark_host.fleet import event_rows, health_history
 from earmark_host.fleet.database import Database
+from earmark_host.fleet.event_rows import EventRow, checked_text, milliseconds
 from earmark_host.fleet.troubles import DEAF_STATES
 
 MAX_MESSAGE_BYTES = 256_000
-_MAX_TEXT = 400
-_LATEST_MS = 7_258_118_400_000  # the year 2200
 
 _Row = tuple[object, ...]
-# An event that has ended never changes again, so each is added to the hourly sums once.
-_EVENT = """INSERT INTO events (device, id, label, score, onset_ms, offset_ms, model,
-    clock_synced, clip, received_ms, input, scientific_name)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
-    ON CONFLICT (device, id) DO UPDATE SET label = excluded.label, score = excluded.score,
-    onset_ms = excluded.onset_ms, offset_ms = excluded.offset_ms, clip = excluded.clip,
-    clock_synced = excluded.clock_synced, input = excluded.input
-    WHERE events.offset_ms IS NULL AND excluded.offset_ms IS NOT NULL"""
-# Every transaction writes the events, these in this order, and the hourly sums, each with sorted
-# keys, so that collectors cannot deadlock.
+# Every transaction writes the events, these in this order, and the sums, each with sorted keys,
+# so that collectors cannot deadlock.
 _STATEMENTS = {
     "label": "INSERT INTO labels VALUES (?) ON CONFLICT DO NOTHING",
     "seen": """INSERT INTO devices (device, seen_ms) VALUES (?, ?) ON CONFLICT (device) DO UPDATE
@@ -54,14 +43,19 @@ _STATEMENTS = {
 
 
 class Batch:
-    """The rows of some messages. `faults` tells of any that were refused already."""
+    """The rows of some messages. `faults` tells of any that were refused already.
+
+    `blemishes` tells of the events that are stored without one of their fields.
+    """
 
     def __init__(self, messages: Iterable[Incoming], faults: Sequence[str] = ()) -> None:
         # For each statement, its rows by key. Of two with one key, the later stands.
         self._rows: dict[str, dict[tuple[object, ...], _Row]] = defaultdict(dict)
         self._now_ms = round(1_000 * time.time())
         self._requests: dict[str, ReceiptRequest] = {}  # a device heeds only its last one's answer
+        self._events: list[EventRow] = []
         self.faults = list(faults)
+        self.blemishes: list[str] = []
         for message in messages:
             try:
                 self._add(message)
@@ -75,10 +69,11 @@ class Batch:
         if len(payload) > MAX_MESSAGE_BYTES:
             raise ValueError(f"it is over {MAX_MESSAGE_BYTES} bytes")
         if leaf == "event":
-            self._add_event(device, msgspec.json.decode(payload, type=EventMessage))
+            self._add_event(device, message)
         elif leaf == "result":
             result = msgspec.json.decode(payload, type=ResultMessage)
-            rows["result"][device, result.id] = (device, _text(result.id), _json(result.timeline))
+            key = (device, checked_text(result.id))
+            rows["result"][key] = (*key, _json(result.timeline))
             return  # the host's word, and no sign of life from the device
         elif leaf == REQUEST_LEAF:
             self._requests[device] = msgspec.json.decode(payload, type=ReceiptRequest)
@@ -107,7 +102,7 @@ class Batch:
         )
         interval_s = (health.settings or EffectiveSettings()).health_interval_s
         # A retained report shows that the device was alive when it wrote it.
-        written_ms = _milliseconds(health.time)
+        written_ms = milliseconds(health.time)
         alive_ms = written_ms if written_ms <= self._now_ms else 0
         self._rows["health"][device,] = (
             *(_json(health), *map(int, flags), round(1_000 * offline_after_s(interval_s))),
@@ -120,25 +115,12 @@ class Batch:
             for name, key, row in health_history.rows_of(device, health, at_ms, self._now_ms):
                 self._rows[name].setdefault(key, row)
 
-    def _add_event(self, device: str, event: EventMessage) -> None:
-        onset_ms = _milliseconds(event.onset)
-        offset_ms = _milliseconds(event.offset) if event.phase == "end" and event.offset else None
-        if event.schema != SCHEMA or not (event.id and event.label and 0 <= event.score <= 1):
-            raise ValueError("its schema, id, label or score is wrong")
-        if event.phase == "end" and (offset_ms is None or offset_ms < onset_ms):
-            raise ValueError("an end needs an offset, and none before its onset")
-        row = (
-            *(device, _text(event.id), _text(event.label), event.score, onset_ms, offset_ms),
-            *(
-                _text(event.model),
-                int(event.clock_synced),
-                _text(event.clip) if event.clip else None,
-            ),
-            self._now_ms,
-            *(_text(name) if name else None for name in (event.input, event.scientific_name)),
-        )
-        self._rows["event"].setdefault((device, event.id, event.phase), row)
-        self._rows["label"][event.label,] = (event.label,)
+    def _add_event(self, device: str, message: Incoming) -> None:
+        row, left_out = event_rows.parse(device, message.payload, self._now_ms)
+        self._events.append(row)
+        self._rows["label"][row.label,] = (row.label,)
+        if left_out:
+            self.blemishes.append(describe_fault(message, ", ".join(left_out)))
 
     def _sorted(self, name: str) -> list[_Row]:
         return [self._rows[name][key] for key in sorted(self._rows[name])]
@@ -146,10 +128,10 @@ class Batch:
     def store(self, database: Database) -> dict[str, Receipt]:
         """Returns the receipts that were asked for, by device."""
         with database.transaction():
-            stored = database.changed_by(_EVENT, self._sorted("event"))
+            stored = event_rows.store(database, self._events)
             for name, statement in _STATEMENTS.items():
                 database.run_each(statement, self._sorted(name))
-            hourly_sums.add(database, [(row[2], row[10], row[4], row[5]) for row in stored])
+            stored.add_to_sums(database)
             return {
                 device: _receipt(database, device, request)
                 for device, request in self._requests.items()
@@ -178,19 +160,5 @@ def _receipt(database: Database, device: str, request: ReceiptRequest) -> Receip
     )
 
 
-def _text(text: str) -> str:
-    """PostgreSQL takes no NUL, and no long key. One such row would fail its batch for ever."""
-    if len(text) > _MAX_TEXT or "\0" in text:
-        raise ValueError(f"a text holds NUL, or is over {_MAX_TEXT} characters")
-    return text
-
-
 def _json(value: object) -> str:
     return msgspec.json.encode(value).decode()
-
-
-def _milliseconds(text: str) -> int:
-    moment = datetime.fromisoformat(text)
-    if not moment.tzinfo or not 0 <= (unix_ms := round(1_000 * moment.timestamp())) < _LATEST_MS:
-        raise ValueError("a time has no zone, or is out of range")
-    return unix_ms

@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Collection
+from itertools import chain
 
-from earmark_host.fleet import health_history, queries, troubles
+from earmark_host.fleet import health_history, queries, software, troubles
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.heartbeat import silent_since_ms
 from earmark_host.fleet.queries import Filter, Row
@@ -36,7 +37,10 @@ def _assessed(database: Database, names: list[str], collector_is_silent: bool) -
 def _groups(device: Row) -> Collection[str]:
     """The counts and filters that it belongs to. A silent collector is not the device's fault."""
     is_troubled = bool(device["troubles"].keys() - {"unknown"})
-    return {"all", device["status"], *device["troubles"], *[_NEEDS_ATTENTION] * is_troubled}
+    groups = {"all", device["status"], *device["troubles"], *[_NEEDS_ATTENTION] * is_troubled}
+    groups.update(f"other {what}" for what in device["differs"])
+    groups.update(f"{what} {value}" for what, value in software.of(device["health"]).items())
+    return groups
 
 
 def _urgency(device: Row) -> tuple[int, str]:
@@ -53,16 +57,20 @@ def fleet(database: Database, part_of_name: str, group: str, page: int) -> Row:
     """The whole fleet's counts, and one page of the devices that were asked for."""
     silent_ms = silent_since_ms(database)
     devices = _assessed(database, [], silent_ms is not None)
-    counts = Counter(name for device in devices for name in _groups(device))
+    census = software.Census(device["health"] for device in devices)
+    census.mark(devices)
+    groups = {device["device"]: _groups(device) for device in devices}
+    counts = Counter(chain.from_iterable(groups.values()))
     named = set(queries.names_like(database, part_of_name))
     found = sorted(
-        (x for x in devices if x["device"] in named and group in _groups(x)), key=_urgency
+        (x for x in devices if x["device"] in named and group in groups[x["device"]]), key=_urgency
     )
     first = PAGE_DEVICES * (max(min(page, math.ceil(len(found) / PAGE_DEVICES)), 1) - 1)
     return {
         "silent_since_ms": silent_ms,
         "troubles": [(kind, counts[kind]) for kind in troubles.KINDS],
         "groups": [(name, counts[name]) for name in ("all", _NEEDS_ATTENTION, *_STATUSES)],
+        "software": census.summary(),
         "devices": found[first : first + PAGE_DEVICES],
         "first": first,
         "page": first // PAGE_DEVICES + 1,
@@ -79,6 +87,7 @@ def one_device(database: Database, name: str) -> Row:
     if not found:
         return {"silent_since_ms": silent_ms, "device": None}
     health = found[0]["health"]
+    software.Census.of_fleet(database).mark(found)
     return found[0] | {
         "silent_since_ms": silent_ms,
         "inputs": _input_names(found),

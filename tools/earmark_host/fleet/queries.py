@@ -11,12 +11,19 @@ import msgspec
 
 from earmark.messages.common import timestamp
 from earmark.messages.settings import DEFAULT_HEALTH_INTERVAL_S, offline_after_s
+from earmark_host.fleet import grid
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.heartbeat import away_since_ms
 
 STATES = ("offline", "deaf", "problem", "backlog", "clock not set", "online", "unknown")
 _PAGE_ROWS = 5_000
 _MAX_LABELS = 10_000
+# The columns of events that an older database may lack, with their types.
+_ADDED = {
+    **dict.fromkeys(("input", "scientific_name"), "TEXT"),
+    **dict.fromkeys(("latitude", "longitude", "bearing_deg"), "DOUBLE PRECISION"),
+    "side": "TEXT",
+}
 
 Row = dict[str, Any]
 
@@ -35,9 +42,13 @@ class Filter:
     since_ms: int | None = None
     until_ms: int | None = None
     inputs: Sequence[str] = ()
+    areas: Sequence[str] = ()  # as grid.py names them
 
     def where(self, database: Database, index: str | None = None) -> tuple[str, list[object]]:
-        """`index` is the one column whose index may be used, besides the indexes of times."""
+        """`index` is the one column whose index may be used, besides the indexes of times.
+
+        With `cell`, not even those may be.
+        """
         terms, values = ["1 = 1"], list[object]()
         # SQLite keeps no statistics, and might read a whole class to find one device's events.
         index = index or ("device" if self.devices else None)
@@ -49,16 +60,25 @@ class Filter:
                 values += map(storable, names)
         for test, limit_ms in ((">=", self.since_ms), ("<", self.until_ms)):
             if limit_ms is not None:
-                terms.append(f"onset_ms {test} ?")
+                terms.append(f"{onset_column(index)} {test} ?")
                 values.append(limit_ms)
+        if self.areas:
+            cell = database.column("cell", "BIGINT") + ("" if index == "cell" else " + 0")
+            runs = (f"{cell} BETWEEN {first} AND {last}" for first, last in grid.ranges(self.areas))
+            terms.append(f"({' OR '.join(runs)})")
         return " AND ".join(terms), values
 
 
+def onset_column(index: str | None) -> str:
+    """Returns SQL for the onset that keeps a search by place from following a time's index."""
+    return "onset_ms + 0" if index == "cell" else "onset_ms"
+
+
 def select_events(database: Database) -> str:
+    added = ", ".join(database.column(name, sql_type) for name, sql_type in _ADDED.items())
     return f"""SELECT e.device, e.id, label, onset_ms, offset_ms, score, model, clock_synced, clip,
         (SELECT timeline FROM results r WHERE r.device = e.device AND r.id = e.id),
-        {database.column("input")}, {database.column("scientific_name")}, received_ms
-        FROM events e"""
+        {added}, received_ms FROM events e"""
 
 
 def as_event(row: tuple[Any, ...]) -> Row:
@@ -74,17 +94,16 @@ def as_event(row: tuple[Any, ...]) -> Row:
         "clock_synced": bool(synced),
         "clip": clip,
         "timeline": timeline and json.loads(timeline),
-        "input": row[10],
-        "scientific_name": row[11],
+        **dict(zip(_ADDED, row[10:-1], strict=True)),
     }
 
 
-def events(database: Database, wanted: Filter) -> Iterator[Row]:
+def events(database: Database, wanted: Filter, index: str | None = None) -> Iterator[Row]:
     """By onset, a page at a time."""
-    (where, values), last = wanted.where(database), (-1, "", "")
+    (where, values), last, onset = wanted.where(database, index), (-1, "", ""), onset_column(index)
     sql = f"""{select_events(database)}
-        WHERE {where} AND onset_ms >= ? AND (onset_ms, device, id) > (?, ?, ?)
-        ORDER BY onset_ms, device, id LIMIT {_PAGE_ROWS}"""
+        WHERE {where} AND {onset} >= ? AND ({onset}, device, id) > (?, ?, ?)
+        ORDER BY {onset}, device, id LIMIT {_PAGE_ROWS}"""
     while rows := database.rows(sql, *values, last[0], *last):
         yield from map(as_event, rows)
         last = (rows[-1][3], rows[-1][0], rows[-1][1])

@@ -2,10 +2,9 @@
 
 import logging
 import time
-from typing import Any
 
 from earmark.support.clock import uptime_s
-from earmark_host.fleet import hourly_sums
+from earmark_host.fleet import hourly_sums, place_sums
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.schema import HOUR_MS
 
@@ -47,13 +46,12 @@ class Retention:
     def step(self, database: Database) -> None:
         """It stays due until nothing old is left."""
         before_ms = round(1_000 * time.time() - self._keep_days * _DAY_MS)
-        old: dict[tuple[str, str], tuple[Any, ...]] = {}
+        old: set[tuple[str, str]] = set()
         for test in _OLD:
-            sql = f"""SELECT device, id, label, input, onset_ms, offset_ms FROM events
-                WHERE {test} LIMIT {_STEP_EVENTS}"""
-            old |= {row[:2]: row for row in database.rows(sql, *[before_ms] * test.count("?"))}
+            sql = f"SELECT device, id FROM events WHERE {test} LIMIT {_STEP_EVENTS}"
+            old.update(database.rows(sql, *[before_ms] * test.count("?")))
         if old:
-            self._deleted += _delete_events(database, old)
+            self._deleted += _delete_events(database, old, before_ms)
             return
         sql = f"SELECT device, hour FROM hourly_health WHERE hour < ? LIMIT {_STEP_EVENTS}"
         if hours := database.rows(sql, before_ms // HOUR_MS):
@@ -75,12 +73,14 @@ class Retention:
             self._strays = strays
 
 
-def _delete_events(database: Database, old: dict[tuple[str, str], tuple[Any, ...]]) -> int:
+def _delete_events(database: Database, old: set[tuple[str, str]], before_ms: int) -> int:
     """Another collector may have deleted or ended one since it was read. That one is left."""
-    sql = "DELETE FROM events WHERE device = ? AND id = ? AND COALESCE(offset_ms, 0) = ?"
+    is_old = " OR ".join(_OLD).replace("?", str(before_ms))
+    sql = f"""DELETE FROM events WHERE device = ? AND id = ? AND ({is_old})
+        RETURNING device, id, label, input, onset_ms, offset_ms, {place_sums.COLUMNS}"""
     with database.transaction():
-        deleted = database.changed_by(sql, [(*key, old[key][-1] or 0) for key in sorted(old)])
-        keys = [(device, event_id) for device, event_id, _ in deleted]
-        database.run_each(_DELETE_RESULT, keys)
-        hourly_sums.remove(database, [old[key][2:] for key in keys])
-    return len(keys)
+        deleted = database.returned_by_each(sql, sorted(old))
+        database.run_each(_DELETE_RESULT, [row[:2] for row in deleted])
+        hourly_sums.remove(database, [row[2:6] for row in deleted])
+        place_sums.remove(database, [row[6:] for row in deleted])
+    return len(deleted)

@@ -2,6 +2,7 @@
 
 HOUR_MS = 3_600_000
 HOURLY_VERSION = 5  # the first with hourly sums, hourly health and the times of losses
+PLACES_VERSION = 6  # the first with places and directions
 # Whether an event ends in a later hour than it begins. A query must have these very words to use
 # their index. PostgreSQL expects few rows to pass an `=`, but would read the whole table for a `>`.
 CROSSES_HOURS = "CASE WHEN offset_ms / 3600000 > onset_ms / 3600000 THEN 1 ELSE 0 END = 1"
@@ -65,5 +66,20 @@ MIGRATIONS: list[tuple[str, ...]] = [
         """CREATE TABLE losses (
             device TEXT NOT NULL, kind TEXT NOT NULL, total BIGINT NOT NULL,
             rose_ms BIGINT NOT NULL, PRIMARY KEY (device, kind))""",
+    ),
+    (
+        "ALTER TABLE events ADD COLUMN latitude DOUBLE PRECISION",
+        "ALTER TABLE events ADD COLUMN longitude DOUBLE PRECISION",
+        "ALTER TABLE events ADD COLUMN bearing_deg DOUBLE PRECISION",
+        "ALTER TABLE events ADD COLUMN side TEXT",
+        "ALTER TABLE events ADD COLUMN cell BIGINT",  # the place, as grid.py numbers it
+        # The map then reads the index alone.
+        """CREATE INDEX events_by_cell ON events (cell, onset_ms, label, input, latitude, longitude)
+            WHERE cell IS NOT NULL""",
+        # Of the events that have ended. The last two add up millionths of a degree.
+        """CREATE TABLE place_sums (
+            level INTEGER NOT NULL, square BIGINT NOT NULL, label TEXT NOT NULL,
+            input TEXT NOT NULL, events BIGINT NOT NULL, latitudes BIGINT NOT NULL,
+            longitudes BIGINT NOT NULL, PRIMARY KEY (level, square, label, input))""",
     ),
 ]

@@ -1,8 +1,10 @@
 """Sorts what is wrong with a device into the kinds that the dashboard counts."""
 
 import re
+import time
 from collections import defaultdict
 from collections.abc import Collection
+from datetime import UTC, datetime
 
 import msgspec
 
@@ -11,9 +13,9 @@ from earmark_host.fleet.queries import Row
 
 # The most urgent first. Devices are listed in this order.
 KINDS = (
-    *("deaf", "full disk", "lost events", "rolled-back model", "rejected model"),
-    *("rejected settings", "other losses", "other problem", "offline", "backlog"),
-    *("clock not set", "unknown"),
+    *("certificate expired", "deaf", "full disk", "lost events", "rolled-back model"),
+    *("rejected model", "rejected settings", "other losses", "other problem", "offline"),
+    *("certificate expiring", "backlog", "clock not set", "unknown"),
 )
 DEAF_STATES = {
     "silent": "The input sends only zeros.",
@@ -31,6 +33,7 @@ _WORDING = {
     "clock not set": re.compile(r"The clock is not set"),
 }
 _MAX_LETTERS = 500
+_CERTIFICATE_NOTICE_S = 30 * 86_400
 
 Troubles = dict[str, list[str]]  # by kind: what to tell a person
 
@@ -55,11 +58,32 @@ def reported(health: HealthMessage) -> Troubles:
     return dict(found)
 
 
+def of_certificate(health: Row | None) -> Troubles:
+    """The hub's clock decides, so this holds for a device that is offline too.
+
+    The date is the first of its own certificate's, the broker's and the authority's.
+    """
+    try:
+        expires = datetime.fromisoformat((health or {}).get("certificate_expires", ""))
+        expires = expires.replace(tzinfo=expires.tzinfo or UTC).astimezone(UTC)
+    except (ValueError, OverflowError):
+        return {}
+    left_s, when = expires.timestamp() - time.time(), f"{expires:%Y-%m-%d at %H:%M} UTC"
+    if left_s <= 0:
+        said = f"A certificate that it needs expired on {when}, so it cannot connect again."
+        return {"certificate expired": [said]}
+    if left_s <= _CERTIFICATE_NOTICE_S:
+        said = f"A certificate that it needs expires on {when}. Renew it."
+        return {"certificate expiring": [said]}
+    return {}
+
+
 def of_device(device: Row, status: str, old_losses: Collection[str]) -> Troubles:
     """In the order of `KINDS`. `old_losses` are those of `LOSSES` that have not risen lately."""
     health = device["health"] and msgspec.convert(device["health"], HealthMessage)
     # An offline device's last report says nothing of now, but what was lost or refused stays so.
     found = reported(health) if health and status != "offline" else {}
+    found |= of_certificate(device["health"])
     if status in ("offline", "unknown"):
         found[status] = []
     for things, field in LOSSES.items():

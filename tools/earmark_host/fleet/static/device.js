@@ -12,7 +12,7 @@ const MEASURES = { level_dbfs: ["Input level", " dBFS", -90, 0], load_percent: [
 function drawNow(device, silence) {
   const troubles = Object.entries(device.troubles).filter(([kind, said]) => said.length || kind !== device.status);
   redraw($("now"), [
-    element("div", { className: "row" }, element("h2", {}, "Now"), statusBadge(device), element("small", {}, lastHeard(device))),
+    element("div", { className: "row" }, element("h2", {}, "Now"), statusBadge(device), ...differenceBadges(device), element("small", {}, lastHeard(device))),
     silence && element("p", { className: "lost" }, silence),
     ...troubles.map(([kind, said]) => element("p", {}, badge(kind, toneOf(kind)), " ", said.join(" "))),
     !troubles.length && !isAway(device) && element("p", {}, "Nothing needs attention."),
@@ -84,8 +84,12 @@ function drawFacts(device) {
   const inputs = (health?.inputs ?? (health ? [health] : [])).slice(0, 64)
     .map((each) => [each.input, [...new Set([each.state.replace("_", " "), levelOf(each), each.model])].join(", ")]);
   const counts = Object.entries(COUNTS).map(([field, name]) => [name, health?.[field] && numeral(health[field])]);
+  const expiresMs = Date.parse(health?.certificate_expires);
   redraw($("facts"), [
-    facts("Model", [["Model", health?.model], ["Runs on", health?.accelerator], ["Earmark", health?.version], change(model_change)], unreported),
+    facts("Software", [
+      ["Earmark", health?.version], ["Model", health?.model], ["Model's SHA-256", health?.model_sha256], ["Runs on", health?.accelerator],
+      change(model_change), ["Certificate expires", expiresMs && asMoment(expiresMs)],
+    ], unreported),
     facts("Settings", [...settings, change(settingsChange)], unreported),
     facts(isAway(device) ? "Inputs when it was last heard" : "Inputs", inputs, unreported),
     facts("Waiting and lost", counts, health ? "It reported nothing waiting or lost." : unreported),

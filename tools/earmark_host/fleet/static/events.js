@@ -14,6 +14,13 @@ function play(event, part) {
   redraw(stems, buttons);
 }
 
+function whereabouts(event) {
+  const { latitude, longitude, bearing_deg, side } = event, hasPlace = latitude !== null && longitude !== null;
+  const direction = [side, bearing_deg !== null && `${Math.round(bearing_deg) % 360}°`].filter(Boolean).join(" ");
+  const words = [direction && `from ${direction}`, hasPlace && `at ${placeWords(event)}`].filter(Boolean).join(", ");
+  return words && element("small", { className: "where line", title: words }, words);
+}
+
 function eventRow(event) {
   const { device, input, label, scientific_name, onset, offset, score, clock_synced, audio, timeline } = event;
   // A row that is held after it has left the answer would never hear of its end.
@@ -30,7 +37,7 @@ function eventRow(event) {
     input && element("bdi", { className: "input" }, input), scientific_name && element("i", {}, scientific_name));
   const when = element("small", { className: "line" }, `${asMoment(new Date(onset))}${clock_synced ? "" : " (clock not set)"}, `, length, `, score ${score.toFixed(2)}`);
   const quote = words && element("button", { className: "words line", onclick: () => tell(`${captionOf(event)}: “${words}”`) }, element("q", {}, words));
-  return element("li", {}, element("div", { className: "about" }, what, when), quote, Object.assign(button, { key: "play" }));
+  return element("li", {}, element("div", { className: "about" }, what, when, whereabouts(event)), quote, Object.assign(button, { key: "play" }));
 }
 
 const eventList = new SteadyList($("events"), $("new-events"), { keyOf: ({ device, id }) => `${device}/${id}`, rowOf: eventRow, noun: "event", older: $("older") });
@@ -41,14 +48,14 @@ function chartFilter() {
   return { device, find, input, class: label, since: address.time("since"), until: address.time("until") };
 }
 
-// A chosen bar narrows the list, and leaves the chart as it is.
+// A chosen bar or point narrows the list, and leaves the chart as it is.
 function listFilter() {
-  const filter = chartFilter(), hour = address.time("hour");
+  const filter = { ...chartFilter(), area: address.values.area }, hour = address.time("hour");
   return hour ? { ...filter, since: Math.max(filter.since ?? 0, hour), until: Math.min(filter.until ?? Infinity, hour + HOUR_MS) } : filter;
 }
 
 function totalWords(total, byArrival) {
-  const { since, until } = listFilter(), events = counted(total, "event");
+  const { since, until } = listFilter(), events = `${counted(total, "event")}${address.values.area && " at the chosen point"}`;
   if (since >= until) return "Since must be before Until.";
   if (address.time("hour")) return `${events}, ${asDay(since)}, ${asHour(since)} to ${asHour(until)}`;
   return total > 1 && !address.values.before ? `${events}, ${byArrival ? "by arrival" : "newest first"}` : events;
@@ -69,7 +76,7 @@ function drawEvents({ events, total, by_arrival, has_older, newer, found, most_f
 // After the last row that is shown, which is not the answer's last while the list holds still.
 $("older").onclick = () => turnPage({ before: eventList.items.at(-1).place }, $("total"));
 $("newest").onclick = () => address.go({ before: "" });
-$("clear").onclick = () => address.go({ ...NO_FILTERS, find: "" });
+$("clear").onclick = () => address.go({ ...NO_FILTERS, find: "", at: "" });
 
 let activity;
 function drawActivity(answer = activity) {
@@ -85,20 +92,24 @@ new ResizeObserver(() => drawActivity()).observe($("chart"));
 
 function drawControls() {
   $("download").href = `api/events.csv?${query(listFilter())}`;
+  $("download-geojson").href = `api/events.geojson?${query(listFilter())}`;
+  $("anywhere").hidden = !address.values.area;
   $("clear").disabled = !["find", ...Object.keys(NO_FILTERS)].some((name) => address.values[name]);
   $("hours").disabled = Boolean(address.time("since"));
   drawActivity();
 }
 
 function followEvents() {
-  const coloured = follow(() => "api/classes", ({ labels, colour_order }) => {
-    colour_order.forEach(colourOf);
-    offer($("class"), labels);
+  const coloured = follow(() => "api/classes", (answer) => {
+    answer.colour_order.forEach(colourOf);
+    offer($("class"), answer.labels);
+    offerMap(answer);
   }, 10000)();
   // The first to name a class gives it its colour, so the others draw after the classes.
   const later = (draw) => (...answer) => coloured.then(() => draw(...answer));
   return [
     drawControls,
+    loadMap,
     follow(() => `api/activity?${query({ ...chartFilter(), hours: address.values.hours })}`, later((answer) => drawActivity(answer)), 5000),
     follow(() => `api/events?${query({ ...listFilter(), before: address.values.before })}`, later(drawEvents), 1500),
   ];
