@@ -25,27 +25,17 @@ if [ -e "$link" ] && [ ! -L "$link" ]; then
 fi
 
 "$here/../tools/need-packages" mosquitto
-# The dashboard comes first since it needs no config, and it brings the program that makes one.
-if [ ! -e $units/earmark-dashboard.service ] || ! /usr/local/bin/earmark join --help >/dev/null 2>&1; then
-    "$here/install.sh" dashboard
+if [ -L $link ]; then
+    # The installer would also upgrade, and take a revocation back if the upgrade failed.
+    /usr/local/bin/earmark join --folder $etc -- "$bundle" >/dev/null
+else
+    "$here/install.sh" "$bundle"
+    ln -s $etc/broker/earmark.conf $link
 fi
-install -d -m 755 $etc
-/usr/local/bin/earmark join --folder $etc -- "$bundle" >/dev/null
-
-chown -R mosquitto: $etc/broker
-ln -sf $etc/broker/earmark.conf $link
-for role in collector host; do
-    for file in $etc/$role.toml $etc/$role.pem $etc/$role-ca.crt; do
-        [ -e "$file" ] || continue
-        chgrp earmark-fleet "$file"
-        chmod 640 "$file"
-    done
-done
-[ -e $units/earmark-collector.service ] || "$here/install.sh" collector >/dev/null
 
 # Not a reload: that leaves revoked certificates connected, and stops the queue of an absent client.
 systemctl restart mosquitto
 for role in collector host; do
     [ ! -e $units/earmark-$role.service ] || systemctl restart earmark-$role
 done
-echo "The hub is up to date, and the broker has restarted."
+echo "The broker and the collector have restarted."

@@ -339,6 +339,16 @@ def test_joining_keeps_the_users_settings_comments_and_modes(van, broker):
     assert {path.stat().st_mode & 0o777 for path in van.iterdir()} == {0o640}
 
 
+def test_a_section_that_is_commented_out_can_still_be_turned_on(van):
+    van.mkdir()
+    config = van / "earmark.toml"
+    config.write_text("[broker]\nreceipts = false\n\n# [metrics]\n# port = 9464\n")
+    invoke(join, "bundles/van-7.tar", "--folder", van)
+    config.write_text(config.read_text().replace("# ", ""))
+    joined = load_config(str(config))
+    assert (joined.metrics.port, joined.broker.username) == (9_464, "van-7")
+
+
 def test_a_key_does_not_take_the_mode_of_a_config_that_all_can_read(van):
     van.mkdir()
     (van / "earmark.toml").write_text("# Mine\n")

@@ -35,8 +35,7 @@ INSTALLING = re.compile(r"^.*(apt install|pip install|install\.sh).*$", re.MULTI
 STAND_INS = f"""
 sudo() {{ [ "$1" != -u ] || shift 2; "$@"; }}
 id() {{ echo 0; }}
-chown() {{ [ "$1" != -R ] || shift; shift; ls "$@" >/dev/null; }}
-chgrp() {{ chown "$@"; }}
+chown() {{ shift; ls "$@" >/dev/null; }}
 scp() {{ cp ~/"${{1#*:}}" "$2"; }}
 systemctl() {{ [ "$1" = restart ]; echo "$2" >>~/restarted; }}
 earmark() {{ {shlex.quote(sys.executable)} -m earmark "$@"; }}
@@ -98,12 +97,12 @@ class Reader:
             self.start_broker() if unit == "mosquitto" else self.start(unit)
 
     def install_hub(self):
-        """Runs the real script, in which installing a service only marks it as installed."""
+        """Runs the real script, with an installer that only joins and adds the collector."""
         script = (ROOT / "firmware_configs/install-hub.sh").read_text()
         script = script.replace('"$here/../tools/need-packages"', ":")
-        script = script.replace('"$here/install.sh" ', "mark ").replace("/usr/local/bin/", "")
-        mark = "mark() { touch $units/earmark-$1.service; }"
-        self.run(f"{mark}\nset -- ~/fleet/bundles/hub.tar\n{script}")
+        installer = "touch $units/earmark-collector.service; earmark join --folder $etc"
+        script = script.replace('"$here/install.sh"', installer)
+        self.run(f"set -- ~/fleet/bundles/hub.tar\n{script}")
 
     def install_vans(self):
         for van in VANS:

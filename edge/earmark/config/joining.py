@@ -15,6 +15,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Table
 
 from earmark.config import bundle as bundles
 from earmark.config.bundle import AUTHORITY, COPY_AGAIN, LOGIN, Bundle, Manifest
@@ -159,10 +160,10 @@ def _config(bundle: Bundle, path: Path, login: str, authority: str, replace: boo
     if manifest.role == "device":
         settings["device_id"] = manifest.name
         settings["remote"] = {"public_key": manifest.public_key, "groups": list(manifest.groups)}
-    return edited_config(text or f"format_version = {CONFIG_VERSION}\n", settings, path).encode()
+    return _edited(text or f"format_version = {CONFIG_VERSION}\n", settings, path).encode()
 
 
-def edited_config(text: str, settings: Mapping[str, Any], path: Path) -> str:
+def _edited(text: str, settings: Mapping[str, Any], path: Path) -> str:
     """Return a config with these settings, and all else as it was. None removes a setting."""
     try:
         try:
@@ -191,6 +192,11 @@ def _set(table: MutableMapping[str, Any], settings: Mapping[str, Any]) -> None:
         elif isinstance(value, dict):
             if not isinstance(table.get(key), dict):
                 table[key] = tomlkit.table()
+            # New keys go above a section's last comments, which may be another section, turned off.
+            body = table[key].value.body if isinstance(table[key], Table) else []
+            last = max((at for at, (own, _) in enumerate(body) if own), default=-1)
+            comments, body[last + 1 :] = body[last + 1 :], []
             _set(table[key], value)
+            body += comments
         elif table.get(key) != value:
             table[key] = value

@@ -203,7 +203,11 @@ class Connection:
             cause = f"The broker {broker} refused this device's certificate, or needs one"
             return DeliveryError(cause, _TLS_FIX)
         if answer is None or answer.value == _UNSUPPORTED_PROTOCOL:
-            wanted = "a client certificate" if broker.tls else "mqtts:// or ws://"
+            wanted = (
+                "a client certificate, not expired or revoked"
+                if broker.tls
+                else "mqtts:// or ws://"
+            )
             return _OldProtocolError(
                 f"The broker {broker} {'hung up' if in_time else 'does not answer'}",
                 f"It may want {wanted}. {NEEDS_FIX}",
