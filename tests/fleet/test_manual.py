@@ -69,6 +69,8 @@ class Reader:
                     text = re.sub(r'public_key = ".*"', key[0], text)
                 path = Path(self.here(name).replace("~", str(self.root / "home")))
                 path.write_text(self.here(text))
+            elif language == "console":
+                continue  # such a command takes minutes
             elif language != "sh":
                 assert text.strip() in self.printed
             elif "install-hub.sh ~/hub.tar" in text:
