@@ -31,7 +31,7 @@ def send(owner, settings, target=TARGET):
     """The outcomes that it gives, in order."""
     owner.unsent.clear()
     apply_settings(
-        owner, Command(target=target, sequence=time.time_ns() // 1_000, settings=settings), settings
+        owner, Command(target=target, sequence=time.time_ns() // 1_000, settings=settings)
     )
     return [(report.target, report.outcome) for _, report in owner.unsent]
 

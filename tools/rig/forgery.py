@@ -116,7 +116,11 @@ def forgeries(managed: Managed) -> Iterator[tuple[str, set[str]]]:
             bad,
             "rejected",
         ),
-        "with a tampered part": lambda: (managed.signed(good), bad, "rejected"),
+        "with a tampered part": lambda: (
+            managed.signed(split_model(renamed("fit"))),
+            bad,
+            "rejected",
+        ),
         "signed, but unable to run": lambda: (managed.signed(broken), broken, "rejected"),
         "half transferred": lambda: (managed.signed([*bad, b"more"]), bad, "receiving"),
     }

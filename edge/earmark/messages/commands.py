@@ -11,7 +11,8 @@ from msgspec import Meta, Struct
 from earmark.config.rules import given_fields
 from earmark.config.schema import RuleConfig, Section
 
-COMMAND_VERSION = 1
+# A command says 1 wherever it can, since earlier releases refuse anything else.
+COMMAND_VERSION = 2
 CHUNK_BYTES = 48_000  # within the 64 kB that brokers commonly allow
 MAX_CHUNKS = 700
 MAX_COMMAND_BYTES = 60_000
@@ -22,8 +23,9 @@ _ROOT = "earmark-fleet"
 CONTEXT = b"earmark command\n"
 
 Kind = Literal["settings", "model"]
-Outcome = Literal["receiving", "applied", "rejected", "rolled_back"]
+Outcome = Literal["receiving", "applied", "rejected", "rolled_back", "outranked"]
 KINDS: tuple[Kind, ...] = ("settings", "model")
+_Sequence = Annotated[int, Meta(ge=1, le=2**53)]
 
 
 class HoursChange(Section, frozen=True):
@@ -48,23 +50,60 @@ class Manifest(Section, frozen=True):
     name: str
     chunk_digests: Annotated[tuple[str, ...], Meta(min_length=1, max_length=MAX_CHUNKS)]
 
+    @property
+    def id(self) -> str:
+        return hashlib.sha256("".join(self.chunk_digests).encode()).hexdigest()[:16]
+
 
 class Command(Section, frozen=True, kw_only=True):
-    """What the operator signs."""
+    """What the operator signs. With neither settings nor a model, it removes the target's model."""
 
-    format_version: Annotated[int, Meta(ge=COMMAND_VERSION, le=COMMAND_VERSION)] = COMMAND_VERSION
+    format_version: Annotated[int, Meta(ge=1, le=COMMAND_VERSION)] = 1
     target: str  # device/ID or group/NAME
-    sequence: Annotated[int, Meta(ge=1, le=2**53)]
+    sequence: _Sequence
     settings: Settings | None = None
     model: Manifest | None = None
 
     def __post_init__(self) -> None:
-        if (self.settings is None) == (self.model is None):
+        given = (self.settings is not None) + (self.model is not None)
+        if given != 1 and (given or self.format_version == 1):
             raise ValueError("it must hold either settings or a model")
 
     @property
     def kind(self) -> Kind:
-        return "model" if self.model else "settings"
+        return "model" if self.settings is None else "settings"
+
+
+class StandIn(Section, frozen=True):
+    """One device follows this command in place of its target's, until the target's next one.
+
+    It puts a canary ahead of its group, or holds a device that was rolled back behind it.
+    """
+
+    command: Command
+    restores: int | None = None  # the sequence that it went back to, 0 for none. None in a trial.
+
+    @property
+    def is_trial(self) -> bool:
+        return self.restores is None
+
+
+class Envelope(Section, frozen=True, kw_only=True):
+    """Takes the place of a device's own command on its topic, to bring stand-ins along with it."""
+
+    format_version: Annotated[int, Meta(ge=2, le=COMMAND_VERSION)] = 2
+    target: str
+    sequence: _Sequence
+    kind: Kind
+    own: Command | None  # None leaves the device's own as it is
+    stand_ins: tuple[StandIn, ...]
+
+    def __post_init__(self) -> None:
+        inside = filter(None, (self.own, *(each.command for each in self.stand_ins)))
+        if any(command.kind != self.kind for command in inside):
+            raise ValueError("it mixes settings and models")
+        if not self.target.startswith("device/") or (self.own and self.own.target != self.target):
+            raise ValueError("it must be for one device")
 
 
 class ChangeMessage(Struct, frozen=True, kw_only=True):
@@ -84,6 +123,15 @@ def command_topic(target: str, kind: str) -> str:
 
 def chunk_topic(target: str, number: int | str) -> str:
     return f"{_ROOT}/{target}/chunk/{number}"
+
+
+def kept_chunk_topic(target: str, model: Manifest, number: int) -> str:
+    """The broker keeps a model here for trials and rollbacks, whatever is deployed after it."""
+    return chunk_topic(target, f"{model.id}/{number}")
+
+
+def split_bundle(bundle: bytes) -> list[bytes]:
+    return [bundle[at : at + CHUNK_BYTES] for at in range(0, len(bundle), CHUNK_BYTES)]
 
 
 def chunk_digest(chunk: bytes) -> str:

@@ -44,6 +44,9 @@ class EffectiveSettings(Struct, frozen=True, kw_only=True, omit_defaults=True):
     remote: bool = False  # whether it takes remote changes
     groups: tuple[str, ...] = ()
     rejected: dict[str, tuple[str, ...]] = {}  # by target: the settings that it could not apply
+    model_from: str = ""  # the target that sent the model in use
+    on_trial: tuple[str, ...] = ()  # what it tries as a canary, such as "model of group/north"
+    held_back: tuple[str, ...] = ()  # likewise, what was rolled back on this device alone
     health_interval_s: Annotated[float, Meta(ge=1, le=86_400)] = DEFAULT_HEALTH_INTERVAL_S
     truncated: bool = False  # a list was cut at MAX_LISTED
 

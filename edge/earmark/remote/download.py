@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from earmark.errors import DeliveryError, ModelError
-from earmark.messages.commands import Command, chunk_digest, chunk_topic
+from earmark.messages.commands import Command, chunk_digest, chunk_topic, kept_chunk_topic
 from earmark.mqtt.connection import Connection, Incoming
 from earmark.settings.stored import MAX_CRASHES
 from earmark.support.backoff import Backoff
@@ -28,13 +28,17 @@ class Download:
     Files are named by content, so sending the same model again also carries on.
     """
 
-    def __init__(self, command: Command, remote_folder: Path) -> None:
+    def __init__(self, command: Command, remote_folder: Path, is_stand_in: bool = False) -> None:
         assert command.model
         self.command, self._folder = command, remote_folder / FOLDER_NAME
         self._digests = command.model.chunk_digests
         self._tries = self._folder / f"tries-{command.sequence}"
         self._missing = {
-            chunk_topic(command.target, number): digest
+            (
+                kept_chunk_topic(command.target, command.model, number)
+                if is_stand_in
+                else chunk_topic(command.target, number)
+            ): digest
             for number, digest in enumerate(self._digests)
             if self._read(digest) is None
         }

@@ -6,8 +6,13 @@ from msgspec.structs import replace
 
 from earmark.device.input_health import InputHealth
 from earmark.settings.owner import SettingsOwner
+from earmark.settings.stored import State
 
 PROBATION_AUDIO_S = 60.0
+
+
+def _in_use(state: State) -> str | None:
+    return state.models[-1].file_name if state.models else None
 
 
 class ProbationTimer:
@@ -19,7 +24,7 @@ class ProbationTimer:
 
     def _begin(self) -> None:
         state = self._settings.state
-        self._models, self._listened_s = state.models, [x.listened_s for x in self._inputs]
+        self._model, self._listened_s = _in_use(state), [x.listened_s for x in self._inputs]
         self._earlier_s = state.probation.heard_s if state.probation else 0.0
 
     def _heard_s(self) -> float:
@@ -30,7 +35,7 @@ class ProbationTimer:
         """End the probation if it is over. A sudden stop while idle is not the model's fault."""
         settings = self._settings
         with settings.lock:
-            if settings.state.models != self._models:
+            if _in_use(settings.state) != self._model:
                 self._begin()
             if not settings.state.probation:
                 return

@@ -4,8 +4,6 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import msgspec
 
@@ -16,15 +14,15 @@ from earmark.messages.commands import (
     KINDS,
     ChangeMessage,
     Command,
-    Kind,
+    Envelope,
     chunk_topic,
     command_topic,
 )
 from earmark.messages.common import topic
 from earmark.messages.verifier import Verifier
 from earmark.mqtt.connection import RETAIN_INTERVAL_S, Connection, Incoming
-from earmark.remote.changes import apply_model, apply_settings, reject
-from earmark.remote.download import Download
+from earmark.remote.changes import apply_settings
+from earmark.remote.models import ModelSwitcher
 from earmark.remote.probation import ProbationTimer
 from earmark.settings.owner import SettingsOwner
 from earmark.support.clock import uptime_s
@@ -49,8 +47,10 @@ class Receiver(Sink):
         self._reports = {kind: ReportQueue(topic(link.device, f"change/{kind}")) for kind in KINDS}
         self._waiting: deque[Incoming] = deque()
         self._overflowed = False
-        self._download: Download | None = None
+        self._models = ModelSwitcher(settings)
         self._news = threading.Event()
+        # When a model fails, another target's may be next.
+        settings.subscribe(lambda _: self._news.set())
         threading.Thread(target=self._run, name="remote", daemon=True).start()
 
     def work(self, heard_until: HeardUntil) -> None:
@@ -95,90 +95,55 @@ class Receiver(Sink):
 
     def _run(self) -> None:
         while True:
-            has_timer = self._download or self._settings.state.probation
+            has_timer = self._models.download or self._settings.state.probation
             self._news.wait(_TIMER_S if has_timer else None)
             self._news.clear()
             try:
                 while self._waiting:
                     self._take(self._waiting.popleft())
-                if self._download:
-                    self._advance(self._download)
+                connection = self._link.connection
+                is_open = connection and not connection.closed.is_set()
+                self._models.advance(connection if is_open else None)
                 self._probation.check()
             except Exception:
                 # The next command may be the one that puts things right.
                 _log.exception("A remote change failed")
 
-    @contextmanager
-    def _rejecting(self, command: Command) -> Iterator[None]:
-        """Reports whatever goes wrong with a command, and ends its download."""
-        try:
-            yield
-            return
-        except DeliveryError as error:
-            # The disk's fault, so the command is tried again at the next connection.
-            self._settings.report(command.kind, command, "rejected", str(error))
-        except Exception as error:
-            expected = isinstance(error, EarmarkError)
-            reject(self._settings, command, str(error) if expected else f"It raised {error!r}.")
-            if command.model and self._download:
-                self._download.discard()
-        if command.model and self._download:
-            self._download.cancel()
-            self._download = None
-
     def _take(self, message: Incoming) -> None:
         if not (kind := self._kinds.get(message.topic)):
-            if self._download:
-                self._take_chunk(self._download, message)
-        elif message.payload:
-            try:
-                command = self._verifier.open(message.topic, message.payload)
-            except ValueError as error:
-                self._settings.report(kind, None, "rejected", f"{error}.")
-                return
-            if not self._is_new(kind, message.topic, command):
-                return
-            with self._rejecting(command):
-                if command.settings is None:
-                    self._begin(command)
-                else:
-                    apply_settings(self._settings, command, command.settings)
-
-    def _is_new(self, kind: Kind, name: str, command: Command) -> bool:
-        seen = self._settings.state.sequences
-        if command.sequence < seen.get(name, 0):
+            self._models.take_chunk(message)
+            return
+        if not message.payload:
+            return
+        try:
+            command = self._verifier.open(message.topic, message.payload)
+        except ValueError as error:
+            self._settings.report(kind, None, "rejected", f"{error}.")
+            return
+        state = self._settings.state
+        seen = state.sequences.get(message.topic, 0)
+        if command.sequence < seen:
             self._settings.report(kind, command, "rejected", "It is older than one already taken.")
-        # The broker repeats the last ones at each connection. Of models, only the newest counts.
-        rivals = [seen.get(name, 0)]
-        if kind == "model":
-            rivals += [sequence for each, sequence in seen.items() if each.endswith("/model")]
-            rivals += [self._download.command.sequence - 1] if self._download else []
-        return command.sequence > max(rivals)
+            return
+        self._models.try_again()
+        # The broker repeats the last ones at each connection. Earlier releases kept no copy.
+        if kind == "model" and (command.sequence > seen or message.topic not in state.commands):
+            self._models.take(command)
+        elif command.sequence > seen:
+            self._take_settings(message.topic, command)
 
-    def _begin(self, command: Command) -> None:
-        assert command.model
-        if not self._download or self._download.command != command:
-            if self._download:
-                self._download.cancel()
-            self._download = Download(command, self._settings.folder)
-        detail = f"{command.model.name}, {self._download.progress}"
-        self._settings.report("model", command, "receiving", detail)
-
-    def _take_chunk(self, download: Download, message: Incoming) -> None:
-        with self._rejecting(download.command):
-            if not download.take(message):
-                # It goes on waiting, since the right one may yet come.
-                why = "A part is not the one that was signed."
-                self._settings.report("model", download.command, "rejected", why)
-
-    def _advance(self, download: Download) -> None:
-        if download.is_complete:
-            with self._rejecting(download.command):
-                apply_model(self._settings, download.command, download.bundle())
-                download.discard()
-                self._download = None
-        elif (connection := self._link.connection) and not connection.closed.is_set():
-            download.ask(connection)
+    def _take_settings(self, name: str, command: Command | Envelope) -> None:
+        settings = self._settings
+        try:
+            apply_settings(settings, command)
+        except DeliveryError as error:
+            # The disk's fault, so the command is tried again at the next connection.
+            settings.report("settings", command, "rejected", str(error))
+        except Exception as error:
+            why = str(error) if isinstance(error, EarmarkError) else f"It raised {error!r}."
+            with settings.lock:
+                settings.report("settings", command, "rejected", why)
+                settings.record(sequences=settings.state.sequences | {name: command.sequence})
 
 
 class ReportQueue:

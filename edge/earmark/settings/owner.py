@@ -11,10 +11,20 @@ from msgspec.structs import replace
 
 from earmark.config.schema import Config
 from earmark.errors import DeliveryError, EarmarkError, ModelError
-from earmark.messages.commands import ChangeMessage, Command, Kind, Outcome, Settings, command_topic
+from earmark.messages.commands import (
+    KINDS,
+    ChangeMessage,
+    Command,
+    Envelope,
+    Kind,
+    Outcome,
+    Settings,
+    command_topic,
+)
 from earmark.messages.settings import EffectiveSettings, effective_settings
 from earmark.settings.layers import settle
 from earmark.settings.overlay import changed_config
+from earmark.settings.precedence import stand_ins
 from earmark.settings.reports import change_message, settings_reports
 from earmark.settings.snapshot import LoadedConfig
 from earmark.settings.stored import (
@@ -122,8 +132,19 @@ class SettingsOwner:
         with self._use_changed:
             in_use, current = list(self._in_use.values()), self.current
         config = (current if current in in_use or not in_use else in_use[0]).config
-        rejected = {target: list(each.rejected) for target, each in self.state.pending.items()}
-        return effective_settings(config, rejected)
+        state = self.state
+        rejected = {target: list(each.rejected) for target, each in state.pending.items()}
+        is_trial = {
+            f"{kind} of {target}": each.is_trial
+            for kind in KINDS
+            for target, each in stand_ins(state, kind).items()
+        }
+        return replace(
+            effective_settings(config, rejected),
+            model_from=state.models[-1].target if state.models else "",
+            on_trial=tuple(name for name in is_trial if is_trial[name]),
+            held_back=tuple(name for name in is_trial if not is_trial[name]),
+        )
 
     def change_page(self, change: Callable[[PageSettings], PageSettings]) -> PageSettings:
         """Return what the page had set before. If the result cannot run, nothing changes."""
@@ -165,7 +186,11 @@ class SettingsOwner:
             save_state(self.state, self.folder)
 
     def report(
-        self, kind: Kind, about: Command | Deployed | None, outcome: Outcome, detail: str = ""
+        self,
+        kind: Kind,
+        about: Command | Envelope | Deployed | None,
+        outcome: Outcome,
+        detail: str = "",
     ) -> None:
         # What strangers send must not wear out the card.
         if self._queue(kind, change_message(about, outcome, detail)) and outcome in _LASTING:
@@ -256,5 +281,11 @@ class SettingsOwner:
 
     def _drop_model(self, why: str) -> None:
         *earlier, failed = self.state.models
-        self.state = replace(self.state, models=tuple(earlier), on_trial=False, probation=None)
+        self.state = replace(
+            self.state,
+            models=tuple(earlier),
+            passed_over=(*self.state.passed_over, (failed.target, failed.sequence)),
+            on_trial=False,
+            probation=None,
+        )
         self.report("model", failed, "rolled_back", why)

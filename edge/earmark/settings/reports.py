@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
-from earmark.messages.commands import ChangeMessage, Command, Outcome, flatten
+from earmark.messages.commands import ChangeMessage, Command, Envelope, Outcome, flatten
 from earmark.messages.settings import MAX_LISTED
 from earmark.settings.stored import Deployed, Pending
 from earmark.support.names import printable
@@ -13,7 +13,7 @@ _MAX_DETAIL = 500
 
 
 def change_message(
-    about: Command | Deployed | Pending | None, outcome: Outcome, detail: str
+    about: Command | Envelope | Deployed | Pending | None, outcome: Outcome, detail: str
 ) -> ChangeMessage:
     target, sequence = (about.target, about.sequence) if about else (None, None)
     detail = printable(detail)[:_MAX_DETAIL]

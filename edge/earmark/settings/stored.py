@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from earmark.errors import DeliveryError
-from earmark.messages.commands import ChangeMessage, Settings
+from earmark.messages.commands import ChangeMessage, Command, Settings, StandIn
 from earmark.support.clock import read_clock
 from earmark.support.files import write_atomically
 from earmark.support.versions import version_of
@@ -17,6 +17,7 @@ from earmark.support.versions import version_of
 MAX_CRASHES = 3
 # Seldom the model's doing, though it can hang the system or overload a weak supply.
 MAX_POWER_CUTS = 10
+MAX_KEPT_MODELS = 3
 
 _log = logging.getLogger(__name__)
 
@@ -57,6 +58,9 @@ class Deployed(msgspec.Struct, frozen=True):
     file_name: str
     target: str
     sequence: int
+    is_stand_in: bool = False
+    # By target: what was applied before this model let rejected settings in.
+    layers_before: dict[str, Settings] = {}
 
 
 class Pending(msgspec.Struct, frozen=True):
@@ -69,16 +73,23 @@ class Pending(msgspec.Struct, frozen=True):
 
 
 class State(msgspec.Struct, frozen=True):
-    """The content of state.json."""
+    """The content of state.json.
+
+    Fields are only ever added, since an upgrade that fails goes back to the release before.
+    """
 
     format_version: int = STATE_VERSION
     sequences: dict[str, int] = {}  # the highest seen, by topic
     layers: dict[str, Settings] = {}  # by target
-    models: tuple[Deployed, ...] = ()  # the one in use last, after the one to fall back on
+    models: tuple[Deployed, ...] = ()  # the one in use last, after those to fall back on
     on_trial: bool = False  # set while a model on probation runs, so a start sees a sudden stop
     reports: dict[str, ChangeMessage] = {}  # by kind
     pending: dict[str, Pending] = {}  # by target
     probation: Probation | None = None  # of the model in use
+    commands: dict[str, Command] = {}  # the last taken, by topic
+    stand_ins: dict[str, tuple[StandIn, ...]] = {}  # by kind
+    set_aside: dict[str, Settings] = {}  # by target: the layer that a stand-in has replaced
+    passed_over: tuple[tuple[str, int], ...] = ()  # the models not to try again
 
 
 def load_state(folder: Path) -> State:
@@ -101,7 +112,9 @@ def load_state(folder: Path) -> State:
 
 
 def save_state(state: State, folder: Path) -> None:
-    write_atomically(folder / _FILE_NAME, msgspec.json.encode(state))
+    # The release before would take a file with this outcome for a damaged one.
+    reports = {kind: each for kind, each in state.reports.items() if each.outcome != "outranked"}
+    write_atomically(folder / _FILE_NAME, msgspec.json.encode(replace(state, reports=reports)))
 
 
 class PageSettings(Settings, frozen=True, omit_defaults=True):

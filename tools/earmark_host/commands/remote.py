@@ -1,9 +1,9 @@
-"""`earmark fleet keygen`, `configure` and `deploy`."""
+"""`earmark fleet keygen`, `configure`, `deploy` and `rollback`."""
 
 import difflib
 import sys
-from collections.abc import Callable, Collection, Iterator
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -19,10 +19,12 @@ from earmark.errors import DeliveryError, SettingError
 from earmark.inference import edgetpu
 from earmark.inference.store import load_model
 from earmark.messages.commands import (
+    KINDS,
     MAX_SPANS,
     ChangeMessage,
     Command,
     HoursChange,
+    Kind,
     Settings,
     command_topic,
 )
@@ -30,15 +32,18 @@ from earmark.options import Between, parse_rules, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
 from earmark_host.commands.broker_options import broker_from, broker_options
-from earmark_host.fleet.roster import Roster
+from earmark_host.fleet.roster import Reports, Roster
 from earmark_host.fleet.tables import table_lines
 
 if TYPE_CHECKING:
-    from earmark_host.fleet.operator import Operator
+    from earmark_host.fleet.canary import TrialPlan
+    from earmark_host.fleet.operator import Answerable, Operator
 
 _KEY = "operator.key"
 _LATER = "`earmark fleet devices` shows outcomes later."
 _MAX_NAMED = 10
+_WATCH_S = 300.0
+_LEAST_TIME_TO_APPLY_S = 120.0
 
 _sending_options = together(
     broker_options,
@@ -59,6 +64,28 @@ _sending_options = together(
         help="Seconds for outcomes.",
     ),
 )
+_canary_options = together(
+    click.option(
+        "--canaries",
+        "canary_count",
+        type=click.IntRange(1, 100),
+        metavar="N",
+        help="Try it on this many healthy devices first.",
+    ),
+    click.option(
+        "--canary",
+        "canary_names",
+        metavar="ID",
+        multiple=True,
+        help="Try it on this device first. May be repeated.",
+    ),
+    click.option(
+        "--watch",
+        type=Between(0, 86_400),
+        help=f"Seconds for which the canaries must stay healthy.  [default: {_WATCH_S:g}]",
+    ),
+    click.option("--keep-canaries", is_flag=True, help="Do not put them back if they fail."),
+)
 
 
 def _operator_module() -> ModuleType:
@@ -76,6 +103,7 @@ def keygen(output: Path) -> None:
 
 @click.command()
 @_sending_options
+@_canary_options
 @click.option(
     "--classes",
     metavar="A,B|all",
@@ -125,31 +153,56 @@ def configure(
         parse_rules(rules),
         HoursChange(spans if hours else None, latitude, longitude),
     )
-    _send(lambda operator: operator.configure(change, reset), **sending)
+    _change(lambda operator: operator.settings_commands(change, reset), reset, None, **sending)
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", required=False)
 @_sending_options
-def deploy(model: str, **sending: Any) -> None:
+@_canary_options
+@click.option("--reset", is_flag=True, help="Remove the model that was sent to this target.")
+def deploy(model: str | None, reset: bool, **sending: Any) -> None:
     """Send MODEL to devices or groups. Each device tries it before it switches."""
-    loaded = load_model(model)
-    if not edgetpu.is_compiled(loaded):
+    if reset == (model is not None):
+        raise SettingError("A deployment needs either a model or --reset", "Give one of them.")
+    loaded = None if model is None else load_model(model)
+    if loaded:
+        _operator_module().split_model(loaded)
+    if loaded and not edgetpu.is_compiled(loaded):
         # So that no device fetches what cannot listen.
         build_detector(loaded, BuildOptions(accelerator="cpu"))
-    chunks = _operator_module().split_model(loaded)
-    _send(lambda operator: operator.deploy(loaded.card.name, chunks), **sending)
+    sha256 = loaded.card.sha256 if loaded else None
+    _change(lambda operator: operator.model_commands(loaded), reset, sha256, **sending)
 
 
-def _send(
-    act: Callable[["Operator"], list[Command]],
+@click.command()
+@_sending_options
+@click.option("--only", type=click.Choice(KINDS), help="Undo the last change of this kind.")
+def rollback(only: Kind | None, wait: float, **reaching: Any) -> None:
+    """Undo the last change to devices or groups. Each further rollback goes one step further."""
+    with _connected(**reaching) as operator:
+        from earmark_host.fleet.rollback import roll_back
+
+        _show_outcomes(operator, roll_back(operator, (only,) if only else KINDS, _say), wait)
+
+
+def _say(text: str) -> None:
+    click.echo(_plain(text), err=True)
+
+
+def _plain(text: str) -> str:
+    """A device's words must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+@contextmanager
+def _connected(
     broker: str | None,
     config: str | None,
     key: Path,
     devices: tuple[str, ...],
     groups: tuple[str, ...],
-    wait: float,
-) -> None:
+) -> Iterator["Operator"]:
     if not (devices or groups):
         raise SettingError("A change needs a target", "Give --device or --group.")
     named = (("group", groups), ("device", devices))
@@ -158,31 +211,134 @@ def _send(
     with closing(
         module.Operator(broker_from(broker, config), module.Signer.load(key), targets)
     ) as operator:
-        sent = act(operator)
+        yield operator
+
+
+def _change(
+    make: Callable[["Operator"], list[Command]],
+    reset: bool,
+    sha256: str | None,
+    wait: float,
+    canary_count: int | None,
+    canary_names: tuple[str, ...],
+    watch: float | None,
+    keep_canaries: bool,
+    **reaching: Any,
+) -> None:
+    if canary_count and canary_names:
+        raise SettingError("Canaries are either counted or named", "Give --canaries or --canary.")
+    has_trial = bool(canary_count or canary_names)
+    if not has_trial and (watch is not None or keep_canaries):
+        raise SettingError("There are no canaries to watch", "Give --canaries or --canary.")
+    with _connected(**reaching) as operator:
+        if has_trial:
+            from earmark_host.fleet.canary import TrialPlan
+
+            watch_s = _WATCH_S if watch is None else watch
+            apply_s = max(wait, watch_s, _LEAST_TIME_TO_APPLY_S)
+            plan = TrialPlan(canary_count, canary_names, watch_s, apply_s)
+            _try_first(operator, make(operator), plan, sha256, keep_canaries, wait)
+        operator.send(sent := make(operator), reset=reset)
         for command in sent:
-            click.echo(
-                f"The broker holds change {command.sequence} for {command.target}.", err=True
-            )
+            _say(f"The broker holds change {command.sequence} for {command.target}.")
+        _show_outcomes(operator, {command.target: command for command in sent}, wait)
+
+
+def _try_first(
+    operator: "Operator",
+    commands: list[Command],
+    plan: "TrialPlan",
+    sha256: str | None,
+    keep: bool,
+    wait: float,
+) -> None:
+    """Raise unless the canaries stay healthy."""
+    from earmark_host.fleet.canary import Trial, end_trial
+
+    trial = Trial(operator, commands, plan)
+    flags = " ".join(f"--{target.replace('/', ' ')}" for target in operator.targets)
+    mend = f"To put them back, run `earmark fleet rollback {flags}`."
+    _say(f"Trying it on {', '.join(trial.canaries)} first.")
+    try:
+        trial.begin()
+        failures = trial.watch(sha256, _say)
+        cause = " ".join(f"The canary {name} failed. {why}" for name, why in failures.items())
+    except KeyboardInterrupt:
+        cause = "The trial was interrupted."
+    except SettingError as error:
+        cause = str(error)
+    except DeliveryError as error:
+        raise DeliveryError(f"{error.cause}, so canaries may still be on trial", mend) from error
+    operator.forget_records()
+    if not cause:
+        _say("The canaries stayed healthy.")
+        return
+    if keep:
+        raise DeliveryError(_plain(cause), f"Only the canaries have the change. {mend}")
+    _say(f"{cause} Putting the canaries back.")
+    try:
+        sent, _ = end_trial(operator, commands[0].kind) or ({}, [])
         by_target = operator.outcomes(sent, wait)
+    except DeliveryError as error:
+        raise DeliveryError(f"{error.cause}, so canaries may still be on trial", mend) from error
+    _print_answers(by_target)
+    fix = "No other device got the change, and the canaries are back."
+    if late := [
+        t for t, x in by_target.items() if all(r.outcome == "rejected" for r in x.values())
+    ]:
+        names = _some([target.removeprefix("device/") for target in late])
+        fix = f"No other device got the change. The broker holds the way back for {names}. {_LATER}"
+    raise DeliveryError(_plain(cause), fix)
+
+
+def _print_answers(by_target: Mapping[str, Reports]) -> list[ChangeMessage]:
     answers = [answer for reports in by_target.values() for answer in sorted(reports.items())]
     rows = [msgspec.structs.asdict(report) | {"device": name} for name, report in answers]
     click.echo("".join(table_lines(rows, ("device", "outcome", "detail"), "tsv")), nl=False)
-    for hint in _hints(sent[0], [report for _, report in answers]):
-        click.echo(hint, err=True)
+    return [report for _, report in answers]
+
+
+def _show_outcomes(operator: "Operator", sent: Mapping[str, "Answerable"], wait: float) -> None:
+    answers = _print_answers(by_target := operator.outcomes(sent, wait))
+    if any(command.kind == "settings" for command in sent.values()):
+        for hint in _hints(answers):
+            _say(hint)
     if not wait:
-        click.echo(_LATER, err=True)
+        _say(_LATER)
         return
     errors = []
     for target, reports in by_target.items():
         try:
             _explain_silence(operator.rosters[target], target, reports)
+            _name_old_devices(operator.rosters[target], sent[target])
         except DeliveryError as error:
             errors.append(error)
     if errors:
         causes, fixes = zip(*((error.cause, error.fix) for error in errors), strict=True)
         raise DeliveryError(". ".join(causes), " ".join(dict.fromkeys(fixes)))
-    if any(report.outcome in ("rejected", "rolled_back") for _, report in answers):
+    if any(report.outcome in ("rejected", "rolled_back") for report in answers):
         sys.exit(1)
+
+
+def _name_old_devices(roster: Roster, command: "Answerable") -> None:
+    """Raise if any cannot follow the command, whether or not it is online to say so."""
+    devices = (roster.device(name) for name in roster.candidates())
+    old = {x.name: x.version for x in devices if x.is_old and x.name not in roster.without_key()}
+    if not old:
+        return
+    who = f"{_some(list(old))} (Earmark {_plain(', '.join(sorted(set(old.values()))))})"
+    if command.format_version > 1:
+        raise DeliveryError(
+            f"A deployed model cannot be removed from {who}",
+            "Upgrade, and it follows then. Or send the model that you want with `deploy`.",
+        )
+    if command.kind == "model" and command.target.startswith("device/"):
+        _say(f"Until {who} is upgraded, its group's next model will replace this one.")
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+    return ", ".join(map(repr, names[:_MAX_NAMED])) + more
 
 
 def _explain_silence(roster: Roster, target: str, answered: Collection[str]) -> None:
@@ -199,9 +355,8 @@ def _explain_silence(roster: Roster, target: str, answered: Collection[str]) -> 
     if not answered and candidates == roster.without_key():
         fix = "Put the lines that `earmark fleet keygen` printed in its config."
         raise DeliveryError(f"{name} takes no remote changes", fix)
-    if silent := [repr(device) for device in candidates if device not in answered]:
-        more = f" and {len(silent) - _MAX_NAMED} more" if len(silent) > _MAX_NAMED else ""
-        click.echo(f"No answer yet from {', '.join(silent[:_MAX_NAMED])}{more}. {_LATER}", err=True)
+    if silent := [device for device in candidates if device not in answered]:
+        _say(f"No answer yet from {_some(silent)}. {_LATER}")
     ignoring = (roster.awaited() or set()) - {*answered, *roster.without_key()}
     if kind == "group" and ignoring:
         # Mosquitto accepts the subscription of a login that may not read, and sends it nothing.
@@ -212,13 +367,11 @@ def _explain_silence(roster: Roster, target: str, answered: Collection[str]) -> 
         )
 
 
-def _hints(command: Command, reports: Collection[ChangeMessage]) -> Iterator[str]:
-    if command.settings is None:
-        return
+def _hints(reports: Collection[ChangeMessage]) -> Iterator[str]:
     if any("place is not known" in report.detail for report in reports):
         yield "Send the place with --latitude and --longitude."
     if any(r.outcome == "rejected" and r.sequence and not r.rejected for r in reports):
         yield "That device rejects later changes too, until the setting is replaced or --reset."
 
 
-COMMANDS = (keygen, configure, deploy)
+COMMANDS = (keygen, configure, deploy, rollback)

@@ -4,11 +4,10 @@ import base64
 import hashlib
 import logging
 import os
-import threading
 import time
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
@@ -24,28 +23,40 @@ from earmark.messages import commands
 from earmark.messages.commands import (
     ChangeMessage,
     Command,
+    Envelope,
     Kind,
     Manifest,
     Settings,
+    StandIn,
+    chunk_digest,
+    chunk_topic,
+    command_topic,
     flatten,
+    kept_chunk_topic,
     unflatten,
 )
 from earmark.messages.common import topic
 from earmark.messages.settings import MAX_LISTED
 from earmark.messages.verifier import Verifier
 from earmark.mqtt.broker import Broker
-from earmark.mqtt.connection import Connector, Incoming, topic_refusal
-from earmark.support.clock import uptime_s
+from earmark.mqtt.connection import Incoming
 from earmark.support.files import write_atomically
 from earmark.support.state_dir import user_state_dir
+from earmark.support.versions import version_of
 from earmark.tables.text import read_text
+from earmark_host.fleet.change_history import (
+    HISTORY_CONTEXT,
+    HISTORY_VERSION,
+    Entry,
+    History,
+    history_topic,
+)
+from earmark_host.fleet.operator_link import ANSWER_S, OperatorLink
 from earmark_host.fleet.roster import Reports, Roster
 
 _log = logging.getLogger(__name__)
 
-_ANSWER_S = 30.0
-# Nothing marks the end of the retained messages, and not every broker sends them in order.
-_QUIET_S = 1.0
+Answerable = Command | Envelope
 
 
 class Signer:
@@ -84,9 +95,9 @@ class Signer:
             raise SettingError(cause, "Give the file that `earmark fleet keygen` wrote.")
         return cls(key)
 
-    def sign(self, command: object) -> bytes:
+    def sign(self, command: object, context: bytes = commands.CONTEXT) -> bytes:
         body = msgspec.json.encode(command)
-        return base64.b64encode(self._key.sign(commands.CONTEXT + body)) + b"\n" + body
+        return base64.b64encode(self._key.sign(context + body)) + b"\n" + body
 
 
 def split_model(model: Model) -> list[bytes]:
@@ -95,147 +106,267 @@ def split_model(model: Model) -> list[bytes]:
         raise ModelError(
             f"The model is over {limit // 10**6} MB", "Copy it to the devices instead."
         )
-    return [
-        bundle[at : at + commands.CHUNK_BYTES] for at in range(0, len(bundle), commands.CHUNK_BYTES)
-    ]
+    return commands.split_bundle(bundle)
+
+
+def model_command(target: str, sequence: int, model: Manifest | None) -> Command:
+    return Command(format_version=1 if model else 2, target=target, sequence=sequence, model=model)
+
+
+@dataclass
+class Record:
+    """What the broker holds of one target's settings, or of its model."""
+
+    target: str
+    kind: Kind
+    message: Command | Envelope | None
+    history: History
+
+    @property
+    def last(self) -> Command | None:
+        return self.message.own if isinstance(self.message, Envelope) else self.message
+
+    def next_sequence(self) -> int:
+        """This is the time in ms, which keeps rising even if the broker forgets."""
+        given = max(self.history.sequence, self.message.sequence if self.message else 0)
+        return max(round(1_000 * time.time()), given + 1)
 
 
 class Operator:
     """Commands are retained, so that a device which is away finds the last one when it is back."""
 
     def __init__(self, broker: Broker, signer: Signer, targets: Sequence[str]) -> None:
-        self._broker, self._signer, self._targets = broker, signer, targets
+        self._broker, self._signer, self.targets = broker, signer, targets
+        self._verifier = Verifier(signer.public_key)
         kind, _, name = targets[0].partition("/")
         self._devices = name if kind == "device" and len(targets) == 1 else "+"
-        self._news = threading.Event()
-        connector = Connector(
-            broker, f"earmark-operator-{uuid.uuid4().hex[:8]}", None, self._news.set
-        )
-        self._connection = connector.connect()
-        self._changed: set[str] | None = None  # the settings named in this change, by name
+        self.link = OperatorLink(broker)
+        self.changed: set[str] | None = None  # the settings named in this change, by name
         self.rosters = {target: Roster(target) for target in targets}
+        self._records: dict[tuple[str, Kind], Record] = {}
+        self._chunks: dict[Manifest, list[bytes]] = {}
+        self._kept: set[tuple[str, Manifest]] = set()  # known to be whole on the broker
+        self._awaited_kinds: set[Kind] = set()
 
-    def configure(self, change: Settings, reset: bool) -> list[Command]:
-        """Each carries its target's earlier changes too, since a device may have missed those."""
-        named, new = flatten(change), []
-        self._changed = None if reset else set(named)
-        for target in self._targets:
-            known = filter(None, (self._last(target, "settings"), self._last_sent(target)))
-            last = max(known, key=lambda command: command.sequence, default=None)
-            before = last.settings if last and last.settings and not reset else Settings()
-            rules = merged_changes(before.rules, change.rules)
-            settings = replace(unflatten(flatten(before) | named), rules=rules)
-            new.append(Command(target=target, sequence=_after(last), settings=settings))
-        self._send(new)
-        try:
-            for command in new:
-                write_atomically(self._copy_path(command.target), self._signer.sign(command))
-        except DeliveryError as error:
-            _log.warning("The change is sent, but only the broker has a copy. %s", error)
-        return new
+    def records(self, targets: Sequence[str], kind: Kind) -> list[Record]:
+        new = [target for target in targets if (target, kind) not in self._records]
+        found = self._read(
+            [x for t in new for x in (command_topic(t, kind), history_topic(t, kind))]
+        )
+        for target in new:
+            payloads = [found.get(name := command_topic(target, kind), b"")]
+            # A broker that crashed may have forgotten it, and the next change would then undo it.
+            with suppress(OSError):
+                payloads += [self._copy_path(target).read_bytes()] if kind == "settings" else []
+            known = filter(None, (self._opened(name, payload) for payload in payloads))
+            message = max(known, key=lambda each: each.sequence, default=None)
+            history = self._history(target, kind, found.get(history_topic(target, kind), b""))
+            self._records[target, kind] = Record(target, kind, message, history)
+        return [self._records[target, kind] for target in targets]
+
+    def forget_records(self) -> None:
+        """Another operator may have changed them meanwhile."""
+        self._records.clear()
+
+    def _read(self, topics: Sequence[str]) -> dict[str, bytes]:
+        return self.link.read(topics, command_topic(self.targets[0], "none"))
+
+    def _opened(self, name: str, payload: bytes) -> Command | Envelope | None:
+        with suppress(ValueError):
+            return self._verifier.open(name, payload)
+        return None
+
+    def _history(self, target: str, kind: Kind, payload: bytes) -> History:
+        with suppress(ValueError):
+            body = self._verifier.signed_body(payload, HISTORY_CONTEXT)
+            if (version := version_of(body)) > HISTORY_VERSION:
+                cause = f"The history of {target} has format {version}"
+                raise DeliveryError(cause, "Upgrade Earmark on this computer.")
+            history = msgspec.json.decode(body, type=History)
+            if (history.target, history.kind) == (target, kind):
+                return history
+        return History(target=target, kind=kind)
 
     def _copy_path(self, target: str) -> Path:
         mark = f"{self._signer.public_key} {self._broker} {target}".encode()
         return user_state_dir() / ".sent-settings" / hashlib.sha256(mark).hexdigest()[:32]
 
-    def _last_sent(self, target: str) -> Command | None:
-        """A broker that crashed may have forgotten it, and the next change would then undo it."""
-        name = commands.command_topic(target, "settings")
-        try:
-            return Verifier(self._signer.public_key).open(
-                name, self._copy_path(target).read_bytes()
+    def stand_ins(self, own: Record) -> list[StandIn]:
+        """Return those of a device that no later command to their group has ended."""
+        listed = own.message.stand_ins if isinstance(own.message, Envelope) else ()
+        records = self.records([each.command.target for each in listed], own.kind)
+        return [
+            each
+            for each, record in zip(listed, records, strict=True)
+            if record is own or not record.last or record.last.sequence < each.command.sequence
+        ]
+
+    def settings_commands(self, change: Settings, reset: bool) -> list[Command]:
+        """Each carries its target's earlier changes too, since a device may have missed those."""
+        named, new = flatten(change), []
+        self.changed = None if reset else set(named)
+        for record in self.records(self.targets, "settings"):
+            before = (record.last and not reset and record.last.settings) or Settings()
+            rules = merged_changes(before.rules, change.rules)
+            settings = replace(unflatten(flatten(before) | named), rules=rules)
+            new.append(
+                Command(target=record.target, sequence=record.next_sequence(), settings=settings)
             )
-        except (OSError, ValueError):
-            return None
-
-    def deploy(self, name: str, chunks: list[bytes]) -> list[Command]:
-        manifest, new = Manifest(name, tuple(map(commands.chunk_digest, chunks))), []
-        for target in self._targets:
-            last = self._last(target, "model")
-            stale = len(last.model.chunk_digests) - len(chunks) if last and last.model else 0
-            self._publish(
-                {commands.chunk_topic(target, n): c for n, c in enumerate(chunks + [b""] * stale)}
-            )
-            new.append(Command(target=target, sequence=_after(last), model=manifest))
-        return self._send(new)
-
-    def _subscribe(self, *topics: str) -> None:
-        self._connection.subscribe(*topics)
-        if not self._connection.subscribed.wait(_ANSWER_S):
-            raise DeliveryError(f"The broker {self._broker} does not answer", "See its log.")
-
-    def _messages(self, wait_s: float) -> Iterator[Incoming | None]:
-        """What comes within that time, and None each time that no retained one has for a while."""
-        connection, deadline_s = self._connection, uptime_s() + wait_s
-        quiet_at_s = uptime_s() + _QUIET_S
-        while (left_s := deadline_s - uptime_s()) > 0 and not connection.closed.is_set():
-            self._news.clear()
-            if connection.inbox:
-                connection.acknowledge(message := connection.inbox.popleft())
-                quiet_at_s = uptime_s() + _QUIET_S if message.retained else quiet_at_s
-                yield message
-            elif uptime_s() < quiet_at_s:
-                self._news.wait(min(left_s, quiet_at_s - uptime_s()))
-            else:
-                yield None
-                self._news.wait(left_s)
-
-    def _last(self, target: str, kind: Kind) -> Command | None:
-        name, marker = (commands.command_topic(target, leaf) for leaf in (kind, "none"))
-        # From a broker that keeps order, all of a retained message has come by the second answer.
-        for each in (name, marker):
-            self._subscribe(each)
-        try:
-            for message in self._messages(_ANSWER_S):
-                if message is None:
-                    break
-                if message.topic == name:
-                    with suppress(ValueError):
-                        return Verifier(self._signer.public_key).open(name, message.payload)
-            return None
-        finally:
-            for each in (name, marker):
-                self._connection.unsubscribe(each)
-
-    def _send(self, new: list[Command]) -> list[Command]:
-        payloads = {commands.command_topic(x.target, x.kind): self._signer.sign(x) for x in new}
-        if max(map(len, payloads.values())) > commands.MAX_COMMAND_BYTES:
-            raise SettingError("The change is too large to send", "Use --reset, and fewer rules.")
-        # First, since a device's next report would replace its answer to this change.
-        self._subscribe(topic(self._devices, f"change/{new[0].kind}"))
-        self._publish(payloads)
         return new
 
-    def _publish(self, payloads: Mapping[str, bytes]) -> None:
-        connection = self._connection
-        waiting = {
-            connection.publish(name, payload, True): name for name, payload in payloads.items()
-        }
-        while waiting:
-            self._news.clear()
-            if connection.acknowledgements:
-                message_id, refusal = connection.acknowledgements.popleft()
-                name = waiting.pop(message_id)
-                if refusal:
-                    raise topic_refusal(self._broker, name, refusal)
-            elif connection.closed.is_set() or not self._news.wait(_ANSWER_S):
-                raise DeliveryError(f"Lost the broker {self._broker}", "Run the command again.")
+    def model_commands(self, model: Model | None) -> list[Command]:
+        """Without a model, they remove their targets' models."""
+        manifest = None
+        if model:
+            chunks = split_model(model)
+            manifest = Manifest(model.card.name, tuple(map(chunk_digest, chunks)))
+            self._chunks[manifest] = chunks
+        records = self.records(self.targets, "model")
+        return [model_command(each.target, each.next_sequence(), manifest) for each in records]
 
-    def outcomes(self, sent: Sequence[Command], wait_s: float) -> dict[str, Reports]:
-        """By target. The wait ends when all that are online have given their last word."""
-        reports: dict[str, Reports] = {command.target: {} for command in sent}
-        if not wait_s:
-            return reports
+    def send(
+        self, new: Sequence[Command], restored: Entry | None = None, reset: bool = False
+    ) -> None:
+        """A rollback gives the entry that it has `restored`. A `reset` ends all stand-ins."""
+        messages = [self._with_stand_ins(command, reset) for command in new]
+        for message in messages:
+            self._signed(message)
+        self.listen_for_answers(new[0].kind)
+        for command, message in zip(new, messages, strict=True):
+            (record,) = self.records([command.target], command.kind)
+            last, history = record.last, record.history
+            if last and last.model and not history.find(last.sequence):
+                self._keep_unrecorded(last, last.model)
+            history = (
+                history.adding(last, restored) if restored else history.after_change(last, command)
+            )
+            self.save_history(record, history)
+            if command.kind == "model":
+                self.keep_model(command)
+                chunks = self._chunks[command.model] if command.model else []
+                stale = len(last.model.chunk_digests) - len(chunks) if last and last.model else 0
+                numbered = enumerate(chunks + [b""] * stale)
+                self.link.publish({chunk_topic(command.target, n): c for n, c in numbered})
+            self._publish(record, message)
+            if history.canaries:
+                self.save_history(record, history.without_trial())
+
+    def _with_stand_ins(self, command: Command, reset: bool) -> Command | Envelope:
+        """A change to a device must not end what it has in place of its groups' commands."""
+        target, kind = command.target, command.kind
+        (own,) = self.records([target], kind)
+        if reset or not (others := [x for x in self.stand_ins(own) if x.command.target != target]):
+            return command
+        return Envelope(
+            target=target,
+            sequence=command.sequence,
+            kind=kind,
+            own=command,
+            stand_ins=tuple(others),
+        )
+
+    def send_stand_ins(self, own: Record, stand_ins: Sequence[StandIn]) -> Envelope:
+        envelope = Envelope(
+            target=own.target,
+            sequence=own.next_sequence(),
+            kind=own.kind,
+            own=own.last,
+            stand_ins=tuple(stand_ins),
+        )
+        self.listen_for_answers(own.kind)
+        self._publish(own, envelope)
+        return envelope
+
+    def _signed(self, message: Command | Envelope) -> bytes:
+        if len(payload := self._signer.sign(message)) > commands.MAX_COMMAND_BYTES:
+            fix = (
+                "Use --reset, and fewer rules." if message.kind == "settings" else "Use no canary."
+            )
+            raise SettingError("The change is too large to send", fix)
+        return payload
+
+    def _publish(self, record: Record, message: Command | Envelope) -> None:
+        payload, record.message = self._signed(message), message
+        self.link.publish({command_topic(message.target, message.kind): payload})
+        if message.kind == "settings":
+            try:
+                write_atomically(self._copy_path(message.target), payload)
+            except DeliveryError as error:
+                _log.warning("The change is sent, but only the broker has a copy. %s", error)
+
+    def save_history(self, record: Record, history: History) -> None:
+        """Also delete the chunks of the models that have dropped out of it."""
+        target, dropped = record.target, record.history.models - history.models
+        self.link.publish({name: b"" for model in dropped for name in _kept_topics(target, model)})
+        record.history = history
+        payload = self._signer.sign(history, HISTORY_CONTEXT)
+        self.link.publish({history_topic(target, record.kind): payload})
+
+    def keep_model(self, command: Command) -> None:
+        if (model := command.model) and (command.target, model) not in self._kept:
+            names = _kept_topics(command.target, model)
+            self.link.publish(dict(zip(names, self._chunks[model], strict=True)))
+            self._kept.add((command.target, model))
+
+    def _keep_unrecorded(self, last: Command, model: Manifest) -> None:
+        """An earlier release left its model only in the chunks that are about to be replaced."""
+        names = [chunk_topic(last.target, number) for number in range(len(model.chunk_digests))]
+        if model in self._chunks or self._fetch(names, model):
+            self.keep_model(last)
+
+    def fetch_kept(self, target: str, model: Manifest) -> None:
+        if not self._fetch(_kept_topics(target, model), model):
+            cause = f"The broker no longer has the whole of the model {model.name}"
+            raise DeliveryError(cause, "Send it with `earmark fleet deploy`.")
+        self._kept.add((target, model))
+
+    def _fetch(self, names: Sequence[str], model: Manifest) -> bool:
+        found = self._read(names)
+        chunks = [found.get(name, b"") for name in names]
+        if is_whole := tuple(map(chunk_digest, chunks)) == model.chunk_digests:
+            self._chunks[model] = chunks
+        return is_whole
+
+    def listen_for_answers(self, kind: Kind) -> None:
+        """Call this before sending, since a device's next report would replace its answer."""
+        if kind not in self._awaited_kinds:
+            self._awaited_kinds.add(kind)
+            self.link.subscribe(topic(self._devices, f"change/{kind}"))
+
+    def _follow_devices(self) -> None:
         # Every device's status, even for one device, to suggest a name in place of a wrong one.
         names = [topic("+", "status"), *(topic(self._devices, x) for x in ("status", "health"))]
-        self._subscribe(*dict.fromkeys(names))
-        has_group = any(target.startswith("group/") for target in reports)
-        for message in self._messages(wait_s):
+        self.link.subscribe(*dict.fromkeys(names))
+
+    def survey(self) -> None:
+        """Fill the rosters from the retained messages."""
+        self._follow_devices()
+        for message in self.messages(ANSWER_S):
+            if message is None:
+                return
+
+    def messages(self, wait_s: float) -> Iterator[Incoming | None]:
+        for message in self.link.messages(wait_s):
             if message:
-                for command in sent:
-                    self.rosters[command.target].note(message)
-                    if report := self._answer_to(command, message):
-                        reports[command.target][message.topic.split("/")[1]] = report
+                for roster in self.rosters.values():
+                    roster.note(message)
+            yield message
+
+    def outcomes(self, sent: Mapping[str, Answerable], wait_s: float) -> dict[str, Reports]:
+        """By target. The wait ends when all that are online have given their last word."""
+        reports: dict[str, Reports] = {target: {} for target in sent}
+        if not (wait_s and sent):
+            return reports
+        self.rosters |= {target: Roster(target) for target in sent if target not in self.rosters}
+        self._follow_devices()
+        has_group = any(target.startswith("group/") for target in reports)
+        for message in self.messages(wait_s):
+            for target, command in sent.items():
+                if message and (report := self.answer_to(command, message)):
+                    name = message.topic.split("/")[1]
+                    is_only = list(sent) == list(self.targets[:1])
+                    if report.sequence or is_only or name in self.rosters[target].candidates():
+                        reports[target][name] = report
             # A group's members are known only once the retained messages have ended.
             if not (message and has_group) and all(
                 self.rosters[target].has_answered(each) for target, each in reports.items()
@@ -243,32 +374,30 @@ class Operator:
                 break
         return reports
 
-    def _answer_to(self, command: Command, message: Incoming) -> ChangeMessage | None:
+    def answer_to(self, command: Answerable, message: Incoming) -> ChangeMessage | None:
         if not message.topic.endswith(f"/change/{command.kind}"):
             return None
         try:
             report = msgspec.json.decode(message.payload, type=ChangeMessage)
         except (ValueError, RecursionError, msgspec.MsgspecError):
             return None
-        # A device with another key cannot say which command it refused.
+        # A device with another key, or an older release, cannot say which command it refused.
         if report.sequence is None and not message.retained:
-            is_meant = message.topic.split("/")[1] in self.rosters[command.target].candidates()
-            return report if is_meant or len(self.rosters) == 1 else None
+            return report
         if (report.target, report.sequence) != (command.target, command.sequence):
             return None
         if not 0 < len(report.rejected) < MAX_LISTED:
             return report
         # A device that was away cannot tell this change's settings from those of earlier ones.
-        if self._changed is None or self._changed & set(report.rejected):
+        if self.changed is None or self.changed & set(report.rejected):
             return replace(report, outcome="rejected")
         if report.outcome == "rejected":
             return replace(report, outcome="applied", detail=f"Still rejected: {report.detail}")
         return report
 
     def close(self) -> None:
-        self._connection.close()
+        self.link.close()
 
 
-def _after(last: Command | None) -> int:
-    """The time in ms, which keeps rising even if the broker forgets."""
-    return max(round(1_000 * time.time()), last.sequence + 1 if last else 1)
+def _kept_topics(target: str, model: Manifest) -> list[str]:
+    return [kept_chunk_topic(target, model, n) for n in range(len(model.chunk_digests))]

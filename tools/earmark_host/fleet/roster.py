@@ -14,12 +14,34 @@ Reports = dict[str, ChangeMessage]  # by device
 
 class _Health(msgspec.Struct):
     settings: EffectiveSettings | None = None
+    version: str = ""
+    model_sha256: str | None = None
+    state: str = ""
+    problems: tuple[str, ...] = ()
 
 
 @dataclass
-class _Device:
+class Device:
+    """What a device last said of itself."""
+
+    name: str
     is_offline: bool = False
     settings: EffectiveSettings | None = None  # None if it is too old to say
+    version: str = ""
+    model_sha256: str | None = None
+    state: str = ""
+    problems: tuple[str, ...] = ()
+
+    @property
+    def is_old(self) -> bool:
+        """Whether it knows only commands of format 1. The model's hash came with format 2."""
+        return bool(self.version) and self.model_sha256 is None
+
+    @property
+    def targets(self) -> list[str]:
+        """These are the targets that it follows, the weakest first."""
+        groups = self.settings.groups if self.settings else ()
+        return [*(f"group/{name}" for name in groups), f"device/{self.name}"]
 
 
 class Roster:
@@ -27,7 +49,7 @@ class Roster:
 
     def __init__(self, target: str) -> None:
         self._kind, _, self._name = target.partition("/")
-        self._devices: dict[str, _Device] = {}
+        self._devices: dict[str, Device] = {}
         # AWS IoT Core gives a wildcard no retained messages, and an ACL may hide them.
         self._is_readable = False
 
@@ -35,15 +57,19 @@ class Roster:
         root, name, leaf = message.topic.split("/", 2)
         if root != "earmark" or not message.payload:
             return
-        device = self._devices.setdefault(name, _Device())
+        device = self._devices.setdefault(name, Device(name))
         if leaf == "status":
             device.is_offline = message.payload == OFFLINE
             self._is_readable |= message.retained
         elif leaf == "health":
             try:
-                device.settings = msgspec.json.decode(message.payload, type=_Health).settings
+                health = msgspec.json.decode(message.payload, type=_Health)
             except (ValueError, RecursionError, msgspec.MsgspecError):
-                device.settings = None
+                health = _Health()
+            vars(device).update(msgspec.structs.asdict(health))
+
+    def device(self, name: str) -> Device:
+        return self._devices.get(name) or Device(name)
 
     def candidates(self) -> list[str]:
         """Those that the target means, or may mean."""

@@ -32,5 +32,8 @@ def settings_by_name(stored: Mapping[str, Any] | None) -> dict[str, str]:
     shown["rejected"] = ",".join(
         f"{name} of {target}" for target, names in settings.rejected.items() for name in names
     )
+    shown["model_from"] = settings.model_from
+    shown["on_trial"] = ",".join(settings.on_trial)
+    shown["held_back"] = ",".join(settings.held_back)
     shown["truncated"] = "yes" if settings.truncated else ""
     return {name: text for name, text in shown.items() if text}
