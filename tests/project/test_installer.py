@@ -1,6 +1,7 @@
 """The installer, laying its files out in a folder. test_units.py runs it for real."""
 
 import os
+import re
 import shutil
 import sys
 
@@ -8,7 +9,6 @@ import pytest
 from packaging.version import Version
 
 from earmark.config.loading import load_config
-from earmark.service.environment_file import parse_environment
 from helpers import ROOT, assert_refused, assert_same_events, table_events
 from installing import new_environment, pip, requirements, run
 
@@ -109,37 +109,14 @@ def test_a_coral_on_trixie_gets_its_library_and_keeps_litert(tmp_path):
 def test_a_32_bit_system_on_a_64_bit_kernel_installs_as_32_bit(install, tmp_path):
     stand_in(tmp_path, "getconf", "echo 32")
     stand_in(tmp_path, "uname", "echo aarch64")
-    stand_in(tmp_path, "linux32", f'echo "$@" >{tmp_path}/ran')
-    install("home")
-    program, *arguments = (tmp_path / "ran").read_text().split()
-    assert (arguments[0], arguments[-1][-5:]) == ("install", "[mic]")
-    assert Version(run(program, "--version").stdout.split()[1]) >= Version("24.1")
+    noting = f'echo "$@" >{tmp_path}/ran; "$1" -m pip --version >{tmp_path}/pip'
+    stand_in(tmp_path, "linux32", f"{noting}; exit 1")
+    assert_refused(install("home", check=False), 1, "linux32")
+    arguments = (tmp_path / "ran").read_text().split()
+    assert (arguments[3], arguments[-1][-5:]) == ("install", "[mic]")
+    assert Version((tmp_path / "pip").read_text().split()[1]) >= Version("24.1")
+    assert [path.name for path in tmp_path.glob("opt/*/*")] == ["lock"]
     assert {"tflite-runtime>=2.14", "numpy<2"} <= set(requirements("armv8l"))
-
-
-def test_it_turns_the_page_and_alerts_on_and_an_upgrade_keeps_the_token(install, tmp_path):
-    stand_in(tmp_path, "python", f'[ "$1" = -m ] || exec {sys.executable} "$@"')  # installs nothing
-    (tmp_path / "opt/earmark").mkdir(parents=True)
-    stand_in(tmp_path / "opt/earmark", "pip", '[ "$1" = install ]')
-    quick, etc = {"PYTHON": tmp_path / "bin/python"}, tmp_path / "etc/earmark"
-    url = "https://ntfy.example/a?title=$x&y='1'"
-    assert "http://127.0.0.1:8751/" in install("bioacoustic", WEB="8751", **quick).stdout
-    assert (etc / "environment").read_text() == ""
-    assert "token" in install("bioacoustic", WEB="0.0.0.0:9000", ALERT_URL=url, **quick).stdout
-    variables = (etc / "environment").read_text()
-    install("bioacoustic", WEB="[::]:9000", **quick)
-    assert (etc / "environment").read_text() == variables
-    assert len(parse_environment(variables)["EARMARK_WEB_TOKEN"]) == 32
-    config, shipped = load_config(str(etc / "earmark.toml")), load_config("bioacoustic")
-    assert (config.web.host, config.web.port, config.alerts.url) == ("::", 9000, url)
-    assert (config.clips, config.rules) == (shipped.clips, shipped.rules)
-    for wrong in (
-        {"WEB": "80"},
-        {"WEB": 'a":8751'},
-        {"ALERT_URL": 'https://a/"'},
-        {"ALERT_URL": "a"},
-    ):
-        assert_refused(install("home", check=False, **quick, **wrong), 1, *wrong)
 
 
 def test_an_unknown_profile(install):
@@ -148,8 +125,8 @@ def test_an_unknown_profile(install):
 
 def test_systemd_knows_every_setting_of_the_units(checkout, tmp_path):
     for unit in checkout.glob("firmware_configs/*.service"):
-        text = unit.read_text().replace("/opt/earmark/bin/earmark", shutil.which("true"))
+        text = re.sub(r"/\S+bin/earmark\S*", shutil.which("true"), unit.read_text())
         (tmp_path / unit.name).write_text(text)
     units = list(tmp_path.glob("*.service"))
-    assert len(units) == 4
+    assert len(units) == 5
     assert "earmark" not in run("systemd-analyze", "verify", *units).stderr

@@ -1,6 +1,7 @@
 """Runs the installer for real, and the units that it installs, under a real systemd."""
 
 import json
+import shutil
 import sys
 import sysconfig
 import time
@@ -35,6 +36,7 @@ enabled = true
 privacy = false
 send = ["siren"]
 """
+SOONER = "/etc/systemd/system/earmark.service.d/sooner.conf"
 FLEET = ("--db", "sqlite:////var/lib/earmark-fleet/fleet.db", "--format", "jsonl")
 
 pytestmark = [
@@ -64,15 +66,16 @@ def machine(tmp_path_factory, checkout, wheel, room):
         )
         container.run("mosquitto_passwd", "-c", "-b", "/etc/logins", "van", PASSWORD)
         container.run("chown", "nobody", "/etc/logins")
-        container.run("systemd-run", "mosquitto", "-c", "/etc/mosquitto.conf")
+        container.run("systemd-run", "--unit=broker", "mosquitto", "-c", "/etc/mosquitto.conf")
         container.run("groupadd", "gpio")
         sound.chmod(0o755)
         yield container
 
 
-def install(machine, choice, *variables):
-    offline = ("PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels", "PIP_NO_COMPILE=0")
-    machine.run("env", *offline, *variables, "/src/firmware_configs/install.sh", choice)
+def install(machine, choice, *variables, source="/src", check=True):
+    offline = ("PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels", "PIP_NO_COMPILE=0", "TRIAL_S=3")
+    script = f"{source}/firmware_configs/install.sh"
+    return machine.run("env", *offline, *variables, script, choice, check=check)
 
 
 def as_user(machine, user, *arguments):
@@ -88,6 +91,10 @@ def device(machine):
     machine.path("/etc/earmark/earmark.toml").write_text(DEVICE)
     sound = "PULSE_SERVER=unix:/sound/socket\nALSA_CONFIG_PATH=/sound/alsa.conf\n"
     machine.path("/etc/earmark/environment").write_text(LOGIN + sound + AWKWARD)
+    # A trial lasts until the watchdog is next fed.
+    machine.path(SOONER).parent.mkdir()
+    machine.path(SOONER).write_text("[Service]\nWatchdogSec=40\n")
+    machine.run("systemctl", "daemon-reload")
     machine.run("systemctl", "restart", "earmark")
     machine.wait_for_log("earmark", "Connected")
     return machine
@@ -136,10 +143,57 @@ def test_check_as_the_manual_runs_it(device, room, scene):
     device.run("chmod", "640", "/etc/earmark/environment")
 
 
+def test_a_release_that_migrates_the_outbox_and_crashes_loses_no_event(device, room, scene):
+    def stored():
+        time.sleep(1)
+        listed = as_user(device, "earmark-fleet", "fleet", "events", "--classes=siren", *FLEET)
+        return {event["id"] for event in map(json.loads, listed.splitlines())}
+
+    device.run("systemctl", "disable", "--now", "earmark-host", "earmark-dashboard", check=False)
+    before, config = stored(), device.path("/etc/earmark/earmark.toml")
+    device.run("systemctl", "kill", "--signal=STOP", "broker")
+    listened = device.journal("earmark").count("Listening")
+    device.path("/var/lib/earmark/alerted").unlink(missing_ok=True)
+    device.run("systemctl", "restart", "earmark")
+    device.wait_for_log("earmark", "Listening", listened + 1)
+    room.play(scene[: 8 * RATE_HZ])
+    wait_for(device.path("/var/lib/earmark/alerted").exists, "the alert")
+
+    broken = shutil.copytree(device.path("/src"), device.path("/broken"), symlinks=True)
+    with (broken / "edge/earmark/outbox/file.py").open("a") as file:
+        file.write("OUTBOX_VERSION += 1\n")
+    with (broken / "edge/earmark/device/supervisor.py").open("a") as file:
+        file.write("Supervisor.run = lambda self: 1 / 0\n")
+    report = install(device, "home", "WEB=8751", source="/broken", check=False)
+    assert "went back" in report
+    assert "division by zero" in report
+    assert "has not come up either" not in report
+    assert config.read_text() == DEVICE
+    device.run("systemctl", "kill", "--signal=CONT", "broker")
+    wait_for(lambda: stored() - before, "the siren that was queued", 120)
+
+
+def test_bundles_are_installed_as_they_are_and_renewed(device):
+    device.run("earmark", "fleet", "init", "/root/fleet", "--host", "localhost")
+    device.run("earmark", "fleet", "enroll", "--fleet", "/root/fleet", "van")
+    device.run("useradd", "--system", "--user-group", "mosquitto")
+    device.path("/etc/earmark/collector.environment").write_text("")
+    install(device, "/root/fleet/bundles/hub.tar")
+    device.run("systemd-run", "mosquitto", "-c", "/etc/earmark/broker/earmark.conf")
+    for step in (None, "renew"):
+        if step:
+            device.run("earmark", "fleet", step, "--fleet", "/root/fleet", "van")
+        connected = device.journal("earmark").count(":8883 with MQTT")
+        assert "Changed the settings" in install(device, "/root/fleet/bundles/van.tar")
+        device.wait_for_log("earmark", ":8883 with MQTT", connected + 1)
+        rights = device.run("sh", "-c", "stat -c '%a %G' /etc/earmark/earmark*")
+        assert rights == "640 earmark\n" * 4
+    assert "Nothing has changed" in install(device, "/root/fleet/bundles/van.tar")
+    assert "van" in as_user(device, "earmark-fleet", "fleet", "devices", *FLEET)
+
+
 def test_the_watchdog_is_fed_by_audio_and_restarts_a_deaf_device(device, room):
-    override = device.path("/etc/systemd/system/earmark.service.d/sooner.conf")
-    override.parent.mkdir()
-    override.write_text("[Service]\nWatchdogSec=8\nRestartSec=0\n")
+    device.path(SOONER).write_text("[Service]\nWatchdogSec=8\nRestartSec=0\n")
     device.run("systemctl", "daemon-reload")
     device.run("systemctl", "restart", "earmark")
     began_us = int(device.show("earmark", "ActiveEnterTimestampMonotonic"))

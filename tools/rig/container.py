@@ -11,7 +11,7 @@ from typing import Self
 from rig.waiting import wait_for
 
 _NAMESPACES = ("--mount", "--pid", "--net", "--uts", "--ipc", "--cgroup")
-_PATH = "/usr/local/bin:/usr/sbin:/usr/bin"
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
 
 
 def _own_cgroup() -> Path | None:
@@ -29,17 +29,30 @@ def can_boot() -> bool:
     return trial.returncode == 0
 
 
-class Container:
-    """`shared` maps folders of this machine to where they appear inside, read-only."""
+def make_disk(path: Path, size_mb: int) -> Path:
+    subprocess.run(["mkfs.ext4", "-q", path, f"{size_mb}M"], check=True, capture_output=True)
+    return path
 
-    def __init__(self, folder: Path, shared: Mapping[Path, str]) -> None:
+
+class Container:
+    """`shared` maps folders of this machine to where they appear inside, read-only.
+
+    With a `disk`, which `make_disk` makes, its files outlast it and its power can be cut.
+    """
+
+    def __init__(self, folder: Path, shared: Mapping[Path, str], disk: Path | None = None) -> None:
+        self._folder, self._shared, self._disk = folder, shared, disk
+        self._boot()
+
+    def _boot(self) -> None:
         self._cgroup = Path(tempfile.mkdtemp(prefix="earmark-test-", dir=_own_cgroup()))
         self._cgroup.chmod(0o755)
         joining = ("sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', self._cgroup)
         script = Path(__file__).with_suffix(".sh")
-        pairs = [f"{outside}:{inside}" for outside, inside in shared.items()]
+        pairs = [f"{outside}:{inside}" for outside, inside in self._shared.items()]
+        root = (self._folder, self._disk or "")
         self._unshare = subprocess.Popen(
-            [*joining, "unshare", "--kill-child", *_NAMESPACES, script, folder, *pairs],
+            [*joining, "unshare", "--kill-child", *_NAMESPACES, script, *root, *pairs],
             stdin=subprocess.DEVNULL,
         )
 
@@ -52,12 +65,29 @@ class Container:
     def path(self, inside: str) -> Path:
         return Path(f"/proc/{self._pid}/root{inside}")
 
+    @property
+    def entering(self) -> list[str]:
+        """The start of a command line that runs the rest inside, as its root."""
+        nsenter = ["nsenter", "--target", str(self._pid), *_NAMESPACES, "--root", "--wd"]
+        return [*nsenter, "env", "-i", f"PATH={_PATH}", "HOME=/root"]
+
+    def cut_power(self) -> None:
+        """Boot again from what had reached the disk, without what was only in the page cache."""
+        assert self._disk
+        # This keeps the disk mounted, since unmounting would write the cache to it.
+        root = os.open(self.path("/"), os.O_RDONLY)
+        self.__exit__()
+        copy = self._disk.with_suffix(".cut")
+        subprocess.run(["cp", "--sparse=always", self._disk, copy], check=True)
+        os.close(root)
+        copy.replace(self._disk)
+        self._boot()
+        self.__enter__()
+
     def run(self, *command: object, check: bool = True) -> str:
         """As its root. Gives the output and the errors together."""
-        entering = ("nsenter", "--target", str(self._pid), *_NAMESPACES, "--root", "--wd")
         result = subprocess.run(
-            [*entering, *map(str, command)],
-            env={"PATH": _PATH, "HOME": "/root"},
+            [*self.entering, *map(str, command)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

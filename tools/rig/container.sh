@@ -1,10 +1,12 @@
 #!/bin/sh
-# Boots systemd on an empty root in memory, with this machine's /usr read-only.
-# container.py runs it, in new namespaces: container.sh ROOT [OUTSIDE:INSIDE]...
+# Boots systemd on a root of its own, with this machine's /usr read-only. The root is in memory,
+# unless DISK is an ext4 image. container.py runs it, in new namespaces:
+#
+#   container.sh ROOT DISK [OUTSIDE:INSIDE]...
 set -eu
 
-root=$1
-shift
+root=$1 disk=$2
+shift 2
 [ $$ = 1 ] || { echo "Not in namespaces of its own" >&2; exit 1; }
 umask 022
 
@@ -13,20 +15,29 @@ share() { # OUTSIDE INSIDE
     mount --bind -o ro "$1" "$root$2"
 }
 
-mount -t tmpfs -o mode=755 tmpfs "$root"
+if [ -n "$disk" ]; then
+    # With no timed commits, the image gets little more than what programs flush.
+    mount -o loop,commit=600,noauto_da_alloc "$disk" "$root"
+else
+    mount -t tmpfs -o mode=755 tmpfs "$root"
+fi
 cd "$root"
-mkdir -p dev etc/systemd/system proc run sys tmp var/tmp var/log root home old
+mkdir -p dev etc/systemd/system proc run sys tmp var/tmp var/log root home old local
 chmod 1777 tmp var/tmp
-for name in bin sbin lib lib64; do ln -s "usr/$name" "$name"; done
+for name in bin sbin lib lib64; do ln -sfn "usr/$name" "$name"; done
 for folder in /usr /etc/alternatives /var/lib/dpkg; do share "$folder" "$folder"; done
 for pair in "$@"; do share "${pair%%:*}" "${pair#*:}"; done
-mount -t tmpfs -o mode=755 tmpfs usr/local
+mount --bind local usr/local
+mount -t tmpfs -o mode=755 tmpfs run
 
-cp /etc/ld.so.cache /etc/os-release /etc/debian_version /etc/login.defs etc/
-cp /usr/share/base-passwd/passwd.master etc/passwd
-cp /usr/share/base-passwd/group.master etc/group
-echo "127.0.0.1 localhost" >etc/hosts
-systemd-id128 new >etc/machine-id
+if [ ! -e etc/machine-id ]; then
+    cp /etc/ld.so.cache /etc/os-release /etc/debian_version /etc/login.defs etc/
+    cp /usr/share/base-passwd/passwd.master etc/passwd
+    cp /usr/share/base-passwd/group.master etc/group
+    echo "127.0.0.1 localhost" >etc/hosts
+    systemd-id128 new >etc/machine-id
+    sync --file-system .
+fi
 
 # Of the system's units only the journal is kept, so nothing sets up hardware or the kernel.
 mount -t tmpfs tmpfs usr/lib/systemd/system-generators

@@ -1,0 +1,5 @@
+import sys
+
+from earmark_installer.commands import main
+
+sys.exit(main(sys.argv[1:]))
