@@ -93,7 +93,12 @@ def load(folder: Path, url: str, collectors: int) -> None:
     help="Only measure what a fleet of this size costs on PostgreSQL.",
 )
 @click.option("--collectors", type=click.IntRange(1, 8), default=1, help="With --devices.")
-@click.option("--seconds", type=click.IntRange(1), default=30, help="Of each steady phase.")
+@click.option(
+    "--seconds",
+    type=click.IntRange(1),
+    default=20,
+    help="Of health alone. A rate of events runs for twice this.",
+)
 def main(devices: int | None, collectors: int, seconds: int) -> None:
     allow_many_sockets()
     if devices:

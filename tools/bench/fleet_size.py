@@ -23,7 +23,7 @@ from rig.waiting import wait_for
 
 _EVENTS_AN_HOUR = 30  # from each device
 _BURST_EVENTS = 5  # likewise
-_PATIENCE_S = 120
+_PATIENCE_S = 180
 _NONE = Target(high=0)
 
 

@@ -123,14 +123,14 @@ class Swarm:
                 request = ReceiptRequest(request=str(turn), events=dict.fromkeys(ids, "end"))
                 self._publish(device, REQUEST_LEAF, msgspec.json.encode(request))
 
-    def _begin_event(self, number: int) -> None:
+    def _begin_event(self, number: int, length_s: float = _EVENT_S) -> None:
         rng, device, town = self._rng, self._devices[number], number % _TOWNS
         event_id = f"{rng.getrandbits(128):032x}"
         start, end = simulation.event_pair(
             device,
             rng.choice(self._labels),
             time.time(),
-            _EVENT_S,
+            length_s,
             id=event_id,
             latitude=round(rng.gauss(45 + town, _TOWN_DEGREES), 6),
             longitude=round(rng.gauss(town, _TOWN_DEGREES), 6),
@@ -138,7 +138,7 @@ class Swarm:
             side="right",
         )
         self.event_bytes += self._publish(device, "event", start)
-        self._ends.append((time.monotonic() + _EVENT_S, device, event_id, end))
+        self._ends.append((time.monotonic() + length_s, device, event_id, end))
 
     def _end_events(self, now_s: float) -> None:
         while self._ends and self._ends[0][0] <= now_s:
@@ -156,7 +156,7 @@ class Swarm:
             if (early_s := began_s + 2 * number / messages_per_s - time.monotonic()) > 0:
                 time.sleep(max(early_s, 0.005))
             at_time(time.monotonic() - began_s)
-            self._begin_event(self._rng.randrange(len(self._devices)))
+            self._begin_event(self._rng.randrange(len(self._devices)), min(_EVENT_S, length_s / 10))
             self._end_events(time.monotonic())
         self.settle()
         return time.monotonic() - began_s

@@ -53,6 +53,14 @@ def event_count(database: Database, wanted: Filter) -> int:
     return int(database.rows(f"SELECT {total}", *(x for _, values in parts for x in values))[0][0])
 
 
+def rarer_column(database: Database, wanted: Filter) -> str | None:
+    """Returns whose index to follow, if the filter names both classes and inputs."""
+    if wanted.devices or not (wanted.classes and wanted.inputs):
+        return None
+    of_classes = event_count(database, Filter(classes=wanted.classes))
+    return "label" if of_classes < event_count(database, Filter(inputs=wanted.inputs)) else "input"
+
+
 def hourly_activity(database: Database, wanted: Filter, hours: int) -> Row:
     """Of the events that pass the filter, up to its `until_ms` or else to the present hour.
 

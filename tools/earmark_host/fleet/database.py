@@ -5,7 +5,7 @@ import sqlite3
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ DEFAULT_URL = "sqlite:///fleet.db"
 _SQLITE, _POSTGRES = "sqlite:///", ("postgresql://", "postgres://")
 _MIGRATION_LOCK = 0x4541524D
 _WAIT_S = 10
-_ROWS_PER_INSERT = 500
+_ROWS_PER_INSERT = 200
 # With these a server that vanishes is given up within a minute, and not after hours.
 _POSTGRES_OPTIONS: dict[str, Any] = {
     "connect_timeout": _WAIT_S,
@@ -49,6 +49,13 @@ class RefusedValueError(DatabaseError):
     """The database works, but will never take one of these values."""
 
 
+@lru_cache(maxsize=256)
+def _marks(rows: int, columns: int, is_numbered: bool) -> str:
+    marks = [f"${n + 1}" if is_numbered else "?" for n in range(rows * columns)]
+    starts = range(0, len(marks), columns)
+    return ", ".join(f"({', '.join(marks[at : at + columns])})" for at in starts)
+
+
 class Database:
     """Only a writer creates or migrates it. SQL takes `?` for its values."""
 
@@ -59,6 +66,7 @@ class Database:
             self._name += named[1]
         self._has_password = bool(re.search(r"://[^@]*:.*@|password=", url))
         self._connection: Any
+        self._raw_cursor: Any = sqlite3.Cursor
         self._in_transaction = False
         self._errors: tuple[type[Exception], ...] = (sqlite3.Error,)
         if self._is_sqlite and self._name:
@@ -67,6 +75,8 @@ class Database:
             with needs_extra("postgres", "PostgreSQL"):
                 import psycopg
             self._errors = (psycopg.Error,)
+            # The usual cursor takes longer to parse a long statement than the server to run it.
+            self._raw_cursor = psycopg.RawCursor
             with self._faults():
                 self._connection = psycopg.connect(url, autocommit=True, **_POSTGRES_OPTIONS)
         else:
@@ -132,11 +142,14 @@ class Database:
 
         PostgreSQL plans a statement once for all of them. No two may have the same key.
         """
-        returned = []
+        returned: list[_Row] = []
         for at in range(0, len(rows), _ROWS_PER_INSERT):
             some = rows[at : at + _ROWS_PER_INSERT]
-            marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
-            returned += self.rows(sql.replace("...", marks), *chain.from_iterable(some))
+            marks = _marks(len(some), len(some[0]), is_numbered=not self._is_sqlite)
+            with self._faults():
+                cursor = self._raw_cursor(self._connection)
+                cursor.execute(sql.replace("...", marks), list(chain.from_iterable(some)))
+                returned += cursor.fetchall() if cursor.description else []
         return returned
 
     def returned_by_each(self, sql: str, rows: Sequence[_Row]) -> list[_Row]:

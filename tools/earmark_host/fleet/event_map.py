@@ -10,12 +10,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from earmark_host.fleet import grid, place_sums
-from earmark_host.fleet.activity import event_count
+from earmark_host.fleet.activity import event_count, rarer_column
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.queries import Filter, Row
 from earmark_host.fleet.schema import PLACES_VERSION
 
 MAX_READ = 200_000
+_MAX_READ_FOR_DEVICES = 10_000  # the index of places lacks the device, so each row is looked up
 _TILE_PX = 256  # the whole map's width at zoom 0
 _LEVELS_BELOW_ZOOM = 2  # so a square is 64 px wide
 _APART_PX = 46  # the largest points then do not touch
@@ -75,7 +76,7 @@ def _from_sums(database: Database, wanted: Filter, level: int) -> tuple[str, lis
 
 
 def _from_events(database: Database, wanted: Filter, index: str | None) -> tuple[str, list[object]]:
-    where, values = wanted.where(database, index)
+    where, values = wanted.where(database, index or rarer_column(database, wanted))
     return f"FROM events WHERE {where}", values
 
 
@@ -94,7 +95,7 @@ def is_quicker_by_place(database: Database, wanted: Filter) -> bool:
     """Tells whether the areas hold so few events that all of them can be read."""
     if database.version < PLACES_VERSION or len(wanted.devices) == 1:
         return False
-    most = MAX_READ // _INDEX_IS_QUICKER_BY**2 if wanted.devices else MAX_READ
+    most = _MAX_READ_FOR_DEVICES if wanted.devices else MAX_READ
     return _ended_nearby(database, replace(wanted, classes=(), inputs=())) <= most
 
 

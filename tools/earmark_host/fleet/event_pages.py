@@ -9,7 +9,7 @@ import time
 from typing import Any
 
 from earmark_host.fleet import event_map, queries
-from earmark_host.fleet.activity import event_count
+from earmark_host.fleet.activity import event_count, rarer_column
 from earmark_host.fleet.database import Database
 from earmark_host.fleet.heartbeat import silent_since_ms
 from earmark_host.fleet.queries import Filter, Row
@@ -27,10 +27,7 @@ def _place(row: tuple[Any, ...]) -> str:
 def narrowest_index(database: Database, wanted: Filter) -> str | None:
     if wanted.areas and event_map.is_quicker_by_place(database, wanted):
         return "cell"
-    if wanted.devices or not (wanted.classes and wanted.inputs):
-        return None
-    of_classes = event_count(database, Filter(classes=wanted.classes))
-    return "label" if of_classes < event_count(database, Filter(inputs=wanted.inputs)) else "input"
+    return rarer_column(database, wanted)
 
 
 def _beyond(

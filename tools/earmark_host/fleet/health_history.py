@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from typing import Any
 
 from earmark.messages.health import HealthMessage
 from earmark_host.fleet import troubles
@@ -25,35 +25,46 @@ _KEEP_HIGHEST = ", ".join(
     for x in _MEASURES
 )
 # Every collector gets every report, so neither repeats nor their order may make a difference.
-STATEMENTS = {
-    "old hours": "DELETE FROM hourly_health WHERE device = ? AND hour <= ?",
-    "hour": f"""INSERT INTO hourly_health AS h VALUES (?, ?, ?, ?, ?, ?, ?)
-        ON CONFLICT (device, hour) DO UPDATE SET minutes = h.minutes | excluded.minutes,
-        troubles = h.troubles | excluded.troubles, {_KEEP_HIGHEST}""",
-    "loss": """INSERT INTO losses VALUES (?, ?, ?, ?) ON CONFLICT (device, kind)
-        DO UPDATE SET total = excluded.total, rose_ms = excluded.rose_ms
-        WHERE losses.total <> excluded.total AND losses.rose_ms <= excluded.rose_ms""",
-}
-
-_Values = tuple[object, ...]
+_ADD_HOURS = f"""INSERT INTO hourly_health AS h VALUES ...
+    ON CONFLICT (device, hour) DO UPDATE SET minutes = h.minutes | excluded.minutes,
+    troubles = h.troubles | excluded.troubles, {_KEEP_HIGHEST} RETURNING device, minutes"""
+_DROP_OLD_HOURS = "DELETE FROM hourly_health WHERE device = ? AND hour <= ?"
+_NOTE_LOSS = """INSERT INTO losses VALUES (?, ?, ?, ?) ON CONFLICT (device, kind)
+    DO UPDATE SET total = excluded.total, rose_ms = excluded.rose_ms
+    WHERE losses.total <> excluded.total AND losses.rose_ms <= excluded.rose_ms"""
 
 
-def rows_of(
-    device: str, health: HealthMessage, at_ms: int, now_ms: int
-) -> Iterator[tuple[str, _Values, _Values]]:
-    """For a report that was written at `at_ms`: the name of a statement, a key and a row."""
-    hour, minute = divmod(at_ms // _MINUTE_MS, 60)
-    too_old = now_ms // HOUR_MS - KEPT_HOURS
-    yield "old hours", (device,), (device, too_old)
-    if hour > too_old:
-        bits = sum(1 << _BITS.index(kind) for kind in troubles.reported(health))
-        level = None if health.input_level_dbfs is None else _whole(health.input_level_dbfs)
-        measures = (level, _whole(100 * health.load), _whole(health.outbox_depth))
-        row = (device, hour, 1 << minute, bits, *measures)
-        yield "hour", (device, hour, repr(row)), row
-    for things, field in troubles.LOSSES.items():
-        if (total := _whole(getattr(health, field))) > 0:
-            yield "loss", (device, things, total), (device, things, total, at_ms)
+class Reports:
+    """What some reports add to the history."""
+
+    def __init__(self, now_ms: int) -> None:
+        self._too_old = now_ms // HOUR_MS - KEPT_HOURS
+        self._hours: dict[tuple[str, int], list[Any]] = {}
+        self._losses: dict[tuple[str, str, int], int] = {}
+
+    def add(self, device: str, health: HealthMessage, written_ms: int) -> None:
+        hour, minute = divmod(written_ms // _MINUTE_MS, 60)
+        if hour > self._too_old:
+            level = None if health.input_level_dbfs is None else _whole(health.input_level_dbfs)
+            measures = (level, _whole(100 * health.load), _whole(health.outbox_depth))
+            row = self._hours.setdefault((device, hour), [0, 0, *measures])
+            row[0] |= 1 << minute
+            row[1] |= sum(1 << _BITS.index(kind) for kind in troubles.reported(health))
+            row[2:] = (
+                max((x for x in pair if x is not None), default=None)
+                for pair in zip(row[2:], measures, strict=True)
+            )
+        for things, field in troubles.LOSSES.items():
+            if (total := _whole(getattr(health, field))) > 0:
+                self._losses.setdefault((device, things, total), written_ms)
+
+    def store(self, database: Database) -> None:
+        rows: list[tuple[Any, ...]] = [(*key, *self._hours[key]) for key in sorted(self._hours)]
+        stored = set(database.insert(_ADD_HOURS, rows))
+        # Only a new row can push an old one out, and a new one has no minutes but these.
+        devices = {device for device, _, minutes, *_ in rows if (device, minutes) in stored}
+        database.run_each(_DROP_OLD_HOURS, [(x, self._too_old) for x in sorted(devices)])
+        database.run_each(_NOTE_LOSS, [(*x, self._losses[x]) for x in sorted(self._losses)])
 
 
 def _whole(number: float) -> int:

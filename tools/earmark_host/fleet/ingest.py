@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -23,23 +24,36 @@ from earmark_host.fleet.troubles import DEAF_STATES
 MAX_MESSAGE_BYTES = 256_000
 
 _Row = tuple[object, ...]
-# Every transaction writes the events, these in this order, and the sums, each with sorted keys,
-# so that collectors cannot deadlock.
+_HEALTH_COLUMNS = ("health", "deaf", "backlog", "clock_not_set", "has_problem", "offline_after_ms")
+_NO_HEALTH = (None, 0, 0, 0, None, None)
+_NEW_HEALTH = ", ".join(
+    f"{x} = CASE WHEN excluded.health IS NULL THEN d.{x} ELSE excluded.{x} END"
+    for x in _HEALTH_COLUMNS
+)
+# A message that is not retained sets `seen_ms` even if the hub's clock has been put back.
+_DEVICES = f"""INSERT INTO devices AS d (device, seen_ms, status, {", ".join(_HEALTH_COLUMNS)})
+    VALUES ... ON CONFLICT (device) DO UPDATE SET status = COALESCE(excluded.status, d.status),
+    seen_ms = CASE WHEN excluded.seen_ms > d.seen_ms OR excluded.seen_ms = {{now_ms}}
+    THEN excluded.seen_ms ELSE d.seen_ms END, {_NEW_HEALTH}"""
+# Every transaction writes the events, the devices, their history, these in this order, and the
+# sums, each with sorted keys, so that collectors cannot deadlock.
 _STATEMENTS = {
-    "label": "INSERT INTO labels VALUES (?) ON CONFLICT DO NOTHING",
-    "seen": """INSERT INTO devices (device, seen_ms) VALUES (?, ?) ON CONFLICT (device) DO UPDATE
-        SET seen_ms = COALESCE(NULLIF(excluded.seen_ms, 0), devices.seen_ms)""",
-    "status": "UPDATE devices SET status = ? WHERE device = ?",
-    "health": """UPDATE devices SET health = ?, deaf = ?, backlog = ?, clock_not_set = ?,
-        has_problem = ?, offline_after_ms = ?,
-        seen_ms = CASE WHEN seen_ms < ? THEN ? ELSE seen_ms END WHERE device = ?""",
-    **health_history.STATEMENTS,
-    "result": "INSERT INTO results VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
-    "change": """INSERT INTO changes VALUES (?, ?, ?)
+    "label": "INSERT INTO labels VALUES ... ON CONFLICT DO NOTHING",
+    "result": "INSERT INTO results VALUES ... ON CONFLICT DO NOTHING",
+    "change": """INSERT INTO changes VALUES ...
         ON CONFLICT (device, kind) DO UPDATE SET report = excluded.report""",
-    "malformed": """INSERT INTO counts VALUES ('malformed', ?)
+    "malformed": """INSERT INTO counts VALUES ...
         ON CONFLICT (name) DO UPDATE SET total = counts.total + excluded.total""",
 }
+
+
+@dataclass(slots=True)
+class _Device:
+    """What a batch says of one device."""
+
+    seen_ms: int = 0
+    status: str | None = None
+    health: _Row = _NO_HEALTH
 
 
 class Batch:
@@ -53,6 +67,8 @@ class Batch:
         self._rows: dict[str, dict[tuple[object, ...], _Row]] = defaultdict(dict)
         self._now_ms = round(1_000 * time.time())
         self._requests: dict[str, ReceiptRequest] = {}  # a device heeds only its last one's answer
+        self._devices: dict[str, _Device] = {}
+        self._reports = health_history.Reports(self._now_ms)
         self._events: list[EventRow] = []
         self.faults = list(faults)
         self.blemishes: list[str] = []
@@ -62,12 +78,13 @@ class Batch:
             except (ValueError, OverflowError, RecursionError, msgspec.MsgspecError) as error:
                 self.faults.append(describe_fault(message, str(error)))
         if self.faults:
-            self._rows["malformed"][()] = (len(self.faults),)
+            self._rows["malformed"][()] = ("malformed", len(self.faults))
 
     def _add(self, message: Incoming) -> None:
         (device, leaf), payload, rows = split_topic(message.topic), message.payload, self._rows
         if len(payload) > MAX_MESSAGE_BYTES:
             raise ValueError(f"it is over {MAX_MESSAGE_BYTES} bytes")
+        known = self._devices.get(device) or _Device()
         if leaf == "event":
             self._add_event(device, message)
         elif leaf == "result":
@@ -80,20 +97,22 @@ class Batch:
         elif not payload:
             return  # a retained topic being cleared
         elif leaf == "status" and payload in (ONLINE, OFFLINE):
-            rows["status"][device,] = (payload.decode(), device)
+            known.status = payload.decode()
         elif leaf == "health":
             health = msgspec.json.decode(payload, type=HealthMessage)
-            self._add_health(device, health, message.retained)
+            self._add_health(device, known, health, message.retained)
         elif (kind := leaf.removeprefix("change/")) in KINDS:
             report = msgspec.json.decode(payload, type=ChangeMessage)
             rows["change"][device, kind] = (device, kind, _json(report))
         else:
             raise ValueError("it is not a message of that topic")
         if not message.retained and payload != OFFLINE:  # a last will is the broker's word
-            rows["seen"][device,] = (device, self._now_ms)
-        rows["seen"].setdefault((device,), (device, 0))
+            known.seen_ms = self._now_ms
+        self._devices[device] = known
 
-    def _add_health(self, device: str, health: HealthMessage, is_retained: bool) -> None:
+    def _add_health(
+        self, device: str, known: _Device, health: HealthMessage, is_retained: bool
+    ) -> None:
         flags = (
             health.state in DEAF_STATES,
             health.outbox_depth > BACKLOG_MESSAGES,
@@ -104,16 +123,12 @@ class Batch:
         # A retained report shows that the device was alive when it wrote it.
         written_ms = milliseconds(health.time)
         alive_ms = written_ms if written_ms <= self._now_ms else 0
-        self._rows["health"][device,] = (
-            *(_json(health), *map(int, flags), round(1_000 * offline_after_s(interval_s))),
-            *(alive_ms, alive_ms, device),
-        )
+        known.health = (_json(health), *map(int, flags), round(1_000 * offline_after_s(interval_s)))
+        known.seen_ms = max(known.seen_ms, alive_ms)
         # A report may have waited at the broker, so its own time counts if it can be trusted.
         is_dated = health.clock_synced and alive_ms > 0
         if is_dated or not is_retained:
-            at_ms = alive_ms if is_dated else self._now_ms
-            for name, key, row in health_history.rows_of(device, health, at_ms, self._now_ms):
-                self._rows[name].setdefault(key, row)
+            self._reports.add(device, health, alive_ms if is_dated else self._now_ms)
 
     def _add_event(self, device: str, message: Incoming) -> None:
         row, left_out = event_rows.parse(device, message.payload, self._now_ms)
@@ -129,8 +144,13 @@ class Batch:
         """Returns the receipts that were asked for, by device."""
         with database.transaction():
             stored = event_rows.store(database, self._events)
+            devices = [
+                (name, x.seen_ms, x.status, *x.health) for name, x in sorted(self._devices.items())
+            ]
+            database.insert(_DEVICES.format(now_ms=self._now_ms), devices)
+            self._reports.store(database)
             for name, statement in _STATEMENTS.items():
-                database.run_each(statement, self._sorted(name))
+                database.insert(statement, self._sorted(name))
             stored.add_to_sums(database)
             return {
                 device: _receipt(database, device, request)
