@@ -30,6 +30,10 @@ _log = logging.getLogger(__name__)
 PROFILES = Path(__file__).parent.parent / "profiles"
 MAX_CONFIG_BYTES = 2**20
 _SEE_DOCS = "docs/configuration.md lists the settings."
+_PLACES_FIX = (
+    "Give each channel's [right, forward] in metres, not centimetres, "
+    "as in [[-0.04, 0], [0.04, 0]]."
+)
 
 
 def profile_names() -> list[str]:
@@ -58,7 +62,8 @@ def load_config(name_or_path: str) -> Config:
         fault, _, where = str(error).partition(" - at `$.")
         fault = fault.replace(" | null", "").replace("`", "")
         setting = f"the setting {where.rstrip('`')}" if where else "a setting"
-        raise SettingError(f"In {path}, {setting} is wrong: {fault}", _SEE_DOCS) from error
+        fix = _PLACES_FIX if ".microphones_m" in where else _SEE_DOCS
+        raise SettingError(f"In {path}, {setting} is wrong: {fault}", fix) from error
     if "input" in table and config.inputs:
         fix = "Make [input] one more of the [[inputs]], with a name."
         raise SettingError(f"{path} has both [input] and [[inputs]]", fix)

@@ -84,14 +84,19 @@ CREATE TABLE IF NOT EXISTS unmarked (
     number INTEGER PRIMARY KEY REFERENCES events ON DELETE CASCADE,
     at_unix_s REAL NOT NULL, was_clock_synced INTEGER NOT NULL);
 """
+# So are these columns of `events`. A device that goes back a release still opens the file.
+PLACE_COLUMNS = {"bearing_deg": "REAL", "side": "TEXT", "latitude": "REAL", "longitude": "REAL"}
 _UPSERT = """
 INSERT INTO events (
     id, label, score, onset_ms, offset_ms, model, input, scientific_name, clip, clip_onset_s,
-    held_back, boot_id, boot_unix_s) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    held_back, boot_id, boot_unix_s, bearing_deg, side, latitude, longitude)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (id) DO UPDATE
 SET (score, onset_ms, offset_ms, clip, clip_onset_s, boot_id, boot_unix_s) = (
     excluded.score, excluded.onset_ms, excluded.offset_ms, excluded.clip, excluded.clip_onset_s,
-    excluded.boot_id, excluded.boot_unix_s)
+    excluded.boot_id, excluded.boot_unix_s),
+    (bearing_deg, side, latitude, longitude) = (
+    excluded.bearing_deg, excluded.side, excluded.latitude, excluded.longitude)
 """
 _CORRECT_CLOCK = """
 UPDATE events SET boot_id = NULL, boot_unix_s = NULL,
@@ -139,6 +144,10 @@ class History(Sink):
             if not database.execute("PRAGMA user_version").fetchone()[0]:
                 database.executescript(_SCHEMA)
             database.executescript(_ADDED_TABLES)
+            columns = {row[1] for row in database.execute("PRAGMA table_info(events)")}
+            for name, kind in PLACE_COLUMNS.items():
+                if name not in columns:
+                    database.execute(f"ALTER TABLE events ADD COLUMN {name} {kind}")
             if not self._was_opened:
                 # The power was cut while they sounded, so nobody knows how long they were.
                 with database:
@@ -241,6 +250,7 @@ def _insert(database: sqlite3.Connection, event: Detection) -> None:
             *(event.input, event.scientific_name, event.clip, event.clip_onset_s),
             event.is_held_back,
             *((None, None) if clock.synced else (clock.boot_id, clock.boot_unix_s)),
+            *(event.bearing_deg, event.side, event.latitude, event.longitude),
         ),
     )
     database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (event.label,))

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S, Block
@@ -13,6 +14,10 @@ from earmark.messages.health import InputReport, State
 from earmark.support.arrays import Floats
 from earmark.support.clock import uptime_s
 from earmark.support.names import printable
+
+if TYPE_CHECKING:
+    from earmark.audio.microphone_array import MicrophoneArray
+    from earmark.detection import Detection
 
 _LOAD_WINDOW_S = 5.0
 _TOO_SLOW_FOR_S = 60.0  # how long a model that skipped audio stays a problem
@@ -48,6 +53,9 @@ class InputHealth:
         self.note_detectors(detectors)
         self.tap = AudioTap()
         self.fault: str | None = None
+        self.array: MicrophoneArray | None = None
+        self.array_problem: str | None = None
+        self.followed: Sequence[Detection] = ()  # with an array: open events, where they now are
         self.blocks_heard = 0
         self.listened_s = 0.0  # by the models, and to an input that was not dead
 
@@ -177,6 +185,8 @@ class InputHealth:
             problem = f"{model} cannot keep up, and skips audio. Lower its overlap, or its inputs."
         elif hearing and self._ignores_hours:
             problem = "The clock is not set, so it listens at all hours. Set the clock."
+        elif hearing and self.array_problem:
+            problem = self.array_problem
         # A source that comes in bursts is not silent between them.
         late_s = uptime_s() - self._heard_at_s - 1 - (self._next_within_s - STALL_S)
         lost = self.lost_audio()

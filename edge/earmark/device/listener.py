@@ -220,4 +220,6 @@ class Listener:
         name = self._config.input.name or source.name
         self.status = f"Listening to {name} at {source.rate_hz} Hz with {models}"
         _log.info("%s, as %s", self.status, self._device)
+        if self._input.array:
+            _log.info("%s: %s", name, self._input.array.describe())
         self._on_status()

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Callable
 from datetime import date
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
@@ -25,7 +26,12 @@ from earmark.device.stream_clock import StreamClock
 from earmark.errors import AcceleratorError, ModelError
 from earmark.pipeline import Detecting, Pipeline
 from earmark.settings.snapshot import DetectorSet
+from earmark.sources.input import array_of
+from earmark.support.arrays import Floats
 from earmark.support.clock import read_clock, uptime_s
+
+if TYPE_CHECKING:
+    from earmark.device.bearings import BearingTracker
 
 _NO_SAMPLES = np.zeros(0, np.float32)
 _LONGEST_WAIT_S = 0.4  # for more audio, which keeps the level fresh and a stop quick
@@ -51,7 +57,13 @@ class Session:
         self._detectors, self._guard_detector = detectors, guard
         self._recorded_on = self._day = recorded_on
         self._position = 0  # in samples. A pipeline that fails may lose count.
-        self._mixer = Mixer(source.name, source.rate_hz, config.input.channel)
+        self._bearings: BearingTracker | None = None
+        if array := array_of(config.input):
+            from earmark.device import bearings
+
+            self._bearings = bearings.BearingTracker(array, source, config.input.channel)
+        health.array, health.array_problem = array, None
+        self._mixer = Mixer(source.name, source.rate_hz, None if array else config.input.channel)
         self._clock = StreamClock(uptime_s(), source.live)
         self._sounding: dict[tuple[str, str], Detection] = {}  # the starts, by model and label
         self._paused = self._resting = self._has_failed = False
@@ -87,6 +99,8 @@ class Session:
         for pipeline in self._pipelines:
             pipeline.interrupt(self._position)
         set_day(detectors, self._day)
+        if self._bearings:
+            self._bearings.allow_for({each.name: each.max_delay_s for each in slow})
 
     @property
     def _position_s(self) -> float:
@@ -94,7 +108,11 @@ class Session:
 
     def hear(self, block: Block) -> None:
         began_s = time.perf_counter()
-        samples = self._mixer.push(block.frames)
+        frames = microphones = block.frames
+        if self._bearings:
+            frames, microphones = self._bearings.split(frames)
+            self._health.array_problem = self._bearings.problem
+        samples = self._mixer.push(frames)
         if block.lost_frames:
             self._interrupt(block.lost_frames)
         if block.captured_at_s is not None:
@@ -107,17 +125,46 @@ class Session:
         self._paused = False
         if self._resting:
             self._interrupt(len(samples))
+        elif self._bearings:
+            self._push_with_bearings(self._bearings, samples, microphones)
         else:
-            if self._cutter:
-                self._cutter.hear(samples)
-            self._position += len(samples)
-            self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
+            self._push(samples)
         heard_uptime_s = self._clock.uptime_at_s(self._position_s)
         self._dispatcher.note_heard(self._config.input.name, heard_uptime_s)
         if not self._resting:
             self._health.tap.hear(samples, self._source.rate_hz)
         self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
         self._announce_health()
+
+    def _push(self, samples: Floats) -> None:
+        if self._cutter:
+            self._cutter.hear(samples)
+        self._position += len(samples)
+        self._detect(lambda pipeline: pipeline.push(samples), is_last=False)
+
+    def _push_with_bearings(
+        self, bearings: "BearingTracker", samples: Floats, microphones: Floats
+    ) -> None:
+        """A long block is cut where a model decides, so that no bearing knows of later audio."""
+        done = 0
+        try:
+            while done < len(samples):
+                wanted = min(each.samples_wanted for each in self._pipelines)
+                piece = slice(done, done + bearings.next_cut(wanted))
+                done = piece.stop
+                bearings.hear(microphones[piece])
+                self._push(samples[piece])
+                self._follow(bearings)
+        finally:
+            if done < len(samples):  # a model has failed, but the clips and their guard go on
+                bearings.hear(microphones[done:])
+                self._push(samples[done:])
+
+    def _follow(self, bearings: "BearingTracker") -> None:
+        for key, bearing in bearings.follow():
+            self._sounding[key] = replace(self._sounding[key], **bearing._asdict())
+            self._dispatcher.follow(self._dated(self._sounding[key]))
+        self._health.followed = tuple(self._sounding.values())
 
     def _announce_health(self) -> None:
         if (outline := self._health.outline) != self._outline:
@@ -180,6 +227,8 @@ class Session:
             self._position += skipped_samples
             if self._cutter:
                 self._cutter.skip(skipped_samples)
+            if self._bearings:
+                self._bearings.skip(skipped_samples)
 
     def _detect(self, step: Callable[[Detecting], list[Detection]], is_last: bool) -> None:
         try:
@@ -207,19 +256,25 @@ class Session:
             cutter.note_speech(detections)
         for detection in (each for each in detections if each.model != GUARD_NAME):
             audio = cutter.cut(detection, is_last) if cutter else None
-            self._dispatcher.send(self._on_device_clock(detection), audio, not self._source.live)
+            located = self._bearings.locate(detection) if self._bearings else detection
+            self._dispatcher.send(self._dated(self._with_id(located)), audio, not self._source.live)
+        if self._bearings:
+            self._health.followed = tuple(self._sounding.values())
         if cutter:
             self._health.note_withheld_clips(cutter.withheld - withheld_before)
 
-    def _on_device_clock(self, detection: Detection) -> Detection:
-        """Give it its event's id, and count its times from the boot."""
-        key, uptime_at_s = (detection.model, detection.label), self._clock.uptime_at_s
+    def _with_id(self, detection: Detection) -> Detection:
+        key = detection.model, detection.label
         if detection.is_start:
             self._sounding[key] = replace(detection, id=uuid.uuid4().hex)
         start = self._sounding[key] if detection.is_start else self._sounding.pop(key)
+        return replace(detection, id=start.id)
+
+    def _dated(self, detection: Detection) -> Detection:
+        """Count its times from the boot."""
+        uptime_at_s = self._clock.uptime_at_s
         return replace(
             detection,
-            id=start.id,
             onset_s=uptime_at_s(detection.onset_s),
             offset_s=None if detection.offset_s is None else uptime_at_s(detection.offset_s),
             clock=read_clock(),

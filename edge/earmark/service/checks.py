@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from earmark.audio.convert import to_mono
+from earmark.audio.lead_microphone import LeadMicrophone
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
 from earmark.config.hours import Hours
@@ -63,12 +64,18 @@ def check_models(config: Config) -> str:
 
 
 def check_input(settings: InputConfig) -> str:
-    with closing(Input(settings).open()) as source:
+    input_ = Input(settings)
+    with closing(input_.open()) as source:
         pieces, count = [], 0
+        array, microphones = input_.array, []
         deadline_s = time.monotonic() + STALL_S + _LISTEN_S
         for block in source.blocks():
             if len(block.frames):
-                pieces.append(to_mono(block.frames, source.name, settings.channel))
+                frames = block.frames
+                if array:
+                    microphones.append(array.pick(frames, source.name))
+                    frames = frames if settings.channel else microphones[-1]
+                pieces.append(to_mono(frames, source.name, settings.channel))
                 count += len(block.frames)
             # A source may begin with zeros, so a dead one is given longer.
             enough = count >= _LISTEN_S * source.rate_hz and pieces[-1].any()
@@ -84,6 +91,12 @@ def check_input(settings: InputConfig) -> str:
         raise AudioError(f"The level of {source.name} is nil: it sends only zeros", fix)
     advice = ". It clips: lower the gain" if meter.peak > 0.99 else ""
     name = settings.name or source.name
+    if array:
+        lead = LeadMicrophone(array.channels, source.rate_hz, patience_s=_LISTEN_S / 2)
+        lead.push(np.concatenate(microphones))
+        if lead.fault:
+            raise lead.fault
+        advice += f". Its {array.describe()}"
     return f"{name} at {source.rate_hz} Hz, level {meter.level_dbfs} dBFS{advice}"
 
 

@@ -11,6 +11,7 @@ from earmark.config.schema import InputConfig
 from earmark.errors import SettingError
 
 if TYPE_CHECKING:
+    from earmark.audio.microphone_array import MicrophoneArray
     from earmark.sources.stream import Stream
 
 
@@ -18,11 +19,28 @@ def _is_stream(settings: InputConfig) -> bool:
     return is_live(settings.source) and not is_microphone(settings.source)
 
 
+def array_of(settings: InputConfig) -> "MicrophoneArray | None":
+    """Return the input's checked array, if it has one."""
+    if not settings.microphones_m:
+        return None
+    from earmark.audio.microphone_array import microphone_array
+
+    array = microphone_array(settings.microphones_m, settings.microphones_turn_deg)
+    listed = f"input.microphones_m lists {array.channel_count} channels"
+    if settings.channel_count not in (None, array.channel_count):
+        cause = f"{listed}, but channel_count is {settings.channel_count}"
+        raise SettingError(cause, "Make them agree, or remove channel_count.")
+    if (settings.channel or 0) > array.channel_count:
+        cause = f"{listed}, so there is no channel {settings.channel}"
+        raise SettingError(cause, f"Choose from 1 to {array.channel_count}.")
+    return array
+
+
 class Input:
     """One input, through all its openings. Only the native library in use is imported."""
 
     def __init__(self, settings: InputConfig) -> None:
-        self._settings = settings
+        self._settings, self.array = settings, array_of(settings)
         self._stream = _stream(settings) if _is_stream(settings) else None
 
     def recorded_on(self) -> date | None:
@@ -43,13 +61,19 @@ class Input:
 
             wanted = settings.source.partition(":")[2].strip()
             return MicrophoneSource(
-                wanted, settings.rate_hz, settings.channel, settings.channel_count, settings.name
+                wanted,
+                settings.rate_hz,
+                settings.channel,
+                settings.channel_count,
+                settings.name,
+                self.array.channel_count if self.array else None,
             )
         from earmark.recordings.inputs import open_recording
 
         source = open_recording(path := Path(settings.source))
-        # A pipe may never end, and health reports on it meanwhile.
-        return CheckedSource(source, settings.channel) if path.is_file() else source
+        # A pipe may never end, and health reports on it meanwhile. It checks an array's channels.
+        is_checked = path.is_file() and not self.array
+        return CheckedSource(source, settings.channel) if is_checked else source
 
 
 def _stream(settings: InputConfig) -> "Stream":

@@ -114,6 +114,7 @@ def _rates_to_try(wanted_hz: int, default_hz: int) -> list[int]:
 class MicrophoneSource:
     """Gives `rate_hz` even from a card that lacks it. `name` is shown in place of the card's.
 
+    An array's `listed_channels` are asked of a sound server, whereas a card gives all that it has.
     It shares a card that another input has open. Each card has a process of its own, so PortAudio
     finds one that is plugged in again while the others go on.
     """
@@ -127,6 +128,7 @@ class MicrophoneSource:
         channel: int | None = None,
         channel_count: int | None = None,
         name: str | None = None,
+        listed_channels: int | None = None,
     ) -> None:
         # Listing the cards opens each for a moment, which would make it busy for another opening.
         with _OPENING, ExitStack() as unused:
@@ -139,9 +141,13 @@ class MicrophoneSource:
             device = choose_input(list(known.values()), wanted)
             self.name = name or f"microphone {device.name!r}"
             self.rate_hz = rate_hz or device.rate_hz
-            self._channels = channels_to_open(device, channel, channel_count)
+            if listed_channels:
+                channel = min(listed_channels, device.claimed_channels or device.channels)
+            self._channels = self._kept = channels_to_open(device, channel, channel_count)
+            if listed_channels and device.claimed_channels and not channel_count:
+                self._kept = min(self._channels, listed_channels)
             check_format(self.name, self.rate_hz, self._channels)
-            self._buffer = CaptureBuffer(self.rate_hz, self._channels)
+            self._buffer = CaptureBuffer(self.rate_hz, self._kept)
             if card := self._join(device):
                 self._card = card
                 return
@@ -179,7 +185,7 @@ class MicrophoneSource:
         self._resampler = Resampler(card_hz, self.rate_hz, self._channels)
 
     def _take(self, frames: Floats, has_lost: bool) -> None:
-        self._buffer.write(self._resampler.push(frames), overflowed=has_lost)
+        self._buffer.write(self._resampler.push(frames)[:, : self._kept], overflowed=has_lost)
 
     def blocks(self) -> Iterator[Block]:
         fix = f"Check its cable and power. {_SEE_DEVICES}"

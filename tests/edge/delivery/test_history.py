@@ -1,17 +1,23 @@
+import csv
+import io
+import shutil
 import sqlite3
+import zipfile
 from contextlib import closing
 
 import numpy as np
 import pytest
+from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from earmark.delivery.history import FILE_NAME, History
 from earmark.detectors.lesson import Lesson
 from earmark.errors import DeliveryError
 from earmark.web.device.activity import activity
+from earmark.web.device.download import zipped_marks
 from earmark.web.device.events import Filter, latest_events, place_of
 from earmark.web.device.marks import MarkChange, Marks
-from helpers import CLOCK, queued_event
+from helpers import CLOCK, ROOT, queued_event
 
 BOOT_MS = round(1_000 * CLOCK.boot_unix_s)
 
@@ -36,6 +42,30 @@ def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
         cut_off, whole = listed(history)
     assert asdict(end.to_message("shed")).items() <= asdict(whole).items()
     assert (cut_off.phase, cut_off.offset) == ("end", cut_off.onset)
+
+
+def test_a_history_from_before_bearings_gains_them_and_keeps_its_format(tmp_path):
+    shutil.copy(ROOT / "tests/compatibility/50cfdc5/history" / FILE_NAME, tmp_path)
+    where = {"bearing_deg": 0.0, "side": "front", "latitude": 0.0, "longitude": -1.25}
+    end = replace(queued_event("a", 1e9, 1e9 + 1), **where)
+    with closing(History(tmp_path, 10)) as history:
+        put(history, replace(end, offset_s=None, bearing_deg=270.0, side="left"), end)
+        Marks(history, Lesson()).change({"a": MarkChange("right")})
+    with closing(History(tmp_path, 10)) as history:
+        new, *old = listed(history)
+        marks = Marks(history, Lesson())
+        download = zipfile.ZipFile(io.BytesIO(b"".join(zipped_marks(marks, marks.all()))))
+        with history.transaction() as database:
+            assert database.execute("PRAGMA user_version").fetchone() == (1,)
+    assert where.items() <= asdict(new).items()
+    assert [(x.label, x.mark, x.side, x.latitude) for x in old] == [
+        ("alarm", "wrong", UNSET, UNSET),
+        ("horn", "wrong", UNSET, UNSET),
+        ("siren", "right", UNSET, UNSET),
+    ]
+    rows = csv.DictReader(download.read("every-mark.csv").decode("utf-8-sig").splitlines())
+    cells = [[row[name] for name in where] for row in rows]
+    assert cells == [[""] * 4] * 3 + [["0.0", "front", "0.0", "-1.25"]]
 
 
 def test_the_quota_spares_marks_and_paging_skips_nothing(tmp_path):

@@ -36,6 +36,20 @@ def card(plugin, tmp_path, monkeypatch):
     return card
 
 
+@pytest.mark.parametrize(
+    ("source", "listed", "count", "opened"),
+    [("mic:array", 4, None, 18), ("mic:array", 4, 4, 4), ("mic", 3, None, 3)],
+)
+def test_an_array_gets_all_of_a_cards_channels_or_those_it_asks_for(
+    card, source, listed, count, opened
+):
+    places = tuple((0.02 * x, 0) for x in range(listed))
+    settings = InputConfig(source, channel_count=count, microphones_m=places)
+    with closing(Input(settings).open()) as microphone:
+        frames = next(block.frames for block in microphone.blocks() if len(block.frames))
+    assert frames.shape[1] == opened
+
+
 def channels_heard(source, **settings):
     """The rate, and the channels whose tones are in a fifth of a second."""
     heard = np.zeros(0)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import soundfile
 
+from earmark.delivery.history import PLACE_COLUMNS
 from earmark.detectors import lesson
 from earmark.events import Event
 from earmark.messages.common import timestamp
@@ -16,7 +17,10 @@ from earmark.tables.writing import BYTE_ORDER_MARK, as_text, delimited
 from earmark.web.device.marks import FOLDER_NAME, Marked, Marks
 
 _LIST_NAME = "every-mark.csv"
-_LIST_COLUMNS = ("onset", "length", "input", "label", "score", "mark", "true_label", "clip")
+_LIST_COLUMNS = (
+    *("onset", "length", "input", "label", "score", "mark", "true_label", "clip"),
+    *PLACE_COLUMNS,
+)
 
 
 class _Pipe(io.BytesIO):
@@ -72,6 +76,7 @@ def _listed(marks: Marks, marked: Sequence[Marked]) -> str:
             *(timestamp(x.onset_ms / 1_000), x.length_s, as_text(x.input or ""), as_text(x.label)),
             *(x.score, "right" if x.is_right else "wrong", as_text(x.true_label or "")),
             f"{FOLDER_NAME}/{path.name}" if (path := marks.find_clip(x.clip)) else "",
+            *("" if (cell := getattr(x, name)) is None else cell for name in PLACE_COLUMNS),
         )
         for x in sorted(marked, key=lambda x: x.onset_ms)
     ]

@@ -12,7 +12,7 @@ from earmark.web.spectrogram import Analyser
 ROWS, COLUMN_S = 64, 0.08
 _KEPT_COLUMNS = 400
 _FLOOR_DBFS = -127.5  # a column's bytes count half decibels from here
-_MOST_CLASSES = 12
+_MOST_CLASSES, _MOST_ARROWS = 12, 3
 
 
 class LiveInput:
@@ -30,7 +30,19 @@ class LiveInput:
             new = self._count - seen_columns if 0 <= seen_columns <= self._count else 0
             columns = b"".join(list(self._columns)[max(0, len(self._columns) - new) :])
             drawn = {"columns": columns, "column_count": self._count, "high_hz": self._rate_hz / 2}
-        return {"health": self._health.report(), "scores": self._scores(), **drawn}
+        heard = {"scores": self._scores(), "compass": self._compass()}
+        return {"health": self._health.report(), **heard, **drawn}
+
+    def _compass(self) -> dict[str, object] | None:
+        if not (array := self._health.array):
+            return None
+        sounds = [
+            {"label": each.label, "bearing_deg": each.bearing_deg, "side": each.side}
+            for each in self._health.followed
+            if not each.is_held_back
+        ]
+        note = "" if array.line_deg is None else f"{array.describe()}."
+        return {"sounds": sounds[-_MOST_ARROWS:], "note": note}
 
     def _analyse(self) -> None:
         blocks, rate_hz = self._health.tap.take()

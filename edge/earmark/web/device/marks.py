@@ -54,6 +54,10 @@ class Marked:
     embeddings: Mapping[str, tuple[bytes, ...]]  # by the hash of each model that has heard it
     onset_ms: int = 0
     input: str | None = None
+    bearing_deg: float | None = None
+    side: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
 
     def concerns(self, card: ModelCard) -> bool:
         return self.label in card.labels or self.true_label in card.labels
@@ -87,7 +91,8 @@ class Marks:
         with self._history.transaction() as database:
             rows = database.execute(
                 """SELECT id, label, true_label, mark = 'right', score,
-                (offset_ms - onset_ms) / 1000.0, clip, clip_onset_s, onset_ms, input
+                (offset_ms - onset_ms) / 1000.0, clip, clip_onset_s, onset_ms, input,
+                bearing_deg, side, latitude, longitude
                 FROM events WHERE mark IS NOT NULL"""
             ).fetchall()
             for table in ("relearned", "embeddings"):

@@ -26,8 +26,9 @@ class LiveInput {
     this.dbfs = element("small", { className: "level" });
     this.canvas = element("canvas", { role: "img", ariaLabel: "A spectrogram of the last 20 seconds" });
     this.scores = element("div", { className: "scores" });
+    this.compass = new Compass();
     const heading = element("div", { className: "row heading" }, this.name, this.state, this.level, this.dbfs);
-    this.section = $("inputs").appendChild(element("section", {}, heading, this.canvas, this.scores));
+    this.section = $("inputs").appendChild(element("section", {}, heading, this.compass.box, this.canvas, this.scores));
   }
 
   drawState() {
@@ -35,13 +36,14 @@ class LiveInput {
     Object.assign(this.state, { textContent: words, className: `badge ${tone}` });
   }
 
-  draw({ health, scores, columns, column_count, high_hz }, columnS) {
+  draw({ health, scores, compass, columns, column_count, high_hz }, columnS) {
     const dbfs = health.input_level_dbfs;
     this.health = health;
     this.name.textContent = health.input || "Input";
     this.drawState();
     fill(this.level, dbfs === null ? 0 : 1 - dbfs / FLOOR_DBFS);
     this.dbfs.textContent = dbfs === null ? "no signal" : `${Math.round(dbfs)} dBFS`;
+    this.compass.draw(compass);
     this.seen = column_count;
     const fresh = Uint8Array.from(atob(columns), (letter) => letter.charCodeAt(0)).slice(-this.levels.length);
     this.levels.copyWithin(0, fresh.length).set(fresh, this.levels.length - fresh.length);
