@@ -78,7 +78,8 @@ class Steering:
         if len(frames) < 2 * self.hop:
             return self.vectors[:, :, :0]
         windows = sliding_window_view(frames, 2 * self.hop, axis=0)[:: self.hop] * self._window
-        return np.ascontiguousarray(np.fft.rfft(windows)[..., self._band].T, np.complex64)
+        spectra: Spectra = np.fft.rfft(windows)[..., self._band].T.astype(np.complex64, order="C")
+        return spectra
 
 
 class DirectionFinder:
