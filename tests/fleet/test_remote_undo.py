@@ -151,7 +151,7 @@ def test_any_machine_rolls_back_a_van_that_is_away(tmp_path, monkeypatch):
         undone = wait_for(lambda: spy.under("model")[1:], "the command")[0].payload
         told = send("rollback", *away)
         assert "from the model second to the model first" in told
-        assert "Another rollback would go back to no settings" in told
+        assert "Another rollback would go back to no remote settings" in told
         with deaf_device(managed) as device:
             managed.subscriber.wait_for("health", 120, model="first")
             await_settings(managed, classes=["siren"])
@@ -160,7 +160,7 @@ def test_any_machine_rolls_back_a_van_that_is_away(tmp_path, monkeypatch):
             send("configure", "--threshold=horn=0.9", *VAN)
             await_settings(managed, classes=None, rules={"horn": {"threshold": 0.9}})
             device.stop()
-        assert "no model of its own" in send("rollback", "--only=model", *away)
+        assert "to the configured model" in send("rollback", "--only=model", *away)
         assert_refused(operate(managed, "rollback", "--only=model", *away), 1, "no change of")
         send("configure", "--classes=horn", *away)
         with deaf_device(managed):

@@ -257,7 +257,7 @@ def _try_first(
 
     trial = Trial(operator, commands, plan)
     flags = " ".join(f"--{target.replace('/', ' ')}" for target in operator.targets)
-    mend = f"To put them back, run `earmark fleet rollback {flags}`."
+    mend = f"To put them back, run `earmark fleet rollback` with {flags}."
     _say(f"Trying it on {', '.join(trial.canaries)} first.")
     try:
         trial.begin()

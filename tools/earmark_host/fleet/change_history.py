@@ -81,15 +81,11 @@ def describe(command: Command) -> str:
     if command.model:
         return f"the model {command.model.name}"
     if command.settings is None:
-        whose = (
-            "its group's or its config's"
-            if command.target.startswith("device/")
-            else "the configured one"
-        )
-        return f"no model of its own ({whose} runs)"
+        is_own = command.target.startswith("device/")
+        return "its group's model, or else the configured one" if is_own else "the configured model"
     texts = {"classes": "all", "hours": "always"}
     shown = [
         f"{name}={','.join(map(str, value)) or texts[name] if isinstance(value, tuple) else value}"
         for name, value in flatten(command.settings).items()
     ]
-    return f"the settings {'; '.join(shown)}" if shown else "no settings of its own"
+    return f"the settings {'; '.join(shown)}" if shown else "no remote settings"

@@ -73,7 +73,7 @@ def _latest(operator: Operator, target: str, kinds: Sequence[Kind]) -> _Step | N
 
 def _next_step(operator: Operator, target: str, kinds: Sequence[Kind]) -> _Step:
     if not (step := _latest(operator, target, kinds)):
-        fix = "Check the name, and that --key is the key that signed its changes."
+        fix = "They may all be undone already. Otherwise, check the name and --key."
         raise DeliveryError(f"The broker shows no change of {target} that can be undone", fix)
     kind, source = step.record.kind, step.record.target
     if not step.restored:
