@@ -217,7 +217,10 @@ def test_a_first_install_that_fails_stays_to_be_put_right(new_machine, tmp_path,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("story", ["upgrade", "failure", "by hand"])
+@pytest.mark.parametrize(
+    "story",
+    ["failure", *(pytest.param(x, marks=pytest.mark.release) for x in ("upgrade", "by hand"))],
+)
 def test_the_power_can_be_cut_before_any_flush(new_machine, tmp_path, monkeypatch, story):
     monkeypatch.setattr(switching, "_BALLAST_BYTES", 1)
     for cut_at in itertools.count():

@@ -164,7 +164,7 @@ def test_the_playbook_goes_in_batches_and_stops_when_a_van_goes_back(releases, t
             assert "secret-of" not in result.stdout + result.stderr
             return result.returncode, result.stdout
 
-        servers["van-1"].set_online(False)
+        servers["van-1"].go_offline()
         status, said = play("1.0", "-vvv", "--diff")
         assert status == 0, said
         assert "passed over: van-1" in said
@@ -187,8 +187,14 @@ def test_the_playbook_goes_in_batches_and_stops_when_a_van_goes_back(releases, t
         assert_runs(vans["van-2"], "1.0")
         assert queued(vans["van-3"]) == ["1.0"]
 
+        servers["van-2"].go_offline(after_one_session=True)
+        status, said = play("2.0")
+        assert status != 0
+        assert "van-2 went offline" in said
+        assert queued(vans["van-3"]) == ["1.0"]
+
         (tmp_path / "bundles/van-3.tar").unlink()
         status, said = play("2.0")
         assert status != 0
         assert "van-3.tar, so no device was changed" in said
-        assert_runs(vans["van-2"], "1.0")
+        assert queued(vans["van-3"]) == ["1.0"]

@@ -4,6 +4,7 @@ import grp
 import io
 import platform
 import pwd
+import sys
 import tempfile
 import zipfile
 from collections.abc import Mapping
@@ -115,7 +116,7 @@ def _system_files(layout: Layout, release: Release, request: Request) -> dict[Pa
 def _install_guard(layout: Layout, release: Release) -> None:
     """Install this package as one program, and the unit that runs it after a power cut."""
     package, archive = Path(__file__).parent, io.BytesIO()
-    archive.write(b"#!/usr/bin/python3 -I\n")
+    archive.write(f"#!{sys.executable} -I\n".encode())
     with zipfile.ZipFile(archive, "a") as program:
         for path in sorted(package.glob("*.py")):
             name = path.name if path.stem == "__main__" else f"{package.name}/{path.name}"

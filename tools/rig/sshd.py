@@ -31,6 +31,7 @@ class Sshd:
             f"AuthorizedKeysFile {folder}/user.pub\nAuthenticationMethods publickey\n"
             "StrictModes no\nPermitUserRC no\nDisableForwarding yes\n"
             f"ForceCommand [ -e {folder}/hang-up ] && exit 255; "
+            f"mv {folder}/last-session {folder}/hang-up 2>/dev/null; "
             f'exec {shlex.join(container.entering)} sh -c "$SSH_ORIGINAL_COMMAND"\n'
         )
         # sshd wants /run/sshd, which it gets in a mount namespace of its own.
@@ -53,11 +54,8 @@ class Sshd:
             "ansible_python_interpreter": "/usr/bin/python3",
         }
 
-    def set_online(self, is_online: bool) -> None:
-        if is_online:
-            (self._folder / "hang-up").unlink(missing_ok=True)
-        else:
-            (self._folder / "hang-up").touch()
+    def go_offline(self, after_one_session: bool = False) -> None:
+        (self._folder / ("last-session" if after_one_session else "hang-up")).touch()
 
     def __enter__(self) -> Self:
         log = self._folder / "log"
