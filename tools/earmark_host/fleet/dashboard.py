@@ -113,7 +113,7 @@ def make_app(
 
     @app.get("/api/map")
     def points() -> Response:
-        zoom = int(server.number("zoom", 0, 0, grid.LEVELS))
+        zoom = server.number("zoom", 0, 0, grid.LEVELS)
         with closing(Database(url)) as database:
             return server.as_json(event_map.points(database, _wanted(database)[0], _box(), zoom))
 

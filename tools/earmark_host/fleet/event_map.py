@@ -18,7 +18,7 @@ from earmark_host.fleet.schema import PLACES_VERSION
 MAX_READ = 200_000
 _MAX_READ_FOR_DEVICES = 10_000  # the index of places lacks the device, so each row is looked up
 _TILE_PX = 256  # the whole map's width at zoom 0
-_LEVELS_BELOW_ZOOM = 2  # so a square is 64 px wide
+_LEVELS_BELOW_ZOOM = 2  # so a square is from 45 to 91 px wide
 _APART_PX = 46  # the largest points then do not touch
 _MAX_SQUARES_ACROSS, _MAX_AREAS_ACROSS = 48, 8
 _MAX_CLASSES = 8  # that are named for one point
@@ -128,11 +128,11 @@ def _from_newest(database: Database, wanted: Filter) -> tuple[str, list[object],
     return *_from_events(database, wanted, None), None
 
 
-def points(database: Database, wanted: Filter, box: grid.Box, zoom: int) -> Row:
+def points(database: Database, wanted: Filter, box: grid.Box, zoom: float) -> Row:
     """Returns the points in and around the box. With `since_ms`, earlier events are left out."""
     if database.version < PLACES_VERSION:
         return {"points": [], "since_ms": None}
-    level = min(zoom + _LEVELS_BELOW_ZOOM, grid.finest_level(box, _MAX_SQUARES_ACROSS))
+    level = min(round(zoom) + _LEVELS_BELOW_ZOOM, grid.finest_level(box, _MAX_SQUARES_ACROSS))
     areas = grid.areas_over(box, min(level, grid.finest_level(box, _MAX_AREAS_ACROSS)))
     wanted, since_ms = replace(wanted, areas=areas), None
     select = f"SELECT cell >> {grid.shift(level)}, label, COUNT(*), SUM(latitude), SUM(longitude)"
@@ -153,7 +153,7 @@ def points(database: Database, wanted: Filter, box: grid.Box, zoom: int) -> Row:
         squares[square].add(label, events, float(latitudes) / events, float(longitudes) / events)
     for square, point in squares.items():
         point.areas.append(grid.area_name(square, level))
-    merged = _merged(squares.values(), _TILE_PX * 2.0 ** (level - _LEVELS_BELOW_ZOOM))
+    merged = _merged(squares.values(), _TILE_PX * 2.0**zoom)
     return {"points": [point.as_row() for point in merged], "since_ms": since_ms}
 
 

@@ -41,7 +41,7 @@ function mapRequest() {
     if (isSet) eventMap.look({ x: xOf(longitude), y: yOf(latitude), zoom });
   }
   if (!isSet && fittedTo !== filter) return `api/extent?${filter}`;
-  return `api/map?${query({ ...mapFilter(), ...eventMap.box, zoom: Math.floor(eventMap.zoom) })}`;
+  return `api/map?${query({ ...mapFilter(), ...eventMap.box, zoom: eventMap.zoom.toFixed(2) })}`;
 }
 
 function drawMap({ extent, points = [], since_ms = null }, path) {
