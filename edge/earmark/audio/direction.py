@@ -76,7 +76,7 @@ class Steering:
 
     def spectra(self, frames: Floats) -> Spectra:
         if len(frames) < 2 * self.hop:
-            return self.vectors[:, :, :0]
+            return np.zeros((*self.vectors.shape[:2], 0), np.complex64)
         windows = sliding_window_view(frames, 2 * self.hop, axis=0)[:: self.hop] * self._window
         spectra: Spectra = np.fft.rfft(windows)[..., self._band].T.astype(np.complex64, order="C")
         return spectra
