@@ -18,7 +18,7 @@ test: lint bytecode
 
 # What is too slow for every change: installs, emulation, systemd and repeated training.
 test-release: bytecode
-	tools/need-packages firefox-esr
+	tools/need-packages firefox-esr openssh-server openssh-client e2fsprogs
 	$(PYTEST) -n 2 -m release
 
 quick: lint bytecode

@@ -59,6 +59,7 @@ USED_BY = {
 OWNERS = {
     "pyaudio": {"earmark.sources.capture"},
     "av": {"earmark.audio.ffmpeg"},
+    "gpiozero": {"earmark.delivery.pins"},
     "tensorflow": set(),
     "keras": set(),
     "scipy": set(),

@@ -15,7 +15,10 @@ from earmark.config.schema import (
     CONFIG_VERSION,
     MAX_INPUTS,
     Config,
+    LampConfig,
+    LampSide,
     NamedInputConfig,
+    PatternName,
     RuleConfig,
     Section,
 )
@@ -128,6 +131,8 @@ def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path
             raise SettingError(f"In {path}, {key!r} is a section, not a value", fix)
         elif key == "inputs":
             value = _tidy_inputs(value, path)
+        elif key == "lamps":
+            value = _tidy_lamps(value, path)
         elif key == "rules" and isinstance(value, dict):
             value = {
                 label: _tidy_rule(f"{prefix}rules.{label}", rule, path)
@@ -147,6 +152,24 @@ def _tidy_inputs(tables: object, path: Path) -> list[dict[str, Any]]:
         fix = f"Give one process at most {MAX_INPUTS}, and run a second with its own device_id."
         raise SettingError(f"{path} has {len(tables)} inputs", fix)
     return [_tidy(each, NamedInputConfig, "inputs.", path) for each in tables]
+
+
+def _tidy_lamps(tables: object, path: Path) -> list[dict[str, Any]]:
+    if not isinstance(tables, list) or not all(isinstance(each, dict) for each in tables):
+        fix = "Write [[lamps]], in double brackets, above each lamp's pin = ..."
+        raise SettingError(f"In {path}, 'lamps' is not a list of sections", fix)
+
+    def tidy(key: str, value: object) -> object:
+        if key == "patterns" and isinstance(value, dict):
+            return {label: tidy("pattern", each) for label, each in value.items()}
+        if key == "side":
+            return _tidy_choice(value, get_args(LampSide), "lamps.side", path)
+        if key == "pattern" and isinstance(value, str):
+            return _tidy_choice(value, get_args(PatternName), "lamps.pattern", path)
+        return value
+
+    lamps = (_tidy(each, LampConfig, "lamps.", path) for each in tables)
+    return [{key: tidy(key, value) for key, value in lamp.items()} for lamp in lamps]
 
 
 def _tidy_choice(value: object, choices: tuple[str, ...], where: str, path: Path) -> str:

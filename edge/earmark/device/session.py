@@ -28,7 +28,7 @@ from earmark.pipeline import Detecting, Pipeline
 from earmark.settings.snapshot import DetectorSet
 from earmark.sources.input import array_of
 from earmark.support.arrays import Floats
-from earmark.support.clock import read_clock, uptime_s
+from earmark.support.clock import read_clock, unix_s, uptime_s
 
 if TYPE_CHECKING:
     from earmark.device.bearings import BearingTracker
@@ -181,7 +181,7 @@ class Session:
 
     def _follow_clock(self) -> None:
         """A clock that was never set would rest at the wrong hours, so it never rests."""
-        now_s, hours = time.time(), self._detectors.hours
+        now_s, hours = unix_s(), self._detectors.hours
         today = date.fromtimestamp(now_s)
         is_set = today >= _FIRST_PLAUSIBLE_DAY
         self._resting = is_set and not hours.include(now_s)

@@ -9,6 +9,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from earmark.support.clock import unix_s
+
 _log = logging.getLogger(__name__)
 
 WARNING = timedelta(days=30)
@@ -57,7 +59,11 @@ class Expiry:
                 _AUTHORITY: self._last_authority(peer["issuer"]),
             }
         for whose, date in self._dates.items():
-            if date and date < datetime.now(UTC) + WARNING and (whose, date) not in self._warned:
+            if (
+                date
+                and date < datetime.fromtimestamp(unix_s(), UTC) + WARNING
+                and (whose, date) not in self._warned
+            ):
                 self._warned.add((whose, date))
                 _log.warning("%s certificate lasts only until %s. Renew it.", whose, date.date())
 

@@ -30,7 +30,7 @@ from earmark.mqtt.connection import NEEDS_FIX, Connector, topic_refusal
 from earmark.outbox.file import OutboxFile
 from earmark.settings.snapshot import load_models_of
 from earmark.sources.input import Input
-from earmark.support.clock import read_clock
+from earmark.support.clock import read_clock, unix_s
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
 _LISTEN_S = 1.0
@@ -41,7 +41,7 @@ def check_settings(config: Config) -> str:
     device, _ = identify(config)
     check_alerts(config.alerts)
     remote_verifier(config)
-    resting = "" if Hours(config.hours).include(time.time()) else ", now outside its hours"
+    resting = "" if Hours(config.hours).include(unix_s()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"
     return f"device {device}{resting}; the clock is {clock}"
 

@@ -34,6 +34,7 @@ def with_settings(model: Model, config: Config) -> Model:
     classifier = replace(classifier, min_windows=settings.min_windows or classifier.min_windows)
     card = replace(card, layout=layout, classifier=classifier)
     names = (*config.alerts.classes, *config.clips.classes, *config.clips.send)
+    names += tuple(name for lamp in config.lamps for name in (*lamp.classes, *lamp.patterns))
     named = labels_named((name for name in names if not names_model(name, card)), [card])
     return Model(with_expected(card, named), model.content, model.path)
 

@@ -1,13 +1,13 @@
 """The time that each class was active, from the history. SQLite does the sums, since a hundred
 thousand rows would each contend for Python's lock."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from earmark.delivery.history import IS_COUNTED, LABEL, SLOT_MS, History
+from earmark.support.clock import unix_s
 from earmark.web.activity import seconds_active
 from earmark.web.device.events import Filter
 
@@ -19,7 +19,7 @@ def activity(history: History, wanted: Filter, edges_ms: Sequence[int]) -> dict[
     where, values = wanted.where()
     if wanted.shown not in ("held", "wrong"):
         where += f" AND {IS_COUNTED}"
-    select = f"SELECT {LABEL}, onset_ms, COALESCE(offset_ms, {round(1_000 * time.time())})"
+    select = f"SELECT {LABEL}, onset_ms, COALESCE(offset_ms, {round(1_000 * unix_s())})"
     is_plain = replace(wanted, label="", input="") == Filter("all")
     if is_plain and not any(edge_ms % SLOT_MS for edge_ms in edges_ms):
         with history.transaction() as database:

@@ -5,7 +5,6 @@ import os
 import shutil
 import sqlite3
 import threading
-import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from earmark.errors import DeliveryError, SettingError
 from earmark.events import Event
 from earmark.inference.card import ModelCard
 from earmark.support.arrays import Floats
-from earmark.support.clock import read_clock
+from earmark.support.clock import read_clock, unix_s
 from earmark.support.files import replacing
 from earmark.tables.labels import MAX_LABEL_LENGTH, tidy_label
 
@@ -171,7 +170,7 @@ class Marks:
             database.execute("DELETE FROM unmarked WHERE number = ?", (number,))
         elif earlier:
             sql = "REPLACE INTO unmarked VALUES (?, ?, ?)"
-            database.execute(sql, (number, time.time(), read_clock().synced))
+            database.execute(sql, (number, unix_s(), read_clock().synced))
 
     def expire_unmarked(self) -> None:
         """Hands events back to their quotas a week after their marks were taken away."""
@@ -179,11 +178,11 @@ class Marks:
             if read_clock().synced:  # setting the clock must not end the week
                 sql = """UPDATE unmarked SET at_unix_s = ?, was_clock_synced = 1
                     WHERE NOT was_clock_synced"""
-                database.execute(sql, (time.time(),))
+                database.execute(sql, (unix_s(),))
             sql = """SELECT number, clip FROM unmarked JOIN events USING (number)
                 WHERE at_unix_s < ? OR number NOT IN
                     (SELECT number FROM unmarked ORDER BY at_unix_s DESC LIMIT ?)"""
-            limits = (time.time() - _UNMARKED_KEPT_S, MAX_MARKS)
+            limits = (unix_s() - _UNMARKED_KEPT_S, MAX_MARKS)
             for number, clip in database.execute(sql, limits).fetchall():
                 if clip:
                     self._drop_clip(clip)
