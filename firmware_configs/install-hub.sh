@@ -29,9 +29,15 @@ if [ -L $link ]; then
     # The installer would also upgrade, and take a revocation back if the upgrade failed.
     /usr/local/bin/earmark join --folder $etc -- "$bundle" >/dev/null
 else
-    "$here/install.sh" "$bundle"
+    BROKER_FOLLOWS=1 "$here/install.sh" "$bundle"
     ln -s $etc/broker/earmark.conf $link
 fi
+
+# Each device takes a file descriptor, and systemd allows 1,024 by default.
+install -d $units/mosquitto.service.d
+printf '[Service]\nLimitNOFILE=65536\n' >$units/mosquitto.service.d/earmark.conf
+sync --file-system $units
+systemctl daemon-reload
 
 # Not a reload: that leaves revoked certificates connected, and stops the queue of an absent client.
 systemctl restart mosquitto

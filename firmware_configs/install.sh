@@ -3,12 +3,14 @@
 # and goes back if the new version does not come up. docs/upgrading.md says how.
 #
 #   sudo firmware_configs/install.sh [PROFILE]                    a device
-#   sudo firmware_configs/install.sh NAME.tar                     whatever a fleet's bundle is for
+#   sudo firmware_configs/install.sh NAME.tar                     what a bundle is for, except a broker
 #   sudo firmware_configs/install.sh collector|dashboard|host     a part of a fleet's hub
+#   sudo firmware_configs/install-hub.sh hub.tar                  a whole hub, with its broker
 #
 # WEB=[HOST:]PORT turns a device's own page on, with clips, and ALERT_URL posts its events there.
 # EXTRAS names the extras to install, and PYTHON the interpreter. TRIAL_S is the trial's length.
-# FRESH=1 takes no package from the version in use.
+# FRESH=1 takes no package from the version in use. OFFLINE=1 lets a trial pass without the
+# broker. REPLACE=1 takes the bundle of another fleet or device, or an older one.
 # With DESTDIR set it only lays the files out under that folder, and changes nothing else.
 set -eu
 

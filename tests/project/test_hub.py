@@ -51,7 +51,8 @@ def test_a_hub_is_installed_and_then_follows_a_revocation(machine):
     earmark("join", f"{FLEET}/bundles/van-7.tar", "--folder=/van")
     assert "not a hub's" in machine.run(*INSTALL, f"{FLEET}/bundles/van-7.tar", check=False)
     machine.run("cp", f"{FLEET}/bundles/hub.tar", "/root/first.tar")
-    machine.run(*INSTALL, "/root/first.tar")
+    assert "No broker" not in machine.run(*INSTALL, "/root/first.tar")
+    assert machine.show("mosquitto", "LimitNOFILESoft") == "65536"
     machine.wait_for_log("earmark-collector", "Subscribed")
     machine.wait_for_log("earmark-dashboard", "http://")
     assert connect() == ""

@@ -6,27 +6,36 @@ import os
 import shutil
 import signal
 import sqlite3
+import subprocess
 import sys
 import tomllib
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from msgspec.structs import replace
 
 from earmark.config.loading import load_config
+from earmark.delivery.sinks import Backlog
+from earmark.device import supervisor
+from earmark.device.health import HealthMonitor
+from earmark.device.input_health import InputHealth
 from earmark.outbox.outbox import Outbox
 from earmark.service.environment_file import parse_environment
+from earmark_host.commands.fleet import fleet
 from earmark_host.fleet.database import Database
-from earmark_installer import building, commands, services, stores, switching
+from earmark_installer import building, commands, installing, services, stores, switching
 from earmark_installer.services import Status
 from earmark_installer.system import Layout
-from helpers import ROOT
+from helpers import ROOT, invoke
 from rig.disk import NoMountError, SmallDisk
 from rig.stand_in import make_release
 
 COMPATIBILITY = ROOT / "tests/compatibility"
 LISTENING, WAITING = "Listening to mic at 16000 Hz with general", "There is no microphone"
+OFFLINE = {"text": f"{LISTENING}; {supervisor._OFFLINE}"}
+DASHBOARD = "earmark-dashboard.service"
 
 
 class Clock:
@@ -47,7 +56,7 @@ class Machine(services.Systemd):
         self.is_running, self._releases, self._clock = True, releases, clock
         self.state = root / "var/lib/earmark"
         self.state.mkdir(parents=True)
-        self.ways = {}  # by release: its status, given the seconds since its start
+        self.ways = {}  # by release or hub's unit: its status, given the seconds since its start
         self.runs, self._invocations = {}, itertools.count()
 
     @property
@@ -83,9 +92,9 @@ class Machine(services.Systemd):
         shown = {"state": "active", "text": LISTENING, "fed_at": str(age_s // 30)}
         if unit != "earmark.service":
             shown |= {"text": "", "fed_at": None}
-        elif way := self.ways.get(self.release):
+        if way := self.ways.get(self.release if unit == "earmark.service" else unit):
             shown |= way(age_s)
-        return Status(invocation=invocation, **shown)
+        return Status(**{"invocation": invocation} | shown)
 
     def last_words(self, invocation):
         return "Its last words"
@@ -136,7 +145,7 @@ def new_machine(monkeypatch, releases):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     for module in (building, switching):
         monkeypatch.setattr(module, "run", fake_run)
-    for name in ("EXTRAS", "WEB", "ALERT_URL", "TRIAL_S", "FRESH"):
+    for name in ("EXTRAS", "WEB", "ALERT_URL", "TRIAL_S", "FRESH", "OFFLINE", "REPLACE"):
         monkeypatch.delenv(name, raising=False)
 
     def make(root):
@@ -207,6 +216,116 @@ def test_it_goes_back_with_all_that_it_changed(machine, monkeypatch, capfd, old,
 def test_it_keeps_a_version_that_hears_as_much_as_the_old(machine, old, new):
     machine.ways = {"1.0": old, "2.0": new}
     assert (machine.install("2.0"), machine.release) == (0, "2.0")
+
+
+@pytest.mark.parametrize(
+    ("url", "old", "new", "waiver", "status"),
+    [
+        (True, None, lambda _: OFFLINE, "", 3),
+        (True, lambda _: {"text": WAITING}, lambda _: {"text": supervisor._OFFLINE}, "", 3),
+        (True, None, lambda age_s: OFFLINE if age_s < 200 else {}, "", 0),
+        (True, None, lambda _: OFFLINE, "1", 0),
+        (True, lambda _: OFFLINE, lambda _: OFFLINE, "", 0),
+        (False, None, lambda _: OFFLINE, "", 0),
+    ],
+)
+def test_a_device_that_was_connected_must_connect_again(
+    machine, monkeypatch, capfd, url, old, new, waiver, status
+):
+    (machine.layout.etc / "earmark.toml").write_text('[broker]\nurl = "mqtt://hub"\n' * url)
+    machine.ways = {"1.0": old, "2.0": new}
+    monkeypatch.setenv("OFFLINE", waiver)
+    assert (machine.install("2.0"), machine.release) == (status, "1.0" if status else "2.0")
+    assert ("OFFLINE=1" in capfd.readouterr().err) == bool(status)
+
+
+def test_the_installer_reads_the_connection_from_what_the_device_tells_systemd():
+    listener = Mock(status=LISTENING, **{"health.blocks_heard": 0})
+    dispatcher, systemd = Mock(), Mock()
+    device = supervisor.Supervisor([listener], dispatcher, systemd, Mock())
+    for is_offline in (True, False):
+        dispatcher.backlog.return_value = Backlog(is_offline=is_offline)
+        device._tell_systemd()
+        status = Status("active", text=systemd.notify.call_args[0][0].partition("STATUS=")[2])
+        assert (status.is_offline, status.inputs_heard) == (is_offline, 1)
+
+
+@pytest.mark.parametrize("next_release", ["1.0", "1.1"])
+def test_an_undone_upgrade_shows_in_health_until_the_next_run(machine, monkeypatch, next_release):
+    monkeypatch.setattr(sys, "prefix", str(machine.layout.link))
+    machine.ways["2.0"] = crashing
+    machine.install("2.0")
+    monitor = HealthMonitor("van", [InputHealth([])], lambda: None)
+    (problem,) = monitor.health(Backlog()).problems
+    assert problem.startswith("The installer undid the switch to 2.0-")
+    assert machine.layout.log.stat().st_mode & 0o077 == 0
+    assert machine.install(next_release) == 0
+    assert monitor.health(Backlog()).problems == []
+
+
+def test_a_device_is_started_even_if_going_back_fails_midway(machine, monkeypatch):
+    def fail(*_):
+        raise OSError("The disk is full")
+
+    machine.ways["1.1"] = crashing
+    with monkeypatch.context() as patch:
+        patch.setenv("WEB", "8751")
+        patch.setattr(switching.File, "decode", fail)
+        assert machine.install("1.1") == 1
+    assert machine.queued() == ["1.0", "1.1", "1.0"]
+    assert commands.main(["recover"]) == 0
+    assert load_config(str(machine.layout.etc / "earmark.toml")).web.port is None
+
+
+def test_the_guard_works_after_it_has_installed_a_release(machine, releases, monkeypatch):
+    monkeypatch.setattr(installing, "__file__", f"{machine.layout.program}/package/installing.py")
+    assert machine.install("1.1") == 0
+    assert b"In use: 1.1" in subprocess.check_output([machine.layout.program, "status"])
+
+
+def user_id(_folder):
+    return os.geteuid()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="It needs root")
+def test_a_services_link_in_place_of_its_state_folder_does_not_lead_root(machine):
+    (machine.layout.etc / "earmark.toml").write_text('state_dir = "/var/lib/earmark/own"')
+    (machine.state / "own").symlink_to(machine.layout.etc)
+    for path in (machine.state, machine.state / "own"):
+        os.lchown(path, 1234, 1234)
+    folders = switching.state_folders(machine.layout)
+    assert [stores.as_owner(user_id, folder) for folder in folders] == [1234, 1234]
+
+
+def test_a_dashboard_may_wait_for_its_database(machine, capfd):
+    def restarting_until(end_s):
+        return lambda age_s: {
+            "invocation": str(min(age_s, end_s) // 5),
+            "has_failed": age_s < end_s,
+        }
+
+    machine.ways[DASHBOARD] = restarting_until(1e9)
+    assert machine.install("1.0", "dashboard") == 0
+    assert "install.sh collector" in capfd.readouterr().out
+    machine.ways[DASHBOARD] = restarting_until(30)
+    assert machine.install("1.0", "collector") == 0
+    assert machine.install("1.1", "collector") == 0
+    machine.ways[DASHBOARD] = restarting_until(1e9)
+    assert machine.install("2.0", "dashboard") == 3
+
+
+@pytest.mark.slow
+def test_a_hubs_bundle_points_to_the_broker_and_another_fleets_needs_a_word(
+    machine, tmp_path, monkeypatch, capfd
+):
+    for name in "ab":
+        invoke(fleet, "init", tmp_path / name, "--host=localhost")
+    assert machine.install("1.0", tmp_path / "a/bundles/hub.tar") == 0
+    assert "install-hub.sh" in capfd.readouterr().out
+    assert machine.install("1.0", tmp_path / "b/bundles/hub.tar") == 1
+    assert "set REPLACE=1" in capfd.readouterr().err
+    monkeypatch.setenv("REPLACE", "1")
+    assert machine.install("1.0", tmp_path / "b/bundles/hub.tar") == 0
 
 
 def test_a_first_install_that_fails_stays_to_be_put_right(new_machine, tmp_path, capfd):
@@ -307,6 +426,16 @@ def test_a_plain_installation_keeps_its_extras_and_what_was_added(machine):
     assert [(site / x).read_text() for x in ("mine.py", "lgpio.py")] == ["kept", "the system's"]
     tool = (machine.layout.link / "bin/tool").read_text()
     assert tool == f"#!{machine.layout.current}/bin/python3\n"
+
+
+def test_the_pin_library_that_pip_brought_is_kept(machine, releases):
+    (machine.layout.root / "etc/rpi-issue").touch()
+    (system := machine.layout.root / "usr/lib/python3/dist-packages").mkdir(parents=True)
+    (system / "lgpio.py").write_text("the system's")
+    (own := machine.layout.current / building._SITE / "lgpio.py").write_text("pip's")
+    release = building.Release(releases / "1.0")
+    building.add_pin_library(machine.layout, release, machine.layout.current)
+    assert own.read_text() == "pip's"
 
 
 def test_each_package_that_shows_an_extra_is_in_that_extra():

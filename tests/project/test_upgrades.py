@@ -102,6 +102,7 @@ def test_a_plain_installation_outlives_every_way_that_an_upgrade_can_fail(releas
         trying.wait()
         assert_runs(machine, "1.0")
         assert "cut short" in machine.run("earmark-upgrade", "status")
+        assert "undid" in machine.run("cat", "/opt/earmark/upgrade-undone.txt")
         assert "later format" not in machine.journal("earmark")
 
         killed = start_trial(machine, "2.0")

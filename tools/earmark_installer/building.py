@@ -13,7 +13,7 @@ import wave
 from collections.abc import Collection
 from pathlib import Path
 
-from earmark_installer.system import InstallError, Layout, point, run, say
+from earmark_installer.system import UNDONE, InstallError, Layout, point, run, say
 
 _RECORD = "release.json"
 _SOURCES = (
@@ -130,7 +130,7 @@ def new_version(layout: Layout, release: Release, seed: Path | None) -> Path:
 
 def _share_packages(old: Path, new: Path, link: Path) -> None:
     """Hard links take no room and no download. pip replaces a file, and never writes into one."""
-    left_out = {old / name for name in ("bin", "lib64", "pyvenv.cfg", "units", _RECORD)}
+    left_out = {old / name for name in ("bin", "lib64", "pyvenv.cfg", "units", _RECORD, UNDONE)}
     left_out |= {x for x in old.glob("lib/python3*") if x != (old / _SITE).parent}
     for package in importlib.metadata.distributions(name="earmark", path=[str(old / _SITE)]):
         tops = {path.parts[0] for path in package.files or []} - {".."}
@@ -173,7 +173,7 @@ def install_into(version: Path, release: Release, extras: Collection[str], is_co
 
 
 def add_pin_library(layout: Layout, release: Release, version: Path) -> None:
-    """Give gpiozero the lgpio of Raspberry Pi OS, since pip has no wheel of it for Trixie."""
+    """Give gpiozero the lgpio of Raspberry Pi OS, where the extra `lamp` has brought none."""
     if not (layout.root / "etc/rpi-issue").exists() or (version / _SITE / "lgpio.py").exists():
         return
     if layout.is_real:

@@ -12,8 +12,8 @@ from pathlib import Path
 from earmark_installer import switching
 from earmark_installer.building import Release
 from earmark_installer.installing import install
-from earmark_installer.services import Systemd, installed_services
-from earmark_installer.settings import Request
+from earmark_installer.services import Systemd, TrialRules, installed_services
+from earmark_installer.settings import Request, is_set
 from earmark_installer.system import File, InstallError, Layout, make_folder, say
 
 _TRIAL_S, _LONGEST_TRIAL_S = 60, 3600
@@ -48,12 +48,12 @@ def _dispatch(options: argparse.Namespace, layout: Layout, systemd: Systemd) -> 
     if options.command == "status":
         _show_status(layout)
     elif options.command == "install":
-        release, trial_s = Release(options.release.resolve()), _trial_s()
+        release, rules = Release(options.release.resolve()), _trial_rules()
         request = Request.parse(options.choice, release.configs, os.environ)
         with _alone(layout, systemd):
             old = layout.current
             try:
-                install(layout, systemd, release, request, os.environ, trial_s)
+                install(layout, systemd, release, request, os.environ, rules)
             except (InstallError, OSError) as error:
                 if old and not isinstance(error, switching.UndoneError):
                     layout.note(f"Did not install {release.number}. {error}")
@@ -61,14 +61,14 @@ def _dispatch(options: argparse.Namespace, layout: Layout, systemd: Systemd) -> 
     else:
         with _alone(layout, systemd):
             if options.command == "back":
-                _go_back(layout, systemd, _trial_s())
+                _go_back(layout, systemd, _trial_rules())
 
 
-def _trial_s() -> int:
+def _trial_rules() -> TrialRules:
     text = os.environ.get("TRIAL_S") or str(_TRIAL_S)
     if not (text.isdecimal() and 1 <= int(text) <= _LONGEST_TRIAL_S):
         raise InstallError(f"TRIAL_S must be a number of seconds from 1 to {_LONGEST_TRIAL_S}.")
-    return int(text)
+    return TrialRules(int(text), is_set(os.environ, "OFFLINE"))
 
 
 @contextlib.contextmanager
@@ -97,13 +97,13 @@ def _alone(layout: Layout, systemd: Systemd) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _go_back(layout: Layout, systemd: Systemd, trial_s: float) -> None:
+def _go_back(layout: Layout, systemd: Systemd, rules: TrialRules) -> None:
     current, previous = layout.current, layout.previous
     if not (current and previous):
         raise InstallError("There is no earlier version to go back to.")
     kept = [previous / "units" / each.unit for each in installed_services(layout)]
     files = {layout.units / x.name: File(x.read_bytes()) for x in kept if x.exists()}
-    switching.switch(layout, systemd, previous, files, [], trial_s)
+    switching.switch(layout, systemd, previous, files, [], rules)
     layout.note(report := f"Went from {current.name} to {previous.name}, by hand.")
     say(report)
 

@@ -12,9 +12,17 @@ from pathlib import Path
 
 from earmark_installer import building, switching
 from earmark_installer.building import Release
-from earmark_installer.services import DEVICE, GUARD, Systemd, installed_services
-from earmark_installer.settings import Draft, Request
-from earmark_installer.system import File, Layout, point, run, say
+from earmark_installer.services import (
+    DEVICE,
+    GUARD,
+    HUB,
+    Systemd,
+    TrialRules,
+    has_database,
+    installed_services,
+)
+from earmark_installer.settings import Draft, Request, is_set
+from earmark_installer.system import UNDONE, File, Layout, point, remove, run, say
 
 _DEVICE_PACKAGES = ("python3-dev", "gcc", "libc6-dev", "portaudio19-dev", "libsndfile1")
 _DEVICE_GROUPS = ("audio", "plugdev", "render", "gpio")
@@ -26,7 +34,7 @@ def install(
     release: Release,
     request: Request,
     variables: Mapping[str, str],
-    trial_s: float,
+    rules: TrialRules,
 ) -> None:
     if layout.is_real:
         _prepare_system(release, request)
@@ -44,16 +52,22 @@ def install(
     if version == layout.current and not files and is_up:
         for unit in units:
             systemd.control("enable", unit)
+        remove(version / UNDONE)
         say(f"Nothing has changed. {version.name} is in use.")
         return
     is_new = version != layout.current
     if layout.current:
-        switching.switch(layout, systemd, version, files, units, trial_s)
+        switching.switch(layout, systemd, version, files, units, rules)
     else:
-        switching.start_first(layout, systemd, version, files, units, trial_s)
+        switching.start_first(layout, systemd, version, files, units, rules.length_s)
     layout.note(report := f"Installed {version.name}." if is_new else "Changed the settings.")
     say(report)
     _say_what_next(layout, request, draft.said, has_token)
+    is_hub = request.bundle and HUB["dashboard"] in request.services
+    has_mosquitto = (layout.root / "etc/mosquitto/conf.d/earmark.conf").is_symlink()
+    if is_hub and not (has_mosquitto or is_set(variables, "BROKER_FOLLOWS")):
+        script = release.configs / "install-hub.sh"
+        say(f"No broker has been set up. For that, run: sudo {script} {request.bundle}")
     if systemd.is_running and DEVICE in request.services:
         say(systemd.status(DEVICE.unit).text)
 
@@ -82,7 +96,7 @@ def _version(
     layout: Layout, release: Release, request: Request, draft: Draft, variables: Mapping[str, str]
 ) -> Path:
     """Return the version to use, which is built unless it is in use already. Fill the draft."""
-    old, is_fresh = layout.current, variables.get("FRESH", "") not in ("", "0")
+    old, is_fresh = layout.current, is_set(variables, "FRESH")
     extras = {each.strip() for each in variables.get("EXTRAS", "").split(",")} - {""}
     extras = extras or {each.extra for each in request.services}
     extras |= building.extras_of(old) | draft.extras | ({"remote"} if request.bundle else set())
@@ -115,7 +129,7 @@ def _system_files(layout: Layout, release: Release, request: Request) -> dict[Pa
 
 def _install_guard(layout: Layout, release: Release) -> None:
     """Install this package as one program, and the unit that runs it after a power cut."""
-    package, archive = Path(__file__).parent, io.BytesIO()
+    package, archive = release.folder / "tools/earmark_installer", io.BytesIO()
     archive.write(f"#!{sys.executable} -I\n".encode())
     with zipfile.ZipFile(archive, "a") as program:
         for path in sorted(package.glob("*.py")):
@@ -148,6 +162,8 @@ def _say_what_next(layout: Layout, request: Request, joined: str, has_token: boo
         say(joined)
     elif service.name == "dashboard":
         say("The dashboard is at http://127.0.0.1:8750/")
+        if not has_database(layout):
+            say("It starts once there is a database. To make one, run: install.sh collector")
     else:
         unit = service.unit.removesuffix(".service")
         say(f"The broker is set in {config}. After a change, run: sudo systemctl restart {unit}")

@@ -1,17 +1,19 @@
 """Earmark's services: what each needs, and whether systemd shows that it has come up."""
 
+import re
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark_installer.system import InstallError, Layout, run
+from earmark_installer.system import File, InstallError, Layout, run
 
 # The unit gives a device 180 s to be ready, and a microphone may appear some time after that.
 _COME_UP_S = 210.0
 # The watchdog ends a device with no audio after 120 s, which is no fault of the version's.
 _LONGEST_DEAF_S = 90.0
 _LOOK_EVERY_S = 0.5
+_OFFLINE = "Not connected to the broker"  # as a device ends its status
 _PROPERTIES = (
     "LoadState,ActiveState,SubState,Result,InvocationID,StatusText,"
     "WatchdogTimestampMonotonic,WatchdogUSec"
@@ -41,6 +43,22 @@ def installed_services(layout: Layout) -> list[Service]:
     return [each for each in SERVICES if (layout.units / each.unit).is_file()]
 
 
+def has_database(layout: Layout) -> bool:
+    """Say whether the dashboard has one to show, either the default or one that is named for it."""
+    dashboard = HUB["dashboard"]
+    environment = File.read(layout.etc / dashboard.environment)
+    is_named = environment and re.search(rb"(?m)^[^#\n]*--db", environment.content)
+    return bool(is_named) or (layout.root / "var/lib" / dashboard.user / "fleet.db").exists()
+
+
+@dataclass(frozen=True)
+class TrialRules:
+    """What the operator has asked of a trial."""
+
+    length_s: float
+    allows_offline: bool = False
+
+
 @dataclass(frozen=True)
 class Status:
     state: str = "inactive"
@@ -57,6 +75,10 @@ class Status:
     def inputs_heard(self) -> int:
         """A device says this of an input at its first audio, also while it rests."""
         return self.text.count("Listening to ") if self.state == "active" else 0
+
+    @property
+    def is_offline(self) -> bool:
+        return self.state != "active" or self.text.endswith(_OFFLINE)
 
 
 class Systemd:
@@ -126,9 +148,21 @@ class Systemd:
                 break
         return status
 
-    def try_out(self, inputs_wanted: Mapping[str, int], trial_s: float) -> None:
-        """Raise unless each of these units comes up, hears so many inputs, and stays up."""
-        trials = {unit: _Trial(count, trial_s) for unit, count in inputs_wanted.items()}
+    def try_out(
+        self, inputs_wanted: Mapping[str, int], trial_s: float, online: Collection[str] = ()
+    ) -> None:
+        """Raise unless each of these units comes up, hears so many inputs, and stays up.
+
+        Those in `online` must also connect to the broker.
+        """
+        dashboard = HUB["dashboard"].unit
+        # It ends, and is started again, until the collector has made or migrated the database.
+        trials = {
+            unit: _Trial(count, trial_s, must_connect=unit in online, may_restart=unit == dashboard)
+            for unit, count in inputs_wanted.items()
+        }
+        if HUB["collector"].unit not in trials and not has_database(self._layout):
+            trials.pop(dashboard, None)
         while self.is_running and not all(each.has_passed for each in trials.values()):
             time.sleep(_LOOK_EVERY_S)
             for unit, trial in trials.items():
@@ -138,10 +172,13 @@ class Systemd:
 
 
 class _Trial:
-    """Follows one unit through one run."""
+    """Follows one unit through its trial."""
 
-    def __init__(self, inputs_wanted: int, trial_s: float) -> None:
+    def __init__(
+        self, inputs_wanted: int, trial_s: float, must_connect: bool, may_restart: bool
+    ) -> None:
         self._inputs_wanted, self._trial_s = inputs_wanted, trial_s
+        self._must_connect, self._may_restart = must_connect, may_restart
         self._began_at_s = time.monotonic()
         self._up_at_s: float | None = None
         self._halfway: Status | None = None
@@ -151,6 +188,9 @@ class _Trial:
         now_s = time.monotonic()
         self.invocation = self.invocation or status.invocation
         if status.has_failed or status.invocation != self.invocation:
+            if self._may_restart and now_s - self._began_at_s < _COME_UP_S:
+                self.invocation, self._up_at_s, self.has_passed = status.invocation, None, False
+                return None
             return "stopped by itself." if self.invocation else "cannot be started."
         if status.state != "active" or status.inputs_heard < self._inputs_wanted:
             self._up_at_s, self._halfway, self.has_passed = None, None, False
@@ -169,4 +209,9 @@ class _Trial:
             self.has_passed = is_fed and up_s >= self._trial_s
             if not is_fed and up_s > self._trial_s + _COME_UP_S:
                 return "began to listen, and then heard nothing."
+        if self._must_connect and status.is_offline:
+            self.has_passed = False
+            # The watchdog would end a deaf device first, and hide the cause.
+            if up_s > (self._trial_s + _COME_UP_S if status.inputs_heard else _LONGEST_DEAF_S):
+                return "did not connect to the broker again. To do without that, set OFFLINE=1."
         return None

@@ -32,6 +32,7 @@ class Request:
     bundle: Path | None = None
     web: tuple[str, int] | None = None
     alert_url: str = ""
+    replaces: bool = False  # the bundle may be another fleet's or another device's
 
     @classmethod
     def parse(cls, choice: str, configs: Path, variables: Mapping[str, str]) -> Self:
@@ -60,11 +61,16 @@ class Request:
             )
         if url and not url.startswith(("http://", "https://")):
             raise InstallError("ALERT_URL must begin with https:// or http://.")
-        return cls(services, profiles.get(role), bundle, _address(web) if web else None, url)
+        address = _address(web) if web else None
+        return cls(services, profiles.get(role), bundle, address, url, is_set(variables, "REPLACE"))
 
     @property
     def is_coral(self) -> bool:
         return bool(self.profile and self.profile.stem == "coral")
+
+
+def is_set(variables: Mapping[str, str], name: str) -> bool:
+    return variables.get(name, "") not in ("", "0")
 
 
 def _role(bundle: Path) -> str:
@@ -106,11 +112,18 @@ def read_config(path: Path) -> dict[str, Any]:
     return {key.lower().replace("-", "_"): value for key, value in table.items()}
 
 
+def has_broker(layout: Layout) -> bool:
+    """Say whether the device's config names one."""
+    broker = read_config(layout.etc / "earmark.toml").get("broker")
+    return isinstance(broker, dict) and any(key.lower() == "url" for key in broker)
+
+
 def state_folders(layout: Layout) -> list[Path]:
+    """Links are not resolved, so that `stores.as_owner` can see who made them."""
     folders = {layout.root / "var/lib" / each.user for each in SERVICES}
     if isinstance(own := read_config(layout.etc / "earmark.toml").get("state_dir"), str):
         folders.add(layout.root / own.lstrip("/") if own.startswith("/") else layout.etc / own)
-    return sorted({folder.resolve() for folder in folders if folder.is_dir()})
+    return list({x.resolve(): x for x in sorted(folders) if x.is_dir()}.values())
 
 
 class Draft:
@@ -142,10 +155,12 @@ class Draft:
         """Make the changes that were asked for, with this version's `earmark join`."""
         request, folder = self._request, self._folder
         if request.bundle:
+            options = ["--folder", folder, *["--replace"] * request.replaces]
             try:
-                said = run(version / "bin/earmark", "join", request.bundle, "--folder", folder)
+                said = run(version / "bin/earmark", "join", request.bundle, *options)
             except InstallError as error:
                 cause = str(error).partition("\n")[2].removeprefix("Error: ") or str(error)
+                cause = cause.replace("give `earmark join` the flag --replace", "set REPLACE=1")
                 raise InstallError(cause.replace(str(folder), str(self._layout.etc))) from error
             self.said = said.replace(str(folder), str(self._layout.etc)).strip()
         for service in request.services:

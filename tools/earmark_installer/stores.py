@@ -29,9 +29,13 @@ T = TypeVar("T")
 
 
 def as_owner(work: Callable[..., T], folder: Path, *arguments: Any) -> T:
-    """Call it as the folder's owner, so that no link which a service left there can lead root."""
-    owner = folder.stat()
-    if owner.st_uid == os.geteuid():
+    """Call it as the folder's owner, so that no link which a service left there can lead root.
+
+    The folder may itself be such a link, so root does the work only if the whole path is root's.
+    """
+    owners = (each for path in (folder, *folder.parents) for each in (path.lstat(), path.stat()))
+    owner = next((each for each in owners if each.st_uid), None)
+    if not owner or os.geteuid():
         return work(folder, *arguments)
     context = multiprocessing.get_context("fork")
     with ProcessPoolExecutor(1, context, _become, (owner.st_uid, owner.st_gid)) as pool:

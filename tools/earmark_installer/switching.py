@@ -5,18 +5,28 @@ given all that is needed to undo it, and it is deleted only once the trial has b
 Whoever next holds the installer's lock and finds that file, at the latest the next boot, undoes it.
 """
 
+import contextlib
 import ctypes
 import json
 import os
 import shutil
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 from earmark_installer import stores
 from earmark_installer.building import check_room, release_of
-from earmark_installer.services import SERVICES, Systemd, installed_services
-from earmark_installer.settings import state_folders
+from earmark_installer.services import (
+    DEVICE,
+    SERVICES,
+    Status,
+    Systemd,
+    TrialRules,
+    installed_services,
+)
+from earmark_installer.settings import has_broker, state_folders
 from earmark_installer.system import (
+    UNDONE,
     File,
     InstallError,
     Layout,
@@ -79,11 +89,12 @@ def switch(
     version: Path,
     files: Mapping[Path, File],
     units: Collection[str],
-    trial_s: float,
+    rules: TrialRules,
 ) -> None:
     """Put the version and the files in place, and try them out.
 
-    `units` must come up, and so must all that are up now.
+    `units` must come up, and so must all that are up now. A device that is connected to its
+    broker must connect again, since nobody could reach it to put that right.
     """
     old = layout.current
     assert old
@@ -96,6 +107,8 @@ def switch(
     running = [unit for unit, status in before.items() if not status.is_stopped]
     wanted = {x: status.inputs_heard for x, status in before.items() if status.state == "active"}
     wanted = dict.fromkeys(units, 0) | wanted
+    was_online = has_broker(layout) and not before.get(DEVICE.unit, Status()).is_offline
+    online = [DEVICE.unit] if was_online and not rules.allows_offline else []
     for unit in present:
         File((layout.units / unit).read_bytes()).write(old / "units" / unit)
     File(bytes(_BALLAST_BYTES)).write(layout.ballast)
@@ -119,8 +132,8 @@ def switch(
         _put_in_place(layout, systemd, version, files, units)
         systemd.start(sorted({*running, *units}))
         if systemd.is_running:
-            say(f"Trying {version.name} for {trial_s:g} s")
-        systemd.try_out(wanted, trial_s)
+            say(f"Trying {version.name} for {rules.length_s:g} s")
+        systemd.try_out(wanted, rules.length_s, online)
         if version != old:
             point(layout.previous_link, old)
     except BaseException as error:
@@ -130,12 +143,13 @@ def switch(
             raise
         report = undo(layout, systemd, reason)
         try:
-            systemd.try_out({x: wanted[x] for x in running if x in wanted}, min(trial_s, 5))
+            systemd.try_out({x: wanted[x] for x in running if x in wanted}, min(rules.length_s, 5))
         except InstallError as fault:
             layout.note(sequel := f"{old.name} has not come up either: {fault}")
             report += f"\n{sequel}"
         raise UndoneError(report) from error
     remove(layout.trial)
+    remove(version / UNDONE)
     for folder in folders:
         stores.as_owner(stores.empty, folder, old.name)
 
@@ -178,9 +192,20 @@ def _put_in_place(
 def undo(layout: Layout, systemd: Systemd, reason: str = _CUT_SHORT) -> str:
     """Take back the switch that `trial.json` describes. Return what was done, and why."""
     trial = json.loads(layout.trial.read_bytes())
-    old, new = Path(trial["old"]).name, Path(trial["new"]).name
     # They are stopped first, so that none of them takes the room that the ballast leaves.
     systemd.stop([each.unit for each in SERVICES])
+    try:
+        report = _put_back(layout, systemd, trial, reason)
+        systemd.reload()
+        remove(layout.trial)
+    finally:
+        # If a step fails, the next installer or boot tries again. Meanwhile the device must listen.
+        systemd.start(trial["running"])
+    return report
+
+
+def _put_back(layout: Layout, systemd: Systemd, trial: Mapping[str, Any], reason: str) -> str:
+    old, new = Path(trial["old"]).name, Path(trial["new"]).name
     layout.ballast.unlink(missing_ok=True)
     what = "the change of settings" if old == new else f"the switch to {new}"
     layout.note(report := f"Undid {what}, and went back to {old}. {reason}")
@@ -199,7 +224,6 @@ def undo(layout: Layout, systemd: Systemd, reason: str = _CUT_SHORT) -> str:
         for note in stores.as_owner(stores.restore, Path(folder), old, new, False):
             layout.note(note)
             report += f"\n{note}"
-    systemd.reload()
-    remove(layout.trial)
-    systemd.start(trial["running"])
+    with contextlib.suppress(OSError):
+        File(f"The installer undid {what}.".encode()).write(Path(trial["old"], UNDONE))
     return report

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 _LAST_LINES = 12
+UNDONE = "upgrade-undone.txt"  # in a version that was gone back to, for the device's health
 
 
 class InstallError(Exception):
@@ -149,6 +150,7 @@ class Layout:
         """Add to the log. A full disk must not keep a version from being put back."""
         stamp = time.strftime("%Y-%m-%d %H:%M:%SZ", time.gmtime())
         with contextlib.suppress(OSError):
+            os.close(os.open(self.log, os.O_CREAT, 0o600))  # it quotes the journal and pip
             with self.log.open("a", errors="replace") as log:
                 log.write(f"{stamp} {text}".replace("\n", "\n    ") + "\n")
             flush(self.log)

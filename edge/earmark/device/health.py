@@ -1,7 +1,9 @@
 """The device's health, from that of its inputs and its delivery."""
 
+import sys
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from msgspec import UNSET
 from msgspec.structs import asdict, replace
@@ -22,6 +24,8 @@ _WORST_FIRST: tuple[State, ...] = (
     *("no_input", "stalled", "silent", "starting", "listening", "resting", "stopped"),
 )
 _AUDIO_WAS_DROPPED = "Audio was dropped. Check the load on the device, and the input's connection."
+_UNDONE_FILE = "upgrade-undone.txt"  # the installer leaves it in the version that it goes back to
+_AFTER_UNDOING = "See why with `sudo earmark-upgrade status`, and run the installer again."
 
 
 class HealthMonitor:
@@ -42,6 +46,7 @@ class HealthMonitor:
         self._device, self._inputs, self._settings = device, inputs, settings
         self._lists_inputs, self._broker = lists_inputs, broker
         self._has_stopped = False
+        self._undone = _undone_upgrade()
         self._losses, self._noting = losses or Losses(None), threading.Lock()
         # A device's only input keeps its count whatever it is called.
         self._names = [each.report().input if lists_inputs else "" for each in inputs]
@@ -55,6 +60,9 @@ class HealthMonitor:
         reports = [self._report(number) for number in range(len(self._inputs))]
         fields = asdict(_combined(reports) if self._lists_inputs else reports[0])
         fields["problems"] += map(printable, delivery.problems)
+        # Going back restarts the device, so only the file's removal can be news.
+        self._undone = self._undone and _undone_upgrade()
+        fields["problems"] += self._undone
         fields["healthy"] &= not fields["problems"]
         clock = read_clock()
         return HealthMessage(
@@ -83,6 +91,14 @@ class HealthMonitor:
         if is_problem:
             return replace(report, healthy=False, problems=[*report.problems, _AUDIO_WAS_DROPPED])
         return report
+
+
+def _undone_upgrade() -> list[str]:
+    try:
+        what = Path(sys.prefix, _UNDONE_FILE).read_text(errors="replace")
+    except OSError:
+        return []
+    return [f"{printable(what)} {_AFTER_UNDOING}"]
 
 
 def _combined(reports: Sequence[InputReport]) -> InputReport:

@@ -11,10 +11,16 @@ from earmark.support.clock import uptime_s
 from earmark.support.stop import Stop
 
 _STOP_TIMEOUT_S = 10.0
+# The installer reads this, to tell whether an upgrade has cut the device off.
+_OFFLINE = "Not connected to the broker"
+_OFFLINE_CHECK_S = 2.0
 
 
 class Supervisor:
-    """Tells systemd how the listeners are, and stops them. Without a watchdog it only sleeps."""
+    """Tells systemd how the listeners are, and stops them.
+
+    It wakes only for a watchdog, or to tell systemd that a missing connection is back.
+    """
 
     def __init__(
         self, listeners: Sequence[Listener], dispatcher: Dispatcher, systemd: Systemd, stop: Stop
@@ -34,7 +40,8 @@ class Supervisor:
             ).start()
         try:
             while self._running and not (self._stop.requested or self._failures):
-                self._stop.wait(self._systemd.feed_every_s)
+                is_shown = self._systemd.present and self._status.endswith(_OFFLINE)
+                self._stop.wait(_OFFLINE_CHECK_S if is_shown else self._systemd.feed_every_s)
                 self._tell_systemd()
                 self._dispatcher.raise_if_failed()
         finally:
@@ -67,6 +74,8 @@ class Supervisor:
 
     def _tell_systemd(self) -> None:
         status = " ".join("; ".join(filter(None, (x.status for x in self._listeners))).split())
+        if status and self._dispatcher.backlog().is_offline:
+            status += f"; {_OFFLINE}"
         if status != self._status:
             self._status = status
             # Ready even with a fault, or a device with no microphone would hold up the boot.
