@@ -107,7 +107,8 @@ def test_a_model_that_fails_while_listening_is_replaced(
 
     monkeypatch.setattr(SettingsOwner, "_load_what_works", failing_later)
     remote = RemoteConfig(Signer.create(tmp_path / "k").public_key)
-    config = Config(state_dir=str(tmp_path), input=InputConfig(str(scene_wav)), remote=remote)
+    source = InputConfig(str(scene_wav))
+    config = Config(device_id=DEVICE, state_dir=str(tmp_path), input=source, remote=remote)
     run_service(msgspec.structs.replace(config, broker=type(config.broker)(broker.url)), Stop())
     subscriber.wait_for("change/model", outcome="rolled_back")
     subscriber.wait_for("health", state="stopped")

@@ -67,8 +67,8 @@ class Van:
         self.folder, self.config, self.fetched = folder, config, []
         self.restart()
 
-    def restart(self):
-        remote = RemoteConfig(groups=("north",))
+    def restart(self, group="north"):
+        remote = RemoteConfig(groups=(group,))
         self.owner = started_settings(self.folder, remote=remote, **self.config)
         self.models = ModelSwitcher(self.owner)
 
@@ -121,6 +121,17 @@ def test_its_own_model_outranks_its_groups_until_it_is_removed(van):
     assert (van.take(model(TARGET, None)), van.runs) == (["applied"], "b")
     assert van.owner.effective().model_from == NORTH
     assert (van.take(model(NORTH, None)), van.runs, van.files) == (["applied"], "general", 0)
+
+
+def test_a_device_that_leaves_a_group_leaves_its_model_and_its_trial(van):
+    van.take(model(NORTH, "a"), envelope("settings", None, settings(NORTH, "horn")))
+    van.restart("south")
+    van.settle()
+    now = van.owner.effective()
+    assert (van.runs, now.model_from, now.classes, now.on_trial) == ("general", "", (), ())
+    van.restart("north")
+    van.settle()
+    assert van.runs == "a"
 
 
 def test_the_order_in_which_commands_arrive_does_not_matter(tmp_path):

@@ -4,29 +4,61 @@ import json
 import signal
 import threading
 from contextlib import contextmanager
+from pathlib import Path
+from subprocess import CompletedProcess
 
 import pytest
+from click.testing import CliRunner
 from msgspec.structs import replace
 
+from earmark.cli.join import join
 from earmark.demo.sounds import make_scene
+from earmark.errors import EarmarkError
 from earmark.inference.store import Model, load_model, write_model
 from earmark.messages.commands import ChangeMessage, Command, Settings, command_topic
 from earmark.mqtt.connection import Incoming
 from earmark.support.clock import uptime_s
+from earmark_host.commands.fleet import fleet
+from earmark_host.fleet import canary_watch, operator_link
 from earmark_host.fleet.canary_watch import CanaryWatch
 from earmark_host.fleet.change_history import MAX_STEPS_BACK, History
 from earmark_host.fleet.roster import Roster
-from helpers import ROOT, assert_refused, earmark
-from remote_helpers import deaf_device, operate
-from rig.device import Program
+from helpers import ROOT, assert_refused, earmark, invoke
+from remote_helpers import deaf_device
+from rig.device import Device, Program
 from rig.forgery import DEVICE, TARGET, Managed
 from rig.mosquitto import Subscriber
+from rig.secure import connected, fleet_broker
 from rig.waiting import wait_for
 
 NORTH = ("--group=north", "--wait=120")
 VAN = (f"--device={DEVICE}", "--wait=120")
 SMALL = load_model(str(ROOT / "tests/compatibility/released/sounds.plca"))
 LISTENING = {"state": "listening", "version": "0.2.0", "model_sha256": "ab", "problems": []}
+
+
+@pytest.fixture(autouse=True)
+def short_quiet(monkeypatch):
+    """Mosquitto keeps order, so these few retained messages have come before any wait begins."""
+    monkeypatch.setattr(operator_link, "_QUIET_S", 0.05)
+
+
+def run(*arguments):
+    """Runs `earmark fleet` in this process."""
+    result = CliRunner().invoke(fleet, list(map(str, arguments)))
+    error = result.exception
+    if not isinstance(error, EarmarkError | SystemExit | None):
+        raise error
+    said = result.stderr + (f"Error: {error}" if isinstance(error, EarmarkError) else "")
+    return CompletedProcess(arguments, result.exit_code, result.stdout, said)
+
+
+def login_of(managed):
+    return "--key", managed.folder / "operator.key", "--broker", managed.broker.url
+
+
+def operate(managed, *arguments):
+    return run(*arguments, *login_of(managed))
 
 
 def small_model(folder, name):
@@ -74,16 +106,97 @@ def listening(managed):
         feeder.join()
 
 
-def started(managed, *arguments):
-    key = ("--key", managed.folder / "operator.key", "--broker", managed.broker.url)
-    return Program("fleet", *arguments, *key)
+@pytest.fixture
+def enrolled(tmp_path, monkeypatch):
+    """Yields the broker of a fleet in the working folder, whose group north has two vans."""
+    monkeypatch.chdir(tmp_path)
+    Path("van.toml").write_text("broker.health_interval_s = 1\n")
+    invoke(fleet, "init", ".", "--host=127.0.0.1")
+    invoke(fleet, "enroll", "van-0", DEVICE, "--group=north", "--profile=van.toml")
+    invoke(join, f"bundles/{DEVICE}.tar", "--folder", DEVICE)
+    with fleet_broker(tmp_path) as broker:
+        config = Path("operator.toml")
+        config.write_text(config.read_text().replace(":8883", f":{broker.port}"))
+        yield broker
+
+
+def leave_health(broker, name):
+    """The device says that it is a healthy member of north."""
+    invoke(join, f"bundles/{name}.tar", "--folder", name)
+    report = LISTENING | {"settings": {"remote": True, "groups": ["north"]}}
+    with connected(Path(name, "earmark.toml"), broker.url) as van:
+        van.publish(f"earmark/{name}/health", json.dumps(report).encode(), True)
+        van.publish(f"earmark/{name}/status", b"online", True)
+        wait_for(lambda: len(van.acknowledgements) == 2, "the broker")
 
 
 @pytest.mark.slow
+def test_canaries_and_rollbacks_under_a_fleets_acl(enrolled, tmp_path, monkeypatch):
+    def answers(*arguments):
+        result = run(*arguments)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.splitlines()[1:]
+
+    def note_as_listening(roster, message, note=Roster.note):
+        note(roster, message)
+        vars(roster.device(DEVICE)).update(state="listening", problems=())
+
+    # The device has no input, so that the load on this machine cannot change its health.
+    monkeypatch.setattr(Roster, "note", note_as_listening)
+    monkeypatch.setattr(canary_watch, "offline_after_s", lambda _: 120)
+    trial = ("--canaries=1", "--watch=1", *NORTH)
+    with (
+        connected(Path("collector.toml"), enrolled.url, "earmark/+/health") as collector,
+        Device(
+            *(f"--config={DEVICE}/earmark.toml", "--broker", enrolled.url),
+            *("--state-dir=state", "--input=mic:no such card"),
+        ) as van,
+    ):
+        wait_for(lambda: collector.inbox, "its health")
+        failed = run("configure", "--classes=sirene", *trial)
+        assert_refused(failed, 1, "van-1 failed. It rejected", "the canaries are back")
+        assert answers("deploy", small_model(tmp_path, "new"), *trial) == ["van-1\tapplied\tnew"]
+        assert answers("rollback", *VAN) == ["van-1\tapplied\tgeneral"]
+        assert answers("deploy", "--reset", *VAN) == ["van-1\tapplied\tnew"]
+        assert answers("rollback", *NORTH) == ["van-1\tapplied\tgeneral"]
+        assert "refused" not in van.log
+
+
+@pytest.mark.slow
+def test_a_device_that_only_says_it_is_a_member_gets_nothing_of_the_groups(enrolled):
+    config = Path("operator.toml").read_text()
+    leave_health(enrolled, "van-0")
+    invoke(fleet, "enroll", "van-0", "--group=", "--update")
+    Path("operator.toml").write_text(config)  # with the port that the broker really has
+    for degrees in (1, 2):
+        place = (f"--latitude={degrees}", "--longitude=0", "--group=north", "--wait=0")
+        invoke(fleet, "configure", *place)
+    assert_refused(run("rollback", "--device=van-0", "--wait=0"), 1, "no change of device/van-0")
+    assert_refused(run("configure", *place, "--canary=van-0"), 1, "van-0 cannot be a canary")
+
+
+@pytest.mark.slow
+def test_a_second_command_leaves_a_trial_alone_and_stopping_the_first_ends_it(enrolled):
+    leave_health(enrolled, DEVICE)
+    change = ("configure", "--classes=horn", "--wait=0")
+    with (
+        connected(Path(DEVICE, "earmark.toml"), enrolled.url, "earmark-fleet/device/#") as van,
+        Program("fleet", *change, "--group=north", "--canaries=1", "--fleet", Path.cwd()) as first,
+    ):
+        wait_for(lambda: van.inbox, "the trial")
+        assert_refused(run(*change, "--device=van-0"), 1, "Another command", "Nothing was sent")
+        first.process.terminate()
+        assert first.finish() == 1
+        wait_for(lambda: len(van.inbox) == 2, "the way back")
+        sent = [json.loads(each.payload.partition(b"\n")[2]) for each in van.inbox]
+        assert [len(each["stand_ins"]) for each in sent] == [1, 0]
+
+
+@pytest.mark.release
 def test_a_change_reaches_the_group_only_through_a_healthy_canary(tmp_path):
     rules = {"siren": {"threshold": 0.7}}
     with (
-        Managed(tmp_path, "broker.health_interval_s = 3") as managed,
+        Managed(tmp_path, "broker.health_interval_s = 15") as managed,
         listening(managed),
         deaf_device(managed, name="van-0"),
         Subscriber(managed.broker.port, "earmark-fleet/group/north/settings") as group,
@@ -98,9 +211,9 @@ def test_a_change_reaches_the_group_only_through_a_healthy_canary(tmp_path):
         assert_refused(failed, 1, "van-1 failed. It rejected", "the canaries are back")
         await_settings(managed, hours=None, rejected=None, on_trial=None, rules=rules)
 
-        for ending in (signal.SIGINT, signal.SIGKILL):
-            long = ("--canary=van-1", "--watch=3600", *NORTH)
-            with started(managed, "configure", "--classes=horn,siren", *long) as operator:
+        for ending in (signal.SIGTERM, signal.SIGKILL):
+            long = ("--canary=van-1", "--watch=3600", *NORTH, *login_of(managed))
+            with Program("fleet", "configure", "--classes=horn,siren", *long) as operator:
                 operator.wait_for_log("Watching")
                 await_settings(managed, on_trial=["settings of group/north"])
                 operator.process.send_signal(ending)
@@ -117,19 +230,20 @@ def test_a_change_reaches_the_group_only_through_a_healthy_canary(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_silent_canary_fails_and_unfit_ones_are_refused(tmp_path):
+def test_a_silent_canary_fails_and_unfit_ones_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(canary_watch, "offline_after_s", lambda _: 0.1)
     with Managed(tmp_path) as managed:
         pretend(managed, "away", b"offline")
         pretend(managed, "ill", problems=["The disk is full.\x1b[2J"])
         pretend(managed, "old", model_sha256=None, version="0.1.0")
         pretend(managed, "silent")
-        change = ("configure", "--classes=horn", "--group=north", "--wait=1")
+        change = ("configure", "--classes=horn", "--group=north", "--wait=0.2")
         refused = operate(managed, *change, "--canaries=2")
         assert_refused(refused, 1, "Only 1 of the 4", "offline", "disk is full", "Earmark 0.1.0")
         assert "\x1b" not in refused.stderr
         failed = operate(managed, *change, "--canaries=1", "--watch=0")
         assert_refused(failed, 1, "silent failed. It has sent no health", "way back for 'silent'")
-        removal = operate(managed, "deploy", "--reset", "--group=north", "--wait=2")
+        removal = operate(managed, "deploy", "--reset", "--group=north", "--wait=1")
         assert_refused(removal, 1, "cannot be removed from 'old' (Earmark 0.1.0)")
 
 

@@ -74,6 +74,8 @@ class Receiver(Sink):
         for kind in KINDS:
             if report := self._settings.state.reports.get(kind):
                 self._reports[kind].put(report)
+        # Its groups may have changed since the last run, and the broker may have no command for it.
+        self._news.set()
 
     def _receive(self, message: Incoming) -> None:
         if not (message.topic in self._kinds or message.topic.startswith(self._chunk_topics)):

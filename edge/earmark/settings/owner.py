@@ -138,6 +138,7 @@ class SettingsOwner:
             f"{kind} of {target}": each.is_trial
             for kind in KINDS
             for target, each in stand_ins(state, kind).items()
+            if target in self.targets
         }
         return replace(
             effective_settings(config, rejected),

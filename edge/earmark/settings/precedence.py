@@ -55,7 +55,8 @@ def choose_model(
 
     Without a command, the last of those should run, or else the config's.
     """
-    kept = tuple(model for model in state.models if not _is_withdrawn(state, model))
+    # A device that leaves a group gives up the group's model, as it does its settings.
+    kept = tuple(x for x in state.models if x.target in targets and not _is_withdrawn(state, x))
     for target in reversed(targets):
         for command in commands_for(state, target, "model"):
             if not command.model:

@@ -1,6 +1,7 @@
 """The options of the commands that are clients of the broker."""
 
 import hashlib
+import os
 import re
 import socket
 from collections.abc import Iterator
@@ -66,9 +67,17 @@ consumer_options = together(
 )
 
 
+def fleet_folder(broker: str | None, config: str | None) -> Path | None:
+    """Return the folder that the login comes from, if `fleet init` made it."""
+    if config is None and broker is not None:
+        return None
+    folder = Path(config).parent if config else Path.cwd()
+    return folder if os.path.exists(folder / "fleet.json") else None  # noqa: PTH110 (never raises)
+
+
 def broker_from(broker: str | None, config: str | None) -> Broker:
-    if broker is None and config is None and Path("fleet.json").exists():
-        config = str(_fleet_config(Path.cwd()))
+    if config is None and (folder := fleet_folder(broker, config)):
+        config = str(_fleet_config(folder))
     settings = config_from(config, broker=broker).broker
     if settings.url is None:
         raise SettingError("No broker is given", "Give --broker mqtt://HOST, --config or --fleet.")

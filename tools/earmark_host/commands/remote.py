@@ -1,9 +1,10 @@
 """`earmark fleet keygen`, `configure`, `deploy` and `rollback`."""
 
 import difflib
+import signal
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,7 @@ from earmark.messages.commands import (
 from earmark.options import Between, parse_rules, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
-from earmark_host.commands.broker_options import broker_from, broker_options
+from earmark_host.commands.broker_options import broker_from, broker_options, fleet_folder
 from earmark_host.fleet.roster import Reports, Roster
 from earmark_host.fleet.tables import table_lines
 
@@ -187,7 +188,9 @@ def rollback(only: Kind | None, wait: float, **reaching: Any) -> None:
 
 
 def _say(text: str) -> None:
-    click.echo(_plain(text), err=True)
+    # Canaries must be put back even after the terminal has closed.
+    with suppress(OSError):
+        click.echo(_plain(text), err=True)
 
 
 def _plain(text: str) -> str:
@@ -208,9 +211,16 @@ def _connected(
     named = (("group", groups), ("device", devices))
     targets = [f"{kind}/{check_device_id(x)}" for kind, xs in named for x in dict.fromkeys(xs)]
     module = _operator_module()
-    with closing(
-        module.Operator(broker_from(broker, config), module.Signer.load(key), targets)
-    ) as operator:
+    from earmark_host.fleet.folder import read_registry
+    from earmark_host.fleet.operator_link import hold_login
+
+    address, signer = broker_from(broker, config), module.Signer.load(key)
+    folder = fleet_folder(broker, config)
+    enrolled = read_registry(folder).groups_by_device if folder else None
+    with (
+        hold_login(address),
+        closing(module.Operator(address, signer, targets, enrolled)) as operator,
+    ):
         yield operator
 
 
@@ -244,6 +254,17 @@ def _change(
         _show_outcomes(operator, {command.target: command for command in sent}, wait)
 
 
+@contextmanager
+def _stopping_as_ctrl_c() -> Iterator[None]:
+    """A closed terminal or a cancelled job raises KeyboardInterrupt, except under `nohup`."""
+    with ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
+
+
 def _try_first(
     operator: "Operator",
     commands: list[Command],
@@ -255,13 +276,17 @@ def _try_first(
     """Raise unless the canaries stay healthy."""
     from earmark_host.fleet.canary import Trial, end_trial
 
-    trial = Trial(operator, commands, plan)
+    try:
+        trial = Trial(operator, commands, plan)
+    except DeliveryError as error:
+        raise DeliveryError(_plain(error.cause), error.fix) from error
     flags = " ".join(f"--{target.replace('/', ' ')}" for target in operator.targets)
     mend = f"To put them back, run `earmark fleet rollback` with {flags}."
     _say(f"Trying it on {', '.join(trial.canaries)} first.")
     try:
-        trial.begin()
-        failures = trial.watch(sha256, _say)
+        with _stopping_as_ctrl_c():
+            trial.begin()
+            failures = trial.watch(sha256, _say)
         cause = " ".join(f"The canary {name} failed. {why}" for name, why in failures.items())
     except KeyboardInterrupt:
         cause = "The trial was interrupted."

@@ -13,7 +13,7 @@ from earmark_host.fleet.registry import Request
 
 _log = logging.getLogger(__name__)
 
-# A table that has both a device's id and its name means the id.
+# The first of these that the table has counts. A bare `id` is often only the row's number.
 _NAME_COLUMNS = ("device_id", "device", "device_name", "name", "id")
 _GROUP_COLUMNS = ("groups", "group")
 

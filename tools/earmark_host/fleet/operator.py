@@ -52,7 +52,7 @@ from earmark_host.fleet.change_history import (
     history_topic,
 )
 from earmark_host.fleet.operator_link import ANSWER_S, OperatorLink
-from earmark_host.fleet.roster import Reports, Roster
+from earmark_host.fleet.roster import Enrolled, Reports, Roster
 
 _log = logging.getLogger(__name__)
 
@@ -135,14 +135,21 @@ class Record:
 class Operator:
     """Commands are retained, so that a device which is away finds the last one when it is back."""
 
-    def __init__(self, broker: Broker, signer: Signer, targets: Sequence[str]) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        signer: Signer,
+        targets: Sequence[str],
+        enrolled: Enrolled | None = None,
+    ) -> None:
         self._broker, self._signer, self.targets = broker, signer, targets
         self._verifier = Verifier(signer.public_key)
         kind, _, name = targets[0].partition("/")
         self._devices = name if kind == "device" and len(targets) == 1 else "+"
         self.link = OperatorLink(broker)
+        self._marker = command_topic(targets[0], "none")  # it never has a message
         self.changed: set[str] | None = None  # the settings named in this change, by name
-        self.rosters = {target: Roster(target) for target in targets}
+        self.rosters = {target: Roster(target, enrolled) for target in targets}
         self._records: dict[tuple[str, Kind], Record] = {}
         self._chunks: dict[Manifest, list[bytes]] = {}
         self._kept: set[tuple[str, Manifest]] = set()  # known to be whole on the broker
@@ -169,7 +176,7 @@ class Operator:
         self._records.clear()
 
     def _read(self, topics: Sequence[str]) -> dict[str, bytes]:
-        return self.link.read(topics, command_topic(self.targets[0], "none"))
+        return self.link.read(topics, self._marker)
 
     def _opened(self, name: str, payload: bytes) -> Command | Envelope | None:
         with suppress(ValueError):
@@ -337,6 +344,8 @@ class Operator:
         # Every device's status, even for one device, to suggest a name in place of a wrong one.
         names = [topic("+", "status"), *(topic(self._devices, x) for x in ("status", "health"))]
         self.link.subscribe(*dict.fromkeys(names))
+        # On a slow link, a quiet second before the first of them must not pass for their end.
+        self.link.subscribe(self._marker)
 
     def survey(self) -> None:
         """Fill the rosters from the retained messages."""

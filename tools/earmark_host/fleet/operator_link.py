@@ -1,19 +1,40 @@
 """The operator's connection, which reads and leaves retained messages and waits for answers."""
 
+import hashlib
 import threading
 import uuid
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 
 from earmark.errors import DeliveryError
 from earmark.mqtt.broker import Broker
 from earmark.mqtt.connection import Connector, Incoming, topic_refusal
 from earmark.support.clock import uptime_s
+from earmark.support.state_dir import StateDirInUseError, hold_state_dir, user_state_dir
 
 ANSWER_S = 30.0
 # Nothing marks the end of the retained messages, and not every broker sends them in order.
 _QUIET_S = 1.0
 _READ_AT_ONCE = 16  # fewer than a broker sends before it waits for acknowledgements
+
+
+@contextmanager
+def hold_login(broker: Broker) -> Iterator[None]:
+    """The shipped broker drops a login's connection at its next, which would strand canaries."""
+    mark = hashlib.sha256(f"{broker.username} {broker}".encode()).hexdigest()[:32]
+    with ExitStack() as stack:
+        try:
+            if broker.username:
+                stack.enter_context(hold_state_dir(user_state_dir() / ".logins" / mark))
+        except StateDirInUseError:
+            raise DeliveryError(
+                f"Another command on this computer is logged in to {broker} as {broker.username}",
+                "Nothing was sent. Wait for it, or stop it with Ctrl-C.",
+            ) from None
+        except DeliveryError:
+            pass  # An operator needs no folder to write to.
+        yield
 
 
 class OperatorLink:
@@ -56,7 +77,8 @@ class OperatorLink:
             raise self.lost()
 
     def lost(self) -> DeliveryError:
-        return DeliveryError(f"Lost the broker {self._broker}", "Run the command again.")
+        why = " (or another computer has taken this login)" if self._broker.username else ""
+        return DeliveryError(f"Lost the broker {self._broker}{why}", "Run the command again.")
 
     def read(self, topics: Sequence[str], marker: str) -> dict[str, bytes]:
         """Return the retained messages of these topics. `marker` is a topic that never has one."""

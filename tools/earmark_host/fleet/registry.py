@@ -92,6 +92,10 @@ class Registry(msgspec.Struct, kw_only=True):
         """The authority's certificate expires then, and no other lasts longer."""
         return x509.load_pem_x509_certificate(self.authority.encode()).not_valid_after_utc
 
+    @property
+    def groups_by_device(self) -> dict[str, tuple[str, ...]]:
+        return {name: each.groups for name, each in self.members.items() if not each.is_revoked}
+
     def member(self, name: str) -> Member:
         if name not in self.members:
             raise SettingError(f"{name!r} is not enrolled", "`earmark fleet list` shows the names.")

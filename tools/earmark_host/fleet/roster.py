@@ -1,8 +1,10 @@
 """Which devices should answer a change, judged by the status and health that the broker keeps."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 
 from earmark.messages.commands import ChangeMessage
 from earmark.messages.common import OFFLINE
@@ -10,6 +12,7 @@ from earmark.messages.settings import EffectiveSettings
 from earmark.mqtt.connection import Incoming
 
 Reports = dict[str, ChangeMessage]  # by device
+Enrolled = Mapping[str, Collection[str]]  # the groups that the ACL lets each device read
 
 
 class _Health(msgspec.Struct):
@@ -45,10 +48,15 @@ class Device:
 
 
 class Roster:
-    """The devices that the broker knows, and which of them a target means."""
+    """The devices that the broker knows, and which of them a target means.
 
-    def __init__(self, target: str) -> None:
+    A trial or a rollback sends a group's command on a member's own topic, which the ACL cannot
+    guard. So where `enrolled` is known, a device is in a group only if that agrees.
+    """
+
+    def __init__(self, target: str, enrolled: Enrolled | None = None) -> None:
         self._kind, _, self._name = target.partition("/")
+        self._enrolled = enrolled
         self._devices: dict[str, Device] = {}
         # AWS IoT Core gives a wildcard no retained messages, and an ACL may hide them.
         self._is_readable = False
@@ -67,6 +75,9 @@ class Roster:
             except (ValueError, RecursionError, msgspec.MsgspecError):
                 health = _Health()
             vars(device).update(msgspec.structs.asdict(health))
+            if device.settings and self._enrolled is not None:
+                groups = [x for x in device.settings.groups if x in self._enrolled.get(name, ())]
+                device.settings = replace(device.settings, groups=tuple(groups))
 
     def device(self, name: str) -> Device:
         return self._devices.get(name) or Device(name)
