@@ -38,7 +38,7 @@ id() {{ echo 0; }}
 chown() {{ shift; ls "$@" >/dev/null; }}
 scp() {{ cp ~/"${{1#*:}}" "$2"; }}
 sync() {{ :; }}
-systemctl() {{ [ "$1" = restart ] || [ "$1" = daemon-reload ]; echo "$2" >>~/restarted; }}
+systemctl() {{ [ "$1" = restart ] || [ "$1" = daemon-reload ]; echo "${{2-}}" >>~/restarted; }}
 earmark() {{ {shlex.quote(sys.executable)} -m earmark "$@"; }}
 """
 VANS = ("van-7", "van-8", "van-9")
