@@ -29,12 +29,16 @@ _SLANT_PRIORS = np.array([1.0, 0.5, 0.4, 0.3, 0.2, 0.1, 0.1], np.float32)
 _LEAST_BACKGROUND_FRAMES = 12
 _STEADY_QUANTILE, _STEADY_RATIO = 0.3, 5.0  # a louder frame of the background is a passing sound
 _LOADING = 0.03  # of the background's power, since real microphones are not quite alike
+# Whitening distorts what comes from the background's own direction. So a peak that is this many
+# times the background's power goes without, and a weaker one that it all but cancels has no vote.
+_LOUD_RATIO, _CANCELLED_RATIO = 300.0, 1.3
 _LEAST_SNR = 4.0
 _LEAST_PROMINENCE, _NEIGHBOURS = 5.0, 17  # of a tone, over the median of so many frequencies
 _SURE_PROMINENCE = 20.0  # which noise does not reach by chance
 _RANGE = 1e-5  # a weaker share of the loudest peak may be its distortion
 _MOST_PEAKS = 400
 _TRUST = 0.98  # the share of a peak's power that one plane wave is expected to explain
+_MISMATCH_DOUBT = 1.5  # or an alias on the grid would beat a true direction between two bearings
 # The direct sound comes before its echoes, so a peak counts for most while it rises, and for little
 # if no plane wave fits it. These are the powers to which the two shares are raised.
 _RISE_POWER, _FIT_POWER = 4, 12
@@ -42,7 +46,10 @@ _STEADY_WEIGHT = 0.05  # so that a held tone is still followed
 
 _SMOOTHING_DEG, _LOBE_DEG = 10, 30
 _LEAST_VOTES = 1.5  # a peak has at most one
-_LEAST_SHARE = 0.4  # of all the votes, within the lobe
+_CHANCE_VOTES = 0.4  # beyond the least share, which a few echoes can reach by chance
+# The share of all the votes that must lie within the lobe. To a wide array each peak fits several
+# directions, of which only the true one is common to all the peaks.
+_WIDTHS_M, _LEAST_SHARES = (0.12, 0.25), (0.4, 0.29)
 _MOST_RIVAL = 0.5  # of the winner's height
 _LINE_MARGIN = 0.2  # the sine of the angle from a line's broadside within which there is no side
 _LINE_CLARITY_POWER = 6  # higher than for a bearing, since half of a vote is no answer at all
@@ -67,6 +74,8 @@ class Steering:
         early_s = np.hstack([slant * ahead_m for slant in _SLANTS]) / _SOUND_M_PER_S
         phases = 2 * np.pi * all_hz[self._band, None, None] * early_s
         self.vectors = np.exp(1j * phases).astype(np.complex64)  # by frequency and microphone
+        # The share of a wave's power that is missed if it comes from between two bearings.
+        self.mismatch = np.diff(phases[..., : len(angles)]).var(axis=1).mean(axis=1) / 4
         # Each column marks the bearings that count as one answer.
         self.answers, self.clarity_power = _IN_LOBE, 1
         if array.line_deg is not None:
@@ -91,30 +100,38 @@ class DirectionFinder:
         # With no background to compare with, only a tone that changes can be told from an engine.
         self._steady_weight = _STEADY_WEIGHT * has_background
         self._prominence = _LEAST_PROMINENCE * is_tonal if has_background else _SURE_PROMINENCE
-        self._whitening = _whitening(spectra if has_background else spectra[:, :, :0])
-        vectors = self._whitening @ steering.vectors
-        self._vectors = (vectors / np.sqrt(_power(vectors).sum(axis=1, keepdims=True))).conj()
+        covariances = _covariances(spectra if has_background else spectra[:, :, :0])
+        self._floor = covariances.diagonal(axis1=1, axis2=2).real.mean(axis=1)
+        loading = (_LOADING * self._floor + 1e-10)[:, None, None] * np.eye(spectra.shape[1])
+        factors = np.linalg.cholesky(covariances + loading)
+        self._whitening = np.linalg.inv(factors).astype(np.complex64)
+        self._vectors = _unit(self._whitening @ steering.vectors).conj()
 
     def votes(self, frames: Floats) -> Floats:
         """Return the votes for each bearing. The first two frames only show what came before."""
         spectra = self._steering.spectra(frames)
         whitened = self._whitening @ spectra
-        snr = _power(whitened).mean(axis=1)
-        rows, columns = self._peaks(snr, _power(spectra).mean(axis=1))
+        snr, power = _power(whitened).mean(axis=1), _power(spectra).mean(axis=1)
+        rows, columns = self._peaks(snr, power)
         if not len(rows):
             return NO_VOTES
         heard = _power(spectra[rows, :, columns]).sum(axis=0)
         if heard.min() < DEAD_SHARE * heard.max() or (frames == frames[:, :1]).all():
             return NO_VOTES
-        peaks, now = whitened[rows, :, columns], snr[rows, columns]
-        count = peaks.shape[1]
-        peaks /= np.sqrt(count * now)[:, None]
-        fits = _power(peaks[:, None] @ self._vectors[rows])[:, 0]
+        peaks, vectors = whitened[rows, :, columns], self._vectors[rows]
+        count, now = peaks.shape[1], snr[rows, columns]
+        own, floor = power[rows, columns], self._floor[rows]
+        is_loud = own > _LOUD_RATIO * floor
+        has_vote = is_loud | (now * count * floor > _CANCELLED_RATIO * own)
+        peaks[is_loud] = spectra[rows, :, columns][is_loud]
+        vectors[is_loud] = self._steering.vectors[rows[is_loud]].conj() / count**0.5
+        fits = _power(_unit(peaks)[:, None] @ vectors)[:, 0]
         # The complex angular central Gaussian, which ignores how loud a peak is.
-        odds = ((1 - _TRUST) / (1 - _TRUST * fits)) ** min(count, 4)
+        trust = _TRUST / (1 + _MISMATCH_DOUBT * self._steering.mismatch[rows, None])
+        odds = ((1 - trust) / (1 - trust * fits)) ** min(count, 4)
         odds = odds.reshape(len(rows), len(_SLANTS), -1) * _SLANT_PRIORS[:, None]
         rise = np.maximum(0, 1 - snr[rows, columns - 2] / now) ** _RISE_POWER
-        weights = np.maximum(rise, self._steady_weight) * (1 - _LEAST_SNR / now)
+        weights = np.maximum(rise, self._steady_weight) * (1 - _LEAST_SNR / now) * has_vote
         shares = np.column_stack([odds[:, :-1].sum(axis=1), odds[:, -1].sum(axis=1)])
         shares /= shares.sum(axis=1, keepdims=True)
         # A high peak fits several directions, and must not drown the lower ones that fit one.
@@ -143,8 +160,8 @@ def _power(values: Spectra) -> Floats:
     return power
 
 
-def _whitening(background: Spectra) -> Spectra:
-    """Return, for each frequency, the matrix that turns the background into unit white noise."""
+def _covariances(background: Spectra) -> NDArray[np.complex128]:
+    """Return the covariance of the background's steady part, for each frequency."""
     frequencies, count, frames = background.shape
     covariances = np.zeros((frequencies, count, count), np.complex128)
     if frames:
@@ -152,12 +169,16 @@ def _whitening(background: Spectra) -> Spectra:
         is_steady = power <= _STEADY_RATIO * np.quantile(power, _STEADY_QUANTILE, 1, keepdims=True)
         steady = (background * is_steady[:, None]).astype(np.complex128)
         covariances = steady @ steady.conj().swapaxes(1, 2) / is_steady.sum(axis=1)[:, None, None]
-    loading = _LOADING * np.trace(covariances, axis1=1, axis2=2).real / count + 1e-10
-    factors = np.linalg.cholesky(covariances + loading[:, None, None] * np.eye(count))
-    return np.linalg.inv(factors).astype(np.complex64)
+    return covariances
 
 
-def bearing_of(votes: Floats) -> float | None:
+def _unit(vectors: Spectra) -> Spectra:
+    """Scale to a length of one over the microphones."""
+    unit: Spectra = vectors / np.sqrt(_power(vectors).sum(axis=1, keepdims=True))
+    return unit
+
+
+def bearing_of(votes: Floats, array: MicrophoneArray) -> float | None:
     """Return the bearing in degrees, unless the votes are few, scattered or divided."""
     heights = np.exp(-0.5 * (_APART_DEG / _SMOOTHING_DEG) ** 2) @ votes[:-1]
     best = int(heights.argmax())
@@ -165,7 +186,8 @@ def bearing_of(votes: Floats) -> float | None:
     support = float(votes[:-1][in_lobe].sum())
     is_summit = (heights >= np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
     rival = heights[is_summit & ~in_lobe].max(initial=0)
-    needed = max(_LEAST_VOTES, _LEAST_SHARE * votes.sum())
+    least_share = np.interp(array.width_m, _WIDTHS_M, _LEAST_SHARES)
+    needed = max(_LEAST_VOTES, least_share * votes.sum() + _CHANCE_VOTES)
     if support < needed or rival > _MOST_RIVAL * heights[best]:
         return None
     before, peak, after = heights.take([best - 1, best, best + 1], mode="wrap")

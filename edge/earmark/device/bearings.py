@@ -169,7 +169,7 @@ class BearingTracker:
 
     def _bearing(self, votes: Floats) -> Bearing:
         if self._array.line_deg is None:
-            bearing_deg = direction.bearing_of(votes)
+            bearing_deg = direction.bearing_of(votes, self._array)
             return Bearing(bearing_deg, _side_of(bearing_deg))
         return Bearing(None, _side_of(direction.line_end_of(votes, self._array)))
 

@@ -152,6 +152,21 @@ def test_a_louder_engine_does_not_take_the_bearing(label):
     assert with_no_background.finish() == UNSURE
 
 
+@pytest.mark.parametrize(("bearing_deg", "side"), [(30, "front"), (90, "right"), (270, "left")])
+def test_a_sound_from_the_direction_of_its_background_has_its_bearing(bearing_deg, side):
+    frames = placed(make_scene([Event("siren", 1.5, 4)], 5), bearing_deg)
+    assert_at(Run().hear(frames).finish(), bearing_deg, side)
+    assert Run(places=PAIR).hear(placed(frames[:, 0], 250, PAIR)).finish() == [(None, "left")] * 2
+
+
+def test_a_wide_array_places_a_siren_and_takes_no_alias_for_a_beep():
+    places = tuple((2 * right, 2 * forward) for right, forward in SQUARE)
+    siren, beeps = (make_scene([Event(label, 1.5, 4)], 5) for label in ("siren", "alarm"))
+    assert_at(heard(placed(siren, 90, places), places=places), 90, "right")
+    places = tuple((3 * right, 3 * forward) for right, forward in SQUARE)
+    assert heard(placed(beeps, 2, places), "alarm", places=places) == UNSURE
+
+
 def test_noise_that_grows_while_a_siren_sounds_does_not_take_the_bearing():
     lorry = np.random.default_rng(1).normal(0, 0.1, 5 * RATE_HZ) * np.geomspace(
         0.01, 1, 5 * RATE_HZ
@@ -163,6 +178,20 @@ def test_noise_that_grows_while_a_siren_sounds_does_not_take_the_bearing():
 def test_sound_from_all_around_has_none(places):
     frames = sum(placed(burst(x), x, places) for x in range(0, 360, 20)) / 4
     assert heard(frames, "water", places=places) == UNSURE
+
+
+def diffuse(samples, seed):
+    """It has the coherence of echoes from every direction, and no direct sound."""
+    spectrum, hz = np.fft.rfft(samples), np.fft.rfftfreq(len(samples), 1 / RATE_HZ)
+    apart_m = np.linalg.norm(np.array(SQUARE)[:, None] - SQUARE, axis=2)
+    mixing = np.linalg.cholesky(np.sinc(2 * hz[:, None, None] * apart_m / 343) + 1e-6 * np.eye(4))
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((len(hz), 4, 1)))
+    frames = np.fft.irfft((mixing @ phases)[..., 0] * spectrum[:, None], axis=0)
+    return frames * (samples != 0)[:, None]
+
+
+def test_a_wail_that_is_all_echoes_has_none():
+    assert heard(diffuse(wail(), seed=0)) == UNSURE
 
 
 def test_two_rivals_a_sound_overhead_and_an_aliased_tone_have_none():
