@@ -111,7 +111,7 @@ class Lamps(Sink):
                     pin = LampPin(pin_factory(), lamp.config)
                     with self._news:
                         lamp.pin, lamp.fault = pin, None
-                        self._news.notify()
+                        self._update()
             except EarmarkError as error:
                 lamp.fault = error
 
@@ -139,9 +139,12 @@ class Lamps(Sink):
         if self._is_finished:
             return
         now_s = uptime_s()
+        fault_count = len(self.faults)
         for lamp in self._lamps:
             lamp.show([x for x in self._sounding.values() if self._warns(lamp, x)], now_s)
             lamp.drive(now_s)
+        if len(self.faults) > fault_count:  # the other sides must stand in for it
+            self._update()
         self._news.notify()
 
     def _warns(self, lamp: _Lamp, sound: Detection) -> bool:

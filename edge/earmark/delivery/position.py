@@ -109,7 +109,7 @@ class Position(Sink):
         self._track, self._clock, self._lock = Track(), GpsClock(), threading.Lock()
         self._open: dict[str, Place | None] = {}  # by the event's id
         self._began_at_s = self._reported_at_s = self._fixed_at_s = uptime_s()
-        self._waited_until_s = -math.inf
+        self._waited_until_s, self._waited_in_vain_s = -math.inf, 0.0
         self._fault = self._problem = ""
         self._settled, self._stopping = threading.Event(), threading.Event()
         threading.Thread(target=self._follow_gpsd, name="gpsd", daemon=True).start()
@@ -117,8 +117,12 @@ class Position(Sink):
     def wait_for_first_fix(self) -> None:
         """Wait for a place and a time, or for gpsd to fail, but only in the run's first seconds."""
         if self._waited_until_s == -math.inf:
-            self._settled.wait(self._began_at_s + FIRST_FIX_WAIT_S - uptime_s())
-            self._waited_until_s = uptime_s()
+            asked_s = uptime_s()
+            self._settled.wait(self._began_at_s + FIRST_FIX_WAIT_S - asked_s)
+            # A wait for a time that never comes must not make the place stale.
+            self._waited_until_s = max(asked_s, self._fixed_at_s)
+            if self._fixed_at_s > self._began_at_s:
+                self._waited_in_vain_s = uptime_s() - self._waited_until_s
 
     def place_at(self, at_s: float) -> Place | None:
         with self._lock:
@@ -132,7 +136,8 @@ class Position(Sink):
         if is_ahead:
             self.wait_for_first_fix()
         if event.is_start:
-            at_s = min(max(event.onset_s, self._waited_until_s), uptime_s())
+            now_s = uptime_s() - is_ahead * self._waited_in_vain_s
+            at_s = min(max(event.onset_s, self._waited_until_s), now_s)
             place = self._open[event.id] = self.place_at(at_s)
         else:
             place = self._open.pop(event.id, None)

@@ -127,10 +127,15 @@ def test_an_active_low_lamp_rests_high_and_nothing_lights_it_after_a_stop(fitted
     assert levels(BUZZER)[1:] == [True, False, True]
 
 
-def test_a_broken_pin_shows_in_health_is_stood_in_for_and_is_tried_again(fitted, now):
+@pytest.mark.parametrize("is_broken_at_first", [True, False])
+def test_a_broken_pin_shows_in_health_is_stood_in_for_and_is_tried_again(
+    fitted, now, is_broken_at_first
+):
     with pytest.MonkeyPatch.context() as patch:
-        break_pin(patch, LEFT)
+        if is_broken_at_first:
+            break_pin(patch, LEFT)
         lamps = fitted(*SIDES)
+        break_pin(patch, LEFT)
         lamps.put(start("a", side="left"))
         lamps.work({})
     assert lit() == {RIGHT}
@@ -138,7 +143,7 @@ def test_a_broken_pin_shows_in_health_is_stood_in_for_and_is_tried_again(fitted,
     now[0] += 11
     lamps.work({})
     assert not lamps.backlog.problems
-    wait_for(lambda: LEFT in lit(), "the mended lamp")
+    assert lit() == {LEFT}
 
 
 def test_a_run_lights_each_sounds_lamp_and_a_crash_puts_it_out(scene_wav, monkeypatch):

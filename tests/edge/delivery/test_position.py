@@ -176,6 +176,18 @@ def test_an_event_keeps_the_place_of_its_onset_while_the_van_moves_on(now):
     assert [(x.latitude, x.longitude) for x in (start, end)] == [(48, 11)] * 2
 
 
+def test_a_recording_keeps_a_fix_that_was_fresh_when_it_began_to_wait_for_the_time(now):
+    with following() as (gpsd, position):
+        now[0] += 1
+        gpsd.send(tpv(48, 11))
+        wait_for(position._settled.is_set, "the fix")
+        position._settled.wait = lambda wait_s: now.append(now.pop() + wait_s)
+        fresh = position.locate(queued_event("a", now[0] + 100, None), is_ahead=True)
+        now[0] += 4
+        stale = position.locate(queued_event("b", now[0] + 100, None), is_ahead=True)
+    assert (fresh.latitude, stale.latitude) == (48, None)
+
+
 @pytest.mark.parametrize("fault", ["hangs up", "sends an endless line", "falls silent"])
 def test_it_connects_again_when_gpsd(fault, now, monkeypatch):
     if fault == "falls silent":
@@ -235,7 +247,6 @@ def test_only_audio_that_is_ahead_of_real_time_may_wait_for_a_fix():
 def test_a_real_gpsd_with_an_old_log_gives_a_recording_its_place_but_no_time(
     tmp_path, scene_wav, capfd, monkeypatch
 ):
-
     monkeypatch.setattr(position_module, "FIRST_FIX_WAIT_S", 60)  # for a loaded machine
     monkeypatch.setattr(position_module, "STALE_AFTER_S", 60)
     sentences = [nmea(IN_2011 + second, -33.5, 151.25) for second in range(600)]
