@@ -180,10 +180,10 @@ def test_sound_from_all_around_has_none(places):
     assert heard(frames, "water", places=places) == UNSURE
 
 
-def diffuse(samples, seed):
+def diffuse(samples, seed, places=SQUARE):
     """It has the coherence of echoes from every direction, and no direct sound."""
     spectrum, hz = np.fft.rfft(samples), np.fft.rfftfreq(len(samples), 1 / RATE_HZ)
-    apart_m = np.linalg.norm(np.array(SQUARE)[:, None] - SQUARE, axis=2)
+    apart_m = np.linalg.norm(np.array(places)[:, None] - places, axis=2)
     mixing = np.linalg.cholesky(np.sinc(2 * hz[:, None, None] * apart_m / 343) + 1e-6 * np.eye(4))
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((len(hz), 4, 1)))
     frames = np.fft.irfft((mixing @ phases)[..., 0] * spectrum[:, None], axis=0)
@@ -192,6 +192,12 @@ def diffuse(samples, seed):
 
 def test_a_wail_that_is_all_echoes_has_none():
     assert heard(diffuse(wail(), seed=0)) == UNSURE
+
+
+def test_a_few_echoes_that_agree_by_chance_give_a_wide_array_none():
+    places = tuple((3 * right, 3 * forward) for right, forward in SQUARE)
+    rumble = np.convolve(burst(0), 0.95 ** np.arange(99), "same")
+    assert heard(diffuse(rumble, 19, places), "dog", places=places) == UNSURE
 
 
 def test_two_rivals_a_sound_overhead_and_an_aliased_tone_have_none():
