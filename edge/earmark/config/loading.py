@@ -66,6 +66,8 @@ def load_config(name_or_path: str) -> Config:
         fault = fault.replace(" | null", "").replace("`", "")
         setting = f"the setting {where.rstrip('`')}" if where else "a setting"
         fix = _PLACES_FIX if ".microphones_m" in where else _SEE_DOCS
+        if fault == "Expected array, got str":
+            fix = 'Write even one value as a list, in brackets: ["text"].'
         raise SettingError(f"In {path}, {setting} is wrong: {fault}", fix) from error
     if "input" in table and config.inputs:
         fix = "Make [input] one more of the [[inputs]], with a name."

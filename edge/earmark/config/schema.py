@@ -48,6 +48,8 @@ class InputConfig(Section, frozen=True):
     def __post_init__(self) -> None:
         if self.channel and self.channel > (self.channel_count or MAX_CHANNELS):
             raise ValueError("channel must not be above channel_count")
+        if self.microphones_turn_deg and not self.microphones_m:
+            raise ValueError("microphones_turn_deg needs microphones_m")
 
 
 class RuleConfig(Section, frozen=True):

@@ -50,6 +50,8 @@ def test_a_file_as_notepad_saves_it_reads_as_the_clean_one(tmp_path, encoding):
         ("[input]\nchannel = 3\nchannel_count = 2", "above channel_count"),
         ('[input]\nname = "a\\nb"', "input.name is wrong"),
         ("input.rtsp_transport = 'http'", "Choose from: tcp, udp"),
+        ("input.microphones_turn_deg = 90", "needs microphones_m"),
+        ("alerts.command_on = 'end'", "as a list, in brackets"),
         ("format_version = 2", "Upgrade"),
         ("a = \u201cb\u201d", "straight quotes"),
         ("classes = ['sirn']", "Did you mean 'siren'"),
