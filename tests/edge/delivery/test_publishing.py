@@ -22,7 +22,10 @@ from rig.waiting import wait_for
 
 pytestmark = pytest.mark.slow
 
-ONLY_SOMETIMES = {"event": {"input", "scientific_name"}, "health": {"inputs"}}
+ONLY_SOMETIMES = {
+    "event": {"input", "scientific_name", "bearing_deg", "side", "latitude", "longitude"},
+    "health": {"inputs", "certificate_expires"},
+}
 
 
 def schema(name):
