@@ -3,6 +3,9 @@
 Its weights are then read from memory once for all those steps. The arithmetic is the same integers.
 """
 
+import hashlib
+import math
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -26,7 +29,9 @@ def batched(
         batch = Model(replace(card, layout=batch_layout), _stretched(model, steps), model.path)
         network = InterpretedNetwork(batch)
         shape = (2, steps, layout.window_frames, card.front_end.bands)
-        calls = np.random.default_rng(0).integers(-60, 60, shape, np.int8)
+        # Noise from a hash, since importing numpy.random would add 1% to a ten-minute file.
+        noise = hashlib.shake_128().digest(math.prod(shape))
+        calls = np.frombuffer(noise, np.int8).reshape(shape) // 2
         same = all(
             np.array_equal(
                 network.run(np.concatenate(x)), np.concatenate([stepwise.run(s) for s in x])
