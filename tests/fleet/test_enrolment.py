@@ -25,7 +25,7 @@ from earmark.mqtt.broker import resolve_broker
 from earmark_host.commands.broker_options import broker_from, broker_options
 from earmark_host.commands.fleet import fleet
 from earmark_host.fleet.folder import open_fleet
-from earmark_host.fleet.operator import Signer
+from earmark_host.fleet.signer import Signer
 from helpers import invoke
 
 

@@ -15,7 +15,8 @@ from earmark.service.running import run_service
 from earmark.settings.owner import SettingsOwner
 from earmark.settings.stored import Deployed, State, save_state
 from earmark.support.stop import Stop
-from earmark_host.fleet.operator import Signer, split_model
+from earmark_host.fleet.operator import split_model
+from earmark_host.fleet.signer import Signer
 from helpers import assert_refused, assert_same_events, earmark, message_events
 from remote_helpers import operate
 from rig.device import Program

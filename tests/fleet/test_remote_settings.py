@@ -13,8 +13,8 @@ from earmark.messages.settings import MAX_LISTED, effective_settings
 from earmark.mqtt.connection import Incoming
 from earmark.remote.changes import apply_settings
 from earmark.settings.layers import settle
-from earmark_host.fleet.operator import Signer
 from earmark_host.fleet.roster import Roster
+from earmark_host.fleet.signer import Signer
 from helpers import assert_refused, earmark, store
 from remote_helpers import deaf_device, operate, started_settings
 from rig.device import Device, Program

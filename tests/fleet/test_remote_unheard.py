@@ -2,7 +2,7 @@
 
 import pytest
 
-from earmark_host.fleet.operator import Signer
+from earmark_host.fleet.signer import Signer
 from helpers import assert_refused, earmark
 from remote_helpers import deaf_device, operate
 from rig import secure

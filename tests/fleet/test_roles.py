@@ -7,7 +7,7 @@ import numpy as np
 from earmark.demo.broker import HOST
 from earmark.messages.clips import ClipHeader, pack_clip
 from earmark.recordings.flac import ClipAudio, encode_flac
-from earmark_host.fleet.operator import Signer
+from earmark_host.fleet.signer import Signer
 from helpers import earmark
 from rig import secure
 from rig.device import Device, Program

@@ -14,7 +14,8 @@ from msgspec.structs import replace
 from earmark.demo.sounds import make_scene
 from earmark.inference.store import Model, load_model
 from earmark.messages.commands import Command, Manifest, chunk_digest, chunk_topic, command_topic
-from earmark_host.fleet.operator import Signer, split_model
+from earmark_host.fleet.operator import split_model
+from earmark_host.fleet.signer import Signer
 from rig.device import Device
 from rig.mosquitto import Mosquitto, Subscriber
 

@@ -1,16 +1,13 @@
 """`earmark fleet keygen`, `configure`, `deploy` and `rollback`."""
 
-import difflib
 import signal
-import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import click
-import msgspec
 
 from earmark.config.hours import Hours
 from earmark.config.schema import HoursConfig
@@ -22,27 +19,22 @@ from earmark.inference.store import load_model
 from earmark.messages.commands import (
     KINDS,
     MAX_SPANS,
-    ChangeMessage,
     Command,
     HoursChange,
     Kind,
     Settings,
-    command_topic,
 )
 from earmark.options import Between, parse_rules, split_names, together
 from earmark.support.extras import needs_extra
 from earmark.support.identity import check_device_id
 from earmark_host.commands.broker_options import broker_from, broker_options, fleet_folder
-from earmark_host.fleet.roster import Reports, Roster
-from earmark_host.fleet.tables import table_lines
+from earmark_host.commands.outcomes import LATER, plain, print_answers, say, show_outcomes, some_of
 
 if TYPE_CHECKING:
     from earmark_host.fleet.canary import TrialPlan
-    from earmark_host.fleet.operator import Answerable, Operator
+    from earmark_host.fleet.operator import Operator
 
 _KEY = "operator.key"
-_LATER = "`earmark fleet devices` shows outcomes later."
-_MAX_NAMED = 10
 _WATCH_S = 300.0
 _LEAST_TIME_TO_APPLY_S = 120.0
 
@@ -99,7 +91,9 @@ def _operator_module() -> ModuleType:
 @click.option("-o", "--output", type=Path, default=_KEY, show_default=True)
 def keygen(output: Path) -> None:
     """Make the operator's key, and print the lines that a device's config needs."""
-    click.echo(f'[remote]\npublic_key = "{_operator_module().Signer.create(output).public_key}"')
+    with needs_extra("fleet", "Remote change"):
+        from earmark_host.fleet.signer import Signer
+    click.echo(f'[remote]\npublic_key = "{Signer.create(output).public_key}"')
 
 
 @click.command()
@@ -184,18 +178,7 @@ def rollback(only: Kind | None, wait: float, **reaching: Any) -> None:
     with _connected(**reaching) as operator:
         from earmark_host.fleet.rollback import roll_back
 
-        _show_outcomes(operator, roll_back(operator, (only,) if only else KINDS, _say), wait)
-
-
-def _say(text: str) -> None:
-    # Canaries must be put back even after the terminal has closed.
-    with suppress(OSError):
-        click.echo(_plain(text), err=True)
-
-
-def _plain(text: str) -> str:
-    """A device's words must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+        show_outcomes(operator, roll_back(operator, (only,) if only else KINDS, say), wait)
 
 
 @contextmanager
@@ -213,8 +196,9 @@ def _connected(
     module = _operator_module()
     from earmark_host.fleet.folder import read_registry
     from earmark_host.fleet.operator_link import hold_login
+    from earmark_host.fleet.signer import Signer
 
-    address, signer = broker_from(broker, config), module.Signer.load(key)
+    address, signer = broker_from(broker, config), Signer.load(key)
     folder = fleet_folder(broker, config)
     enrolled = read_registry(folder).groups_by_device if folder else None
     with (
@@ -250,8 +234,8 @@ def _change(
             _try_first(operator, make(operator), plan, sha256, keep_canaries, wait)
         operator.send(sent := make(operator), reset=reset)
         for command in sent:
-            _say(f"The broker holds change {command.sequence} for {command.target}.")
-        _show_outcomes(operator, {command.target: command for command in sent}, wait)
+            say(f"The broker holds change {command.sequence} for {command.target}.")
+        show_outcomes(operator, {command.target: command for command in sent}, wait)
 
 
 @contextmanager
@@ -279,14 +263,14 @@ def _try_first(
     try:
         trial = Trial(operator, commands, plan)
     except DeliveryError as error:
-        raise DeliveryError(_plain(error.cause), error.fix) from error
+        raise DeliveryError(plain(error.cause), error.fix) from error
     flags = " ".join(f"--{target.replace('/', ' ')}" for target in operator.targets)
     mend = f"To put them back, run `earmark fleet rollback` with {flags}."
-    _say(f"Trying it on {', '.join(trial.canaries)} first.")
+    say(f"Trying it on {', '.join(trial.canaries)} first.")
     try:
         with _stopping_as_ctrl_c():
             trial.begin()
-            failures = trial.watch(sha256, _say)
+            failures = trial.watch(sha256, say)
         cause = " ".join(f"The canary {name} failed. {why}" for name, why in failures.items())
     except KeyboardInterrupt:
         cause = "The trial was interrupted."
@@ -296,107 +280,24 @@ def _try_first(
         raise DeliveryError(f"{error.cause}, so canaries may still be on trial", mend) from error
     operator.forget_records()
     if not cause:
-        _say("The canaries stayed healthy.")
+        say("The canaries stayed healthy.")
         return
     if keep:
-        raise DeliveryError(_plain(cause), f"Only the canaries have the change. {mend}")
-    _say(f"{cause} Putting the canaries back.")
+        raise DeliveryError(plain(cause), f"Only the canaries have the change. {mend}")
+    say(f"{cause} Putting the canaries back.")
     try:
         sent, _ = end_trial(operator, commands[0].kind) or ({}, [])
         by_target = operator.outcomes(sent, wait)
     except DeliveryError as error:
         raise DeliveryError(f"{error.cause}, so canaries may still be on trial", mend) from error
-    _print_answers(by_target)
+    print_answers(by_target)
     fix = "No other device got the change, and the canaries are back."
     if late := [
         t for t, x in by_target.items() if all(r.outcome == "rejected" for r in x.values())
     ]:
-        names = _some([target.removeprefix("device/") for target in late])
-        fix = f"No other device got the change. The broker holds the way back for {names}. {_LATER}"
-    raise DeliveryError(_plain(cause), fix)
-
-
-def _print_answers(by_target: Mapping[str, Reports]) -> list[ChangeMessage]:
-    answers = [answer for reports in by_target.values() for answer in sorted(reports.items())]
-    rows = [msgspec.structs.asdict(report) | {"device": name} for name, report in answers]
-    click.echo("".join(table_lines(rows, ("device", "outcome", "detail"), "tsv")), nl=False)
-    return [report for _, report in answers]
-
-
-def _show_outcomes(operator: "Operator", sent: Mapping[str, "Answerable"], wait: float) -> None:
-    answers = _print_answers(by_target := operator.outcomes(sent, wait))
-    if any(command.kind == "settings" for command in sent.values()):
-        for hint in _hints(answers):
-            _say(hint)
-    if not wait:
-        _say(_LATER)
-        return
-    errors = []
-    for target, reports in by_target.items():
-        try:
-            _explain_silence(operator.rosters[target], target, reports)
-            _name_old_devices(operator.rosters[target], sent[target])
-        except DeliveryError as error:
-            errors.append(error)
-    if errors:
-        causes, fixes = zip(*((error.cause, error.fix) for error in errors), strict=True)
-        raise DeliveryError(". ".join(causes), " ".join(dict.fromkeys(fixes)))
-    if any(report.outcome in ("rejected", "rolled_back") for report in answers):
-        sys.exit(1)
-
-
-def _name_old_devices(roster: Roster, command: "Answerable") -> None:
-    """Raise if any cannot follow the command, whether or not it is online to say so."""
-    devices = (roster.device(name) for name in roster.candidates())
-    old = {x.name: x.version for x in devices if x.is_old and x.name not in roster.without_key()}
-    if not old:
-        return
-    who = f"{_some(list(old))} (Earmark {_plain(', '.join(sorted(set(old.values()))))})"
-    if command.format_version > 1:
-        raise DeliveryError(
-            f"A deployed model cannot be removed from {who}",
-            "Upgrade, and it follows then. Or send the model that you want with `deploy`.",
-        )
-    if command.kind == "model" and command.target.startswith("device/"):
-        _say(f"Until {who} is upgraded, its group's next model will replace this one.")
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-    return ", ".join(map(repr, names[:_MAX_NAMED])) + more
-
-
-def _explain_silence(roster: Roster, target: str, answered: Collection[str]) -> None:
-    """Raises if there is no sign of any device that will ever answer."""
-    kind, _, name = target.partition("/")
-    candidates = roster.candidates()
-    if not (answered or candidates):
-        nearest = difflib.get_close_matches(name, roster.known_names(), n=1)
-        guess = f"Did you mean {nearest[0]!r}?" if nearest else "Check the name."
-        raise DeliveryError(
-            f"No device answered, and the broker shows no {kind} named {name!r}",
-            f"{guess} If it is yet to connect, it gets the change then.",
-        )
-    if not answered and candidates == roster.without_key():
-        fix = "Put the lines that `earmark fleet keygen` printed in its config."
-        raise DeliveryError(f"{name} takes no remote changes", fix)
-    if silent := [device for device in candidates if device not in answered]:
-        _say(f"No answer yet from {_some(silent)}. {_LATER}")
-    ignoring = (roster.awaited() or set()) - {*answered, *roster.without_key()}
-    if kind == "group" and ignoring:
-        # Mosquitto accepts the subscription of a login that may not read, and sends it nothing.
-        click.echo(
-            f"{min(ignoring)!r} is online. Check that the broker's ACL has this line under its "
-            f"user name: topic read {command_topic(target, '#')}",
-            err=True,
-        )
-
-
-def _hints(reports: Collection[ChangeMessage]) -> Iterator[str]:
-    if any("place is not known" in report.detail for report in reports):
-        yield "Send the place with --latitude and --longitude."
-    if any(r.outcome == "rejected" and r.sequence and not r.rejected for r in reports):
-        yield "That device rejects later changes too, until the setting is replaced or --reset."
+        names = some_of([target.removeprefix("device/") for target in late])
+        fix = f"No other device got the change. The broker holds the way back for {names}. {LATER}"
+    raise DeliveryError(plain(cause), fix)
 
 
 COMMANDS = (keygen, configure, deploy, rollback)

@@ -23,7 +23,6 @@ from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 from earmark.support.versions import version_of
 from earmark.tables.text import read_text
 from earmark_host.fleet.authority import Authority
-from earmark_host.fleet.operator import Signer
 from earmark_host.fleet.registry import (
     HUB,
     HUB_SERVICES,
@@ -33,6 +32,7 @@ from earmark_host.fleet.registry import (
     Member,
     Registry,
 )
+from earmark_host.fleet.signer import Signer
 
 _SHIPPED = Path(__file__).parent / "mosquitto"
 _REGISTRY, _AUTHORITY_KEY, _OPERATOR_KEY = "fleet.json", "ca.key", "operator.key"

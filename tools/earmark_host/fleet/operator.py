@@ -1,9 +1,7 @@
-"""The operator's side of a remote change: the key, and signed commands left with the broker."""
+"""The operator's side of a remote change: signed commands that are left with the broker."""
 
-import base64
 import hashlib
 import logging
-import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -11,9 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from earmark.config.rules import merged_changes
@@ -43,7 +38,6 @@ from earmark.mqtt.connection import Incoming
 from earmark.support.files import write_atomically
 from earmark.support.state_dir import user_state_dir
 from earmark.support.versions import version_of
-from earmark.tables.text import read_text
 from earmark_host.fleet.change_history import (
     HISTORY_CONTEXT,
     HISTORY_VERSION,
@@ -53,51 +47,11 @@ from earmark_host.fleet.change_history import (
 )
 from earmark_host.fleet.operator_link import ANSWER_S, OperatorLink
 from earmark_host.fleet.roster import Enrolled, Reports, Roster
+from earmark_host.fleet.signer import Signer
 
 _log = logging.getLogger(__name__)
 
 Answerable = Command | Envelope
-
-
-class Signer:
-    """The operator's private key."""
-
-    def __init__(self, key: Ed25519PrivateKey) -> None:
-        self._key = key
-        self.public_key = base64.b64encode(key.public_key().public_bytes_raw()).decode()
-
-    @classmethod
-    def create(cls, path: Path) -> "Signer":
-        key = Ed25519PrivateKey.generate()
-        form = (
-            serialization.Encoding.PEM,
-            serialization.PrivateFormat.PKCS8,
-            serialization.NoEncryption(),
-        )
-        try:
-            with os.fdopen(
-                os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb"
-            ) as file:
-                file.write(key.private_bytes(*form))
-        except OSError as error:
-            fix = "Give a new file's name. A key is never replaced: devices would trust no other."
-            raise DeliveryError(f"Cannot create {path}: {error.strerror}", fix) from error
-        return cls(key)
-
-    @classmethod
-    def load(cls, path: Path) -> "Signer":
-        try:
-            key = serialization.load_pem_private_key(read_text(path, 2**20).encode(), None)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
-            key = None
-        if not isinstance(key, Ed25519PrivateKey):
-            cause = f"{path} is not an Ed25519 private key without a passphrase"
-            raise SettingError(cause, "Give the file that `earmark fleet keygen` wrote.")
-        return cls(key)
-
-    def sign(self, command: object, context: bytes = commands.CONTEXT) -> bytes:
-        body = msgspec.json.encode(command)
-        return base64.b64encode(self._key.sign(context + body)) + b"\n" + body
 
 
 def split_model(model: Model) -> list[bytes]:
