@@ -17,7 +17,7 @@ from earmark_host.fleet.simulation import event_pair, health
 from helpers import store
 
 HOUR_S = 3_600
-START_S = (int(time.time()) // HOUR_S - 12) * HOUR_S
+START_S = (int(time.time()) // HOUR_S - 13) * HOUR_S  # every event ended over 50 minutes ago
 
 
 def some_events():
