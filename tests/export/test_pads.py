@@ -47,7 +47,7 @@ def test_a_model_that_shares_none_keeps_its_bytes():
 
 @pytest.mark.parametrize(
     "content",
-    [GENERAL.first_stage, GENERAL.content[-GENERAL.card.second_stage.size_bytes :]],
+    [GENERAL.content, GENERAL.second_stage],
     ids=["first stage", "second stage"],
 )
 def test_the_shipped_model_shares_none(content):

@@ -22,7 +22,7 @@ class Hearing:
     def __init__(self, model: Model, recordings: Iterable[Floats]) -> None:
         narrow = InterpretedNetwork(model)
         wide, first = batched(model, narrow) or (model, narrow)
-        network = with_second_stage(Model(wide.card, model.content), first)
+        network = with_second_stage(wide, first)
         self._card, self._levels = model.card, network.ports.output_quantization
         scorer = YohoDetector.new_scorer(wide.card, network)
         self._heard = [

@@ -27,9 +27,8 @@ def renamed(name: str, content: bytes | None = None) -> Model:
     """`general` under a name that shows in its events."""
     model = load_model("general")
     content = content or model.content
-    return Model(
-        replace(model.card, name=name, sha256=hashlib.sha256(content).hexdigest()), content
-    )
+    sha256 = hashlib.sha256(content + model.second_stage).hexdigest()
+    return Model(replace(model.card, name=name, sha256=sha256), content, None, model.second_stage)
 
 
 class Managed:

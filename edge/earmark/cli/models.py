@@ -30,7 +30,7 @@ def models(names: tuple[str, ...], as_json: bool) -> None:
         )
         detector = f"{card.detector}, int8" if kind.is_int8 else card.detector
         click.echo(
-            f"  {detector}, {len(model.content) / 1e6:.1f} MB, "
+            f"  {detector}, {len(model.file_content) / 1e6:.1f} MB, "
             f"{card.front_end.sample_rate_hz} Hz, final {delay}"
         )
         click.echo(f"  starting weights: {card.provenance.starting_weights}")

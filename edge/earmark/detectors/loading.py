@@ -60,7 +60,7 @@ def load_detectors(
         if is_whole or singly:
             card = with_expected(card, singly)
             own = replace(options, classes=() if is_whole else frozenset(singly))
-            detectors.append(build_detector(Model(card, model.content, model.path), own))
+            detectors.append(build_detector(model.with_card(card), own))
         else:
             message = (
                 "%s has none of the classes, so it is not run. Add %r to them for all its own."

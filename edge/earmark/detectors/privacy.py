@@ -33,4 +33,4 @@ def guard_model(config: Config) -> Model:
     lowest = min(limits)
     strict = ClassRule(SPEECH, lowest, lowest, shipped.early_threshold, shipped.min_gap_s, 0)
     rules = tuple(strict if rule is shipped else rule for rule in model.card.classes)
-    return Model(replace(model.card, name=GUARD_NAME, classes=rules), model.content, model.path)
+    return model.with_card(replace(model.card, name=GUARD_NAME, classes=rules))

@@ -84,7 +84,7 @@ def _for_whole_files(model: Model, stepwise: InterpretedNetwork, options: BuildO
     is_shared = options.cores > 1
     steps = STEPS_FOR_LONG_FILES if is_shared else STEPS
     batch, first = batched(model, stepwise, steps) or (model, stepwise)
-    network = with_second_stage(Model(batch.card, model.content), first, options.classes)
+    network = with_second_stage(batch, first, options.classes)
     if is_shared:
         return ThreadedDetector(batch.card, network, options.classes, options.cores)
     return YohoDetector(batch.card, network, options.classes)

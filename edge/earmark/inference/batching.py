@@ -26,7 +26,8 @@ def batched(
         return None
     batch_layout = replace(layout, window_frames=steps * layout.window_frames, steps_per_call=steps)
     try:
-        batch = Model(replace(card, layout=batch_layout), _stretched(model, steps), model.path)
+        batch_card = replace(card, layout=batch_layout)
+        batch = Model(batch_card, _stretched(model, steps), model.path, model.second_stage)
         network = InterpretedNetwork(batch)
         shape = (2, steps, layout.window_frames, card.front_end.bands)
         # Noise from a hash, since importing numpy.random would add 1% to a ten-minute file.
@@ -47,7 +48,7 @@ def _stretched(model: Model, steps: int) -> bytes:
     """Only the input, the reshapes and the states' slices name a number of frames."""
     from ai_edge_litert import schema_py_generated as schema  # tflite-runtime lacks it
 
-    content = bytearray(model.first_stage)
+    content = bytearray(model.content)
     root = schema.Model.GetRootAs(content, 0)
     graph, buffers = root.Subgraphs(0), set()
     graph.Tensors(graph.Inputs(model.card.layout.features_input)).ShapeAsNumpy()[1] *= steps

@@ -31,7 +31,7 @@ class SecondNetwork:
 
     def __init__(self, model: Model, stage: SecondStage) -> None:
         name, self._lock = model.card.name, threading.Lock()
-        self._interpreter = load_interpreter(name, model.content[-stage.size_bytes :])
+        self._interpreter = load_interpreter(name, model.second_stage)
         self._input = self._interpreter.get_input_details()[0]
         self._output = self._interpreter.get_output_details()[0]
         shapes = [list(self._input["shape"]), list(self._output["shape"])]

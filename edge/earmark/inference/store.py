@@ -1,7 +1,7 @@
 """Finds a model by name or path, and checks it against its card."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from earmark.errors import ModelError
@@ -24,17 +24,25 @@ MAX_MODEL_BYTES = 640 * 2**20  # BirdNET 3.0 has 540 MB, and Perch 2 has 407
 
 @dataclass(frozen=True)
 class Model:
-    """A model's file, read whole and checked against its card."""
+    """A model's file, read whole and checked against its card.
+
+    Its two networks are held apart, since the runtime would need a copy of any part of one.
+    """
 
     card: ModelCard
-    content: bytes
+    content: bytes  # the file without its second stage
     path: Path | None = None
+    second_stage: bytes = b""
+
+    def __post_init__(self) -> None:
+        assert self.second_stage or not self.card.second_stage
 
     @property
-    def first_stage(self) -> bytes:
-        """The file without its second stage."""
-        stage = self.card.second_stage
-        return self.content[: -stage.size_bytes] if stage else self.content
+    def file_content(self) -> bytes:
+        return self.content + self.second_stage
+
+    def with_card(self, card: ModelCard) -> "Model":
+        return replace(self, card=card)
 
 
 def shipped_names() -> list[str]:
@@ -72,7 +80,8 @@ def load_model(name_or_path: str | Path) -> Model:
             f"The model {path} is damaged, or is not the one that its card describes",
             "Copy or export both files again.",
         )
-    return Model(card, content, path.absolute())
+    end = -card.second_stage.size_bytes if card.second_stage else len(content)
+    return Model(card, content[:end], path.absolute(), content[end:])
 
 
 def _find(name: str) -> Path:
@@ -93,5 +102,5 @@ def _find(name: str) -> Path:
 
 
 def write_model(model: Model, path: Path) -> None:
-    write_atomically(path, model.content)
+    write_atomically(path, model.file_content)
     write_atomically(card_path(path), model.card.to_json())

@@ -24,7 +24,7 @@ from earmark.detectors.kinds import kind_of
 from earmark.detectors.lesson import Lesson
 from earmark.detectors.loading import load_detectors, load_models
 from earmark.errors import EarmarkError, SettingError
-from earmark.inference.card import ModelCard
+from earmark.inference.card import ModelCard, Provenance
 from earmark.inference.store import Model
 from earmark.support.clock import unix_s
 from earmark.support.names import check_known
@@ -106,7 +106,7 @@ class LoadedConfig:
 def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig:
     Hours(config.hours)  # they are the whole device's, so their error must name no input
     used = model_names(config)
-    models = dict(zip(used, load_models(used, config), strict=True))
+    models = dict(zip(used, map(_without_credits, load_models(used, config)), strict=True))
 
     def labels_of(names: Iterable[str]) -> tuple[str, ...]:
         return known_names(models[name].card for name in names)
@@ -131,6 +131,11 @@ def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig
     alerts = replace(config.alerts, classes=alerted)
     lamps = tuple(_with_labels(lamp, sets) for lamp in config.lamps)
     return LoadedConfig(config, own_configs, tuple(sets), alerts, clips, lamps)
+
+
+def _without_credits(model: Model) -> Model:
+    """A device never shows them, and they are thousands of names."""
+    return model.with_card(replace(model.card, provenance=Provenance()))
 
 
 def _with_labels(lamp: LampConfig, sets: Sequence[DetectorSet]) -> LampConfig:

@@ -143,7 +143,7 @@ def load_for_sites(config: Config, items: Sequence[Item]) -> tuple[tuple[Model, 
             ranges.setdefault(place, {})[card.name] = by_place[place]
         anywhere = tuple(reduce(or_, each) for each in zip(*by_place.values(), strict=True))
         card = replace(card, classifier=replace(card.classifier, weeks=anywhere))
-        models[number] = Model(card, model.content, model.path)
+        models[number] = model.with_card(card)
     return tuple(models), ranges
 
 

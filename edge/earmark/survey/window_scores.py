@@ -110,7 +110,7 @@ def for_scores(model: Model) -> Model:
         raise SettingError(cause, "Use general, birdnet or another classifier, or run `detect`.")
     weeks = card.classifier.weeks if card.classifier else ()
     expected = [label for label, own in zip(card.labels, weeks, strict=False) if own]
-    return Model(with_expected(card, expected), model.content, model.path)
+    return model.with_card(with_expected(card, expected))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _FIX = "Export one of Earmark's own architectures, or run this model on the CPU.
 
 def compile_for_edgetpu(model: Model, path: Path) -> str:
     """Check the model at `path`, write its compiled twin if possible, and say what was done."""
-    first_stage = model.first_stage  # a second one stays on the CPU
+    first_stage = model.content  # a second one stays on the CPU
     if offenders := find_offenders(first_stage):
         listed = "".join(f"\n  {line}" for line in offenders)
         raise ModelError(f"The Edge TPU cannot run all of {path}:{listed}", _FIX)
@@ -40,7 +40,7 @@ def compile_for_edgetpu(model: Model, path: Path) -> str:
         raise ModelError(f"{COMPILER} left part of {path} on the CPU:{listed}", _FIX)
     if not rows or CUSTOM_OPERATOR.encode() not in content:
         raise ModelError(f"{COMPILER} does not report any mapped operator", "Use version 16.")
-    write_model(_with_card(model, content + model.content[len(first_stage) :]), compiled_path(path))
+    write_model(_with_card(model, content), compiled_path(path))
     total = sum(count for _, count, _ in rows)
     return f"{report}\nAll {total} operators are mapped. Wrote {compiled_path(path)} and its card."
 
@@ -84,7 +84,7 @@ def _with_card(plain: Model, content: bytes) -> Model:
         raise ModelError(f"{COMPILER} renamed the model's tensors", "Use version 16.") from None
     card = replace(
         plain.card,
-        sha256=hashlib.sha256(content).hexdigest(),
+        sha256=hashlib.sha256(content + plain.second_stage).hexdigest(),
         compiled_from_sha256=plain.card.sha256,
         layout=replace(
             layout,
@@ -93,4 +93,4 @@ def _with_card(plain: Model, content: bytes) -> Model:
             states=tuple((sources[old], results[new]) for old, new in layout.states),
         ),
     )
-    return Model(card, content)
+    return Model(card, content, second_stage=plain.second_stage)

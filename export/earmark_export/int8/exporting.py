@@ -89,7 +89,8 @@ def export_model(
         for precision, measures in (("int8", by_int8), ("float", by_float))
         for name, value in measures.items()
     }
-    model = Model(replace(card, scores=scores), model.content, output.absolute())
+    card = replace(card, scores=scores)
+    model = Model(card, model.content, output.absolute(), model.second_stage)
     write_model(model, output)
 
     heard = (
@@ -100,7 +101,7 @@ def export_model(
     shown = card.classes[-len(judged) :]
     lines = _rule_table(shown, scenes.events, found) if card.detector == "yoho" else []
     lines += [f"On {len(scenes.events)} scenes of {heard}:", *_comparison(by_float, by_int8)]
-    lines.append(f"Wrote {output} ({len(model.content) / 1e6:.1f} MB) and {card_path(output)}")
+    lines.append(f"Wrote {output} ({len(model.file_content) / 1e6:.1f} MB) and {card_path(output)}")
     return Export(checkpoint, model, "\n".join(lines), (scenes.events, found), int8.scene_s)
 
 

@@ -84,12 +84,11 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         sources, results = _positions(content)
 
     stage, second_content = _second_stage(checkpoint)
-    content += second_content
     names = [tensor.name for tensor in network.inputs[1:]]
     card = ModelCard(
         name=name,
         detector="cnn-tcn" if spec.is_tcn else "yoho",
-        sha256=hashlib.sha256(content).hexdigest(),
+        sha256=hashlib.sha256(content + second_content).hexdigest(),
         front_end=spec.front_end,
         layout=Layout(
             window_frames=spec.call_frames,
@@ -107,7 +106,7 @@ def quantize(checkpoint: Checkpoint, name: str) -> Model:
         embedding_state=names.index(_EMBEDDING_STATE) if _EMBEDDING_STATE in names else UNSET,
         second_stage=stage,
     )
-    return Model(card, content)
+    return Model(card, content, second_stage=second_content)
 
 
 def _with_short_names(content: bytes) -> bytes:

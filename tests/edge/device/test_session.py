@@ -17,7 +17,7 @@ from earmark.device.speech_guard import guard_detector
 from earmark.errors import ModelError
 from earmark.events import EventUpdate
 from earmark.inference.card import ClassRule
-from earmark.inference.store import Model, load_model
+from earmark.inference.store import load_model
 from earmark.pipeline import Pipeline
 from earmark.settings.snapshot import DetectorSet
 
@@ -168,7 +168,7 @@ def test_the_guard_is_the_best_speech_model_that_runs_anyway(speech, models, lea
 
 def test_only_the_same_network_is_followed():
     own, model = guard_detector(Config(clips=ClipsConfig(True))), load_model("general")
-    other = Model(replace(model.card, sha256=64 * "0"), model.content)
+    other = model.with_card(replace(model.card, sha256=64 * "0"))
     assert not build_detector(other, BuildOptions(accelerator="cpu")).share_scores(own)
     assert not build_detector(load_model("music-loudness"), BuildOptions()).share_scores(own)
 

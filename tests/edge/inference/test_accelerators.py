@@ -115,10 +115,10 @@ def test_the_real_loader_with_a_library_that_fails(tmp_path, scene_wav, body, pr
 def compiled(tmp_path):
     """Marked as compiled, beside its plain twin. Its operators are still the CPU's."""
     plain = load_model(copy_model(tmp_path))
-    content = plain.first_stage + b"edgetpu-custom-op" + plain.content[len(plain.first_stage) :]
-    digest = hashlib.sha256(content).hexdigest()
+    content = plain.content + b"edgetpu-custom-op"
+    digest = hashlib.sha256(content + plain.second_stage).hexdigest()
     card = replace(plain.card, sha256=digest, compiled_from_sha256=plain.card.sha256)
-    write_model(Model(card, content), tmp_path / "general_edgetpu.tflite")
+    write_model(Model(card, content, None, plain.second_stage), tmp_path / "general_edgetpu.tflite")
     return tmp_path / "general_edgetpu.tflite"
 
 

@@ -73,7 +73,7 @@ def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, lo
     assert heard(model, scene, classes=["alarm"]) == [x for x in both if x.label == "alarm"]
 
     looks.clear()
-    alone = Model(replace(model.card, second_stage=msgspec.UNSET), model.first_stage)
+    alone = Model(replace(model.card, second_stage=msgspec.UNSET), model.content)
     assert heard(model, scene, {"*": RuleConfig(second_stage=0)}) == heard(alone, scene) != both
     heard(model, scene, classes=["dog"])
     assert looks == []

@@ -55,7 +55,7 @@ Answerable = Command | Envelope
 
 
 def split_model(model: Model) -> list[bytes]:
-    bundle = model.card.to_json() + b"\0" + model.content
+    bundle = model.card.to_json() + b"\0" + model.file_content
     if len(bundle) > (limit := commands.CHUNK_BYTES * commands.MAX_CHUNKS):
         raise ModelError(
             f"The model is over {limit // 10**6} MB", "Copy it to the devices instead."

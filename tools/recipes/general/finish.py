@@ -59,7 +59,7 @@ def main(out: Path, calibrated: Path, clips: Path, description: str) -> None:
     typical = by_class(checkpoint.typical_embeddings, spec.classes)
     card = replace(model.card, description=description, classes=rules, typical_embeddings=typical)
     save_checkpoint(dataclasses.replace(checkpoint, rules=rules), out.with_suffix(".npz"))
-    write_model(Model(card, model.content), out)
+    write_model(model.with_card(card), out)
 
 
 if __name__ == "__main__":

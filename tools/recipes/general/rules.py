@@ -151,7 +151,7 @@ def with_measures(model: Model, clips: Sequence[WildClip]) -> Model:
         "real_test_mean_recall_int8": round(tally(clips, shipped).mean_recall, 4),
         "real_test_false_alerts_per_hour_int8": rate(shipped, ALERTS),
     }
-    return Model(replace(card, scores=scores, operating_points=points), model.content)
+    return model.with_card(replace(card, scores=scores, operating_points=points))
 
 
 _EXISTING = click.Path(exists=True, path_type=Path)
@@ -175,7 +175,7 @@ def main(clips: Path, corpus: Path, real: tuple[Path, ...], paths: tuple[Path, .
     del heard  # each split takes some gigabytes
     test = with_streams([clip for folder in real for clip in read_wild(folder, "test")])
     for path, model, rules in zip(paths, models, chosen, strict=True):
-        measured = with_measures(Model(replace(model.card, classes=rules), model.content), test)
+        measured = with_measures(model.with_card(replace(model.card, classes=rules)), test)
         write_model(measured, path)
         _log.info("%s on the test split: %s", model.card.name, measured.card.scores)
         if (beside := path.with_suffix(".npz")).exists():

@@ -37,7 +37,7 @@ def fit_biases(model: Model, clips: Sequence[WildClip]) -> tuple[SecondStageClas
     card = batch.card
     one, both = (
         YohoDetector.new_scorer(card, x)
-        for x in (first_stage, with_second_stage(Model(card, model.content), first_stage))
+        for x in (first_stage, with_second_stage(batch, first_stage))
     )
 
     def highest(clip: WildClip) -> Int8s:

@@ -36,7 +36,7 @@ def with_settings(model: Model, config: Config) -> Model:
     names = (*config.alerts.classes, *config.clips.classes, *config.clips.send)
     names += tuple(name for lamp in config.lamps for name in (*lamp.classes, *lamp.patterns))
     named = labels_named((name for name in names if not names_model(name, card)), [card])
-    return Model(with_expected(card, named), model.content, model.path)
+    return model.with_card(with_expected(card, named))
 
 
 def _weeks(model: Model, classifier: Classifier, config: Config) -> tuple[int, ...]:
