@@ -61,6 +61,13 @@ def operate(managed, *arguments):
     return run(*arguments, *login_of(managed))
 
 
+def members(managed, *names):
+    """Gives the option that says who is in north."""
+    path = managed.folder / "members.csv"
+    path.write_text("device,groups\n" + "".join(f"{name},north\n" for name in names))
+    return f"--members={path}"
+
+
 def small_model(folder, name):
     write_model(
         Model(replace(SMALL.card, name=name), SMALL.content), path := folder / f"{name}.plca"
@@ -203,7 +210,7 @@ def test_a_change_reaches_the_group_only_through_a_healthy_canary(tmp_path):
     ):
         managed.subscriber.wait_for("health", device="van-0")
         operate(managed, "configure", "--threshold=siren=0.7", *VAN)
-        trial = ("--canaries=1", "--watch=0", *NORTH)
+        trial = ("--canaries=1", "--watch=0", members(managed, "van-0", DEVICE), *NORTH)
         hidden = operate(managed, "configure", "--threshold=siren=0.6", *trial)
         assert_refused(hidden, 1, "van-0: it is not listening", "device/van-1 override siren")
 
@@ -238,6 +245,9 @@ def test_a_silent_canary_fails_and_unfit_ones_are_refused(tmp_path, monkeypatch)
         pretend(managed, "old", model_sha256=None, version="0.1.0")
         pretend(managed, "silent")
         change = ("configure", "--classes=horn", "--group=north", "--wait=0.2")
+        assert_refused(operate(managed, *change, "--canaries=1"), 1, "could claim", "--members")
+        pretend(managed, "a-stranger")
+        change += (members(managed, "away", "ill", "old", "silent"),)
         refused = operate(managed, *change, "--canaries=2")
         assert_refused(refused, 1, "Only 1 of the 4", "offline", "disk is full", "Earmark 0.1.0")
         assert "\x1b" not in refused.stderr
@@ -269,7 +279,8 @@ def test_any_machine_rolls_back_a_van_that_is_away(tmp_path, monkeypatch):
         with deaf_device(managed) as device:
             managed.subscriber.wait_for("health", 120, model="first")
             await_settings(managed, classes=["siren"])
-            assert "van-1 alone" in send("rollback", *VAN)
+            assert_refused(operate(managed, "rollback", *VAN), 1, "only device/van-1 says")
+            assert "van-1 alone" in send("rollback", *VAN, members(managed, DEVICE))
             await_settings(managed, classes=None, held_back=["settings of group/north"])
             send("configure", "--threshold=horn=0.9", *VAN)
             await_settings(managed, classes=None, rules={"horn": {"threshold": 0.9}})

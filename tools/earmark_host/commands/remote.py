@@ -33,6 +33,7 @@ from earmark_host.commands.outcomes import LATER, plain, print_answers, say, sho
 if TYPE_CHECKING:
     from earmark_host.fleet.canary import TrialPlan
     from earmark_host.fleet.operator import Operator
+    from earmark_host.fleet.roster import Enrolled
 
 _KEY = "operator.key"
 _WATCH_S = 300.0
@@ -48,6 +49,12 @@ _sending_options = together(
         metavar="NAME",
         multiple=True,
         help="Every device with it in remote.groups. May be repeated.",
+    ),
+    click.option(
+        "--members",
+        type=Path,
+        metavar="FILE",
+        help="A table of devices and their groups, for a fleet that `fleet init` did not make.",
     ),
     click.option(
         "--wait",
@@ -188,24 +195,34 @@ def _connected(
     key: Path,
     devices: tuple[str, ...],
     groups: tuple[str, ...],
+    members: Path | None,
 ) -> Iterator["Operator"]:
     if not (devices or groups):
         raise SettingError("A change needs a target", "Give --device or --group.")
     named = (("group", groups), ("device", devices))
     targets = [f"{kind}/{check_device_id(x)}" for kind, xs in named for x in dict.fromkeys(xs)]
     module = _operator_module()
-    from earmark_host.fleet.folder import read_registry
     from earmark_host.fleet.operator_link import hold_login
     from earmark_host.fleet.signer import Signer
 
     address, signer = broker_from(broker, config), Signer.load(key)
-    folder = fleet_folder(broker, config)
-    enrolled = read_registry(folder).groups_by_device if folder else None
+    enrolled = _enrolled(fleet_folder(broker, config), members)
     with (
         hold_login(address),
         closing(module.Operator(address, signer, targets, enrolled)) as operator,
     ):
         yield operator
+
+
+def _enrolled(folder: Path | None, members: Path | None) -> "Enrolled | None":
+    from earmark_host.fleet.device_table import read_devices
+    from earmark_host.fleet.folder import read_registry
+
+    if folder and members:
+        raise SettingError(f"{folder} already lists each group's members", "Leave out --members.")
+    if members:
+        return {each.name: each.groups or () for each in read_devices(members)}
+    return read_registry(folder).groups_by_device if folder else None
 
 
 def _change(

@@ -15,7 +15,7 @@ from earmark.messages.commands import Command, Kind, Settings, StandIn, flatten
 from earmark.support.clock import uptime_s
 from earmark_host.fleet.canary_watch import CanaryWatch
 from earmark_host.fleet.operator import Answerable, Operator
-from earmark_host.fleet.roster import Device
+from earmark_host.fleet.roster import GIVE_MEMBERS, Device
 
 _MAX_REASONS = 5
 
@@ -56,6 +56,13 @@ class Trial:
         return list(dict.fromkeys(self._plan.names))
 
     def _chosen(self, count: int) -> list[str]:
+        if not self._operator.knows_members and (
+            groups := [x for x in self._operator.targets if x.startswith("group/")]
+        ):
+            raise DeliveryError(
+                f"Any device could claim to be in {groups[0]}, and get its change as a canary",
+                f"{GIVE_MEMBERS}, or name members with --canary.",
+            )
         chosen, reasons = [], []
         for name, device in sorted(self._members.items()):
             if why := self._unfitness(name, device.problems):

@@ -103,6 +103,7 @@ class Operator:
         self.link = OperatorLink(broker)
         self._marker = command_topic(targets[0], "none")  # it never has a message
         self.changed: set[str] | None = None  # the settings named in this change, by name
+        self.knows_members = enrolled is not None
         self.rosters = {target: Roster(target, enrolled) for target in targets}
         self._records: dict[tuple[str, Kind], Record] = {}
         self._chunks: dict[Manifest, list[bytes]] = {}

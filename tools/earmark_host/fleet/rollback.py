@@ -10,6 +10,7 @@ from earmark.messages.commands import Command, Kind, Settings, StandIn, flatten
 from earmark_host.fleet.canary import end_trial
 from earmark_host.fleet.change_history import MAX_STEPS_BACK, NOTHING, Entry, describe
 from earmark_host.fleet.operator import Answerable, Operator, Record, model_command
+from earmark_host.fleet.roster import GIVE_MEMBERS
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,11 @@ def _next_step(operator: Operator, target: str, kinds: Sequence[Kind]) -> _Step:
         fix = "They may all be undone already. Otherwise, check the name and --key."
         raise DeliveryError(f"The broker shows no change of {target} that can be undone", fix)
     kind, source = step.record.kind, step.record.target
+    if source != target and not operator.knows_members:
+        raise DeliveryError(
+            f"The last change came from {source}, and only {target} says that it is a member",
+            f"{GIVE_MEMBERS}, or roll back the whole group.",
+        )
     if not step.restored:
         command = "deploy" if kind == "model" else "configure"
         raise DeliveryError(

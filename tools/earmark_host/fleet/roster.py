@@ -11,6 +11,8 @@ from earmark.messages.common import OFFLINE
 from earmark.messages.settings import EffectiveSettings
 from earmark.mqtt.connection import Incoming
 
+GIVE_MEMBERS = "Give --members with a table that has the columns device and groups"
+
 Reports = dict[str, ChangeMessage]  # by device
 Enrolled = Mapping[str, Collection[str]]  # the groups that the ACL lets each device read
 
@@ -51,7 +53,8 @@ class Roster:
     """The devices that the broker knows, and which of them a target means.
 
     A trial or a rollback sends a group's command on a member's own topic, which the ACL cannot
-    guard. So where `enrolled` is known, a device is in a group only if that agrees.
+    guard. So a device is in a group only if `enrolled` agrees. Without that, its word is good
+    only for knowing whose answer to wait for.
     """
 
     def __init__(self, target: str, enrolled: Enrolled | None = None) -> None:
