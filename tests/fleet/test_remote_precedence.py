@@ -67,8 +67,8 @@ class Van:
         self.folder, self.config, self.fetched = folder, config, []
         self.restart()
 
-    def restart(self, group="north"):
-        remote = RemoteConfig(groups=(group,))
+    def restart(self, group="north", key=None):
+        remote = RemoteConfig(key, (group,))
         self.owner = started_settings(self.folder, remote=remote, **self.config)
         self.models = ModelSwitcher(self.owner)
 
@@ -229,3 +229,15 @@ def test_the_state_keeps_a_form_that_the_release_before_reads(van):
     van.owner.record()
     state = load_state(van.owner.folder)
     assert (state.format_version, state.reports) == (1, {})
+
+
+def test_a_new_key_ends_all_that_the_earlier_one_sent(tmp_path):
+    van = Van(tmp_path)  # as an earlier release, it records no key
+    van.take(model(NORTH, "new"), settings(TARGET, "horn"))
+    for _ in range(2):
+        van.restart(key="stolen")
+        assert (van.owner.current.model_names, van.owner.current.labels) == ("new", ("horn",))
+    van.restart(key="next")
+    assert (van.owner.current.model_names, van.owner.current.config.classes) == ("general", ())
+    assert van.owner.state.sequences == {}  # a thief's could be too high to follow
+    assert load_state(tmp_path / "remote.earlier-key").models

@@ -34,7 +34,7 @@ from earmark.settings.stored import (
     Probation,
     State,
     load_page_settings,
-    load_state,
+    load_state_of,
     save_page_settings,
     save_state,
 )
@@ -225,7 +225,11 @@ class SettingsOwner:
             _log.warning("%s", self.page_problem)
 
     def _restore_operator(self) -> None:
-        self.state = load_state(self.folder)
+        public_key = (self.file.config.remote.public_key or "").strip()
+        stored = load_state_of(public_key, self.folder)
+        self.state = replace(stored, public_key=public_key)
+        if stored not in (State(), self.state):
+            self.record()
         probation = self.state.probation
         if self.state.on_trial:
             probation = (probation or Probation()).after_sudden_stop()

@@ -1,6 +1,7 @@
 """What the state folder keeps of the settings: the operator's changes, and the page's."""
 
 import logging
+import shutil
 import time
 from pathlib import Path
 
@@ -90,6 +91,7 @@ class State(msgspec.Struct, frozen=True):
     stand_ins: dict[str, tuple[StandIn, ...]] = {}  # by kind
     set_aside: dict[str, Settings] = {}  # by target: the layer that a stand-in has replaced
     passed_over: tuple[tuple[str, int], ...] = ()  # the models not to try again
+    public_key: str = ""  # the one that signed all this
 
 
 def load_state(folder: Path) -> State:
@@ -109,6 +111,21 @@ def load_state(folder: Path) -> State:
             "%s was damaged, and is kept as %s. The broker has the last changes.", path, aside
         )
         return State()
+
+
+def load_state_of(public_key: str, folder: Path) -> State:
+    """What another key sent is set aside, since a key is replaced when it has been stolen."""
+    state = load_state(folder)
+    if state.public_key not in ("", public_key):
+        aside = folder.with_suffix(".earlier-key")
+        try:
+            shutil.rmtree(aside, ignore_errors=True)
+            folder.rename(aside)
+        except OSError as error:
+            raise DeliveryError(f"Cannot move {folder}: {error.strerror}", "Delete it.") from error
+        _log.warning("The operator's key is new. What the earlier one sent is now in %s.", aside)
+        return State()
+    return state
 
 
 def save_state(state: State, folder: Path) -> None:
