@@ -33,6 +33,9 @@ class Detection(Struct, frozen=True, omit_defaults=True):
     side: Side | None = None
     latitude: float | None = None  # of the device, at the onset
     longitude: float | None = None
+    level_dbfs: float | None = None
+    leq_dba: float | None = None
+    max_dba: float | None = None
 
     @property
     def is_start(self) -> bool:
@@ -61,4 +64,7 @@ class Detection(Struct, frozen=True, omit_defaults=True):
             side=self.side or UNSET,
             latitude=UNSET if self.latitude is None else self.latitude,
             longitude=UNSET if self.longitude is None else self.longitude,
+            level_dbfs=UNSET if self.level_dbfs is None else self.level_dbfs,
+            leq_dba=UNSET if self.leq_dba is None else self.leq_dba,
+            max_dba=UNSET if self.max_dba is None else self.max_dba,
         )

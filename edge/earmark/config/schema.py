@@ -19,6 +19,7 @@ _Text = Annotated[str, Meta(min_length=1, max_length=4_096, pattern=r"^[^\x00]*$
 _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
 _Place = Annotated[tuple[Annotated[float, Meta(ge=-10, le=10)], ...], Meta(max_length=2)]
 _Phases = Annotated[tuple[Literal["start", "end"], ...], Meta(min_length=1)]
+CalibrationDb = Annotated[float, Meta(ge=40, le=220)]  # the level that gives a full-scale sine
 LampSide = Literal["front", "right", "back", "left"]
 PatternName = Literal["steady", "slow", "fast", "double"]
 _Blinks = Annotated[tuple[Annotated[float, Meta(ge=0.02, le=60)], ...], Meta(max_length=32)]
@@ -44,6 +45,7 @@ class InputConfig(Section, frozen=True):
     # Each channel's [right, forward], or [] if it is no microphone; or the name of a known array.
     microphones_m: _Name | Annotated[tuple[_Place, ...], Meta(max_length=MAX_CHANNELS)] = ()
     microphones_turn_deg: Annotated[float, Meta(ge=-360, le=360)] = 0.0
+    calibration_db: CalibrationDb | None = None
 
     def __post_init__(self) -> None:
         if self.channel and self.channel > (self.channel_count or MAX_CHANNELS):
@@ -63,6 +65,8 @@ class RuleConfig(Section, frozen=True):
     # Not None, so that they are left out of commands: an older device refuses a field it lacks.
     second_stage: Annotated[float, Meta(ge=0, le=1)] | UnsetType = UNSET
     early_interval_s: EarlyInterval | UnsetType = UNSET
+    min_level_dbfs: Annotated[float, Meta(ge=-140, le=0)] | UnsetType = UNSET
+    min_level_dba: Annotated[float, Meta(ge=0, le=200)] | UnsetType = UNSET
 
 
 class NamedInputConfig(InputConfig, frozen=True):
@@ -94,6 +98,7 @@ class HomeAssistantConfig(Section, frozen=True):
 
     enabled: bool = False
     discovery_prefix: Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z")] = "homeassistant"
+    pause_switch: bool = False
 
 
 class ClipsConfig(Section, frozen=True):
@@ -184,6 +189,7 @@ class WebConfig(Section, frozen=True):
     port: Annotated[int, Meta(ge=0, le=65_535)] | None = None  # 0 takes any free one
     host: _Text = "127.0.0.1"
     history_events: Annotated[int, Meta(ge=10, le=1_000_000)] = 100_000
+    shown_in: Annotated[tuple[_Text, ...], Meta(max_length=10)] = ()  # who may frame the page
 
 
 class RemoteConfig(Section, frozen=True):

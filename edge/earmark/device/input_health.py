@@ -9,6 +9,7 @@ from earmark.audio.source import STALL_S, Block
 from earmark.delivery.losses import LostAudio
 from earmark.detectors.base import Detector
 from earmark.device.audio_tap import AudioTap
+from earmark.device.levels import InputLevels
 from earmark.inference.card import ModelCard
 from earmark.messages.health import InputReport, State
 from earmark.support.arrays import Floats
@@ -51,7 +52,8 @@ class InputHealth:
         self._counting = threading.RLock()
         self.is_live = is_live  # a recording or a pipe loses nothing by waiting
         self.note_detectors(detectors)
-        self.tap = AudioTap()
+        self.tap, self.levels = AudioTap(), InputLevels()
+        self.is_paused = False  # by the user
         self.fault: str | None = None
         self.array: MicrophoneArray | None = None
         self.array_problem: str | None = None

@@ -184,7 +184,7 @@ class Session:
         now_s, hours = unix_s(), self._detectors.hours
         today = date.fromtimestamp(now_s)
         is_set = today >= _FIRST_PLAUSIBLE_DAY
-        self._resting = is_set and not hours.include(now_s)
+        self._resting = self._health.is_paused or (is_set and not hours.include(now_s))
         self._health.note_hours_ignored(hours.are_limited and not is_set)
         day = self._recorded_on or (today if is_set else None)
         if day != self._day:

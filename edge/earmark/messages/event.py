@@ -29,3 +29,6 @@ class EventMessage(Struct, frozen=True, kw_only=True):
     side: Side | UnsetType = UNSET
     latitude: float | UnsetType = UNSET
     longitude: float | UnsetType = UNSET
+    level_dbfs: float | UnsetType = UNSET
+    leq_dba: float | UnsetType = UNSET  # in an end, from a calibrated input
+    max_dba: float | UnsetType = UNSET

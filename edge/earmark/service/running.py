@@ -58,7 +58,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         sinks: list[Sink] = [counter]
         if config.lamps:
             sinks.append(_lamps(settings.current.lamps, is_unattended, stack))
-        sinks += _outward_sinks(setup, settings, probation, losses, wake.set)
+        sinks += _outward_sinks(setup, settings, inputs, probation, losses, wake.set)
         locate: Locator | None = None
         if config.position.gpsd:
             from earmark.delivery.position import Position
@@ -67,11 +67,9 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
             stack.callback(position.close)
             locate = position.locate
         if lesson:
-            from earmark.delivery.history import History
-            from earmark.web.device.marks import Marks
+            from earmark.service.page import Page
 
-            sinks.append(history := History(setup.state_dir, config.web.history_events))
-            marks = Marks(history, lesson)
+            sinks += (page := Page(setup, settings, inputs, lesson)).sinks
         clips = ClipStore(setup.state_dir, settings.current.clips) if config.clips.enabled else None
         dispatcher = Dispatcher(sinks, wake, clips, config.broker.health_interval_s, losses, locate)
         listeners = [
@@ -94,12 +92,7 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         try:
             _watch(config, health, counter, inputs, meter, stack)
             if lesson:
-                from earmark.web.device.app import Device, serving_page
-                from earmark.web.device.relearning import Relearner
-
-                relearner = Relearner(marks, settings)
-                device = Device(setup.device, health, inputs, history, marks, relearner, settings)
-                stack.enter_context(serving_page(device, config.web, setup.page_token))
+                stack.enter_context(page.serving(health))
             fault = Supervisor(listeners, dispatcher, systemd, stop).run()
             # Where one of several inputs failed, the others' events are still worth the wait.
             finished = not (stop.requested or (fault and len(listeners) == 1))
@@ -133,6 +126,7 @@ def _lamps(configs: Sequence[LampConfig], is_unattended: bool, stack: ExitStack)
 def _outward_sinks(
     setup: DeviceSetup,
     settings: SettingsOwner,
+    inputs: Sequence[InputHealth],
     probation: ProbationTimer,
     losses: Losses,
     wake: Callable[[], None],
@@ -154,26 +148,9 @@ def _outward_sinks(
 
         sinks.append(Webhook(loaded.alerts, setup.device, outbox, wake))
     if setup.broker:
-        from earmark.delivery.home_assistant import HomeAssistant
-        from earmark.delivery.link import Link
-        from earmark.delivery.publisher import Publisher
-        from earmark.delivery.receipts import Receipts
+        from earmark.service.broker_sinks import broker_sinks
 
-        discovery = HomeAssistant(config, setup.device, setup.state_dir, loaded.classes)
-        sinks += [
-            link := Link(setup.broker, setup.device, discovery, wake),
-            Publisher(link, outbox),
-        ]
-        if config.broker.receipts:
-            sinks.append(Receipts(link, outbox, follows_clips=bool(config.clips.send)))
-        if config.clips.send:
-            from earmark.delivery.upload import Uploader
-
-            sinks.append(Uploader(link, outbox, setup.state_dir, loaded.clips))
-        if setup.verifier:
-            from earmark.remote.receiver import Receiver
-
-            sinks.append(Receiver(link, setup.verifier, settings, probation))
+        sinks += broker_sinks(setup, settings, inputs, probation, outbox, wake)
     return [*sinks, OutboxSaver(outbox)]
 
 
