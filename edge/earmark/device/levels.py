@@ -15,3 +15,17 @@ class LevelSpan(NamedTuple):
 
 class InputLevels:
     """The input's thread feeds it, and any thread may read it."""
+
+    def keep_spans(self) -> None:
+        """From now on, the levels are gathered for `take_spans`."""
+
+    def take_spans(self, with_unfinished: bool = False) -> list[LevelSpan]:
+        """Return the finished minutes that nobody has taken yet, the oldest first."""
+        return []
+
+    def weighted_level(self) -> float | None:
+        """Return the A-weighted Leq of the last 5 s, in dB relative to a full-scale sine.
+
+        Asking keeps the weighting on for some seconds, so the first answer may be None.
+        """
+        return None
