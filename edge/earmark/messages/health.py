@@ -57,6 +57,7 @@ class HealthMessage(Struct, frozen=True, kw_only=True):
     clips_waiting: int = 0
     alerts_lost: int = 0
     alerts_waiting: int = 0
+    paused: bool = False  # by the user. The state is then `resting`, unless the input has a fault.
     settings: EffectiveSettings | None = None
     inputs: list[InputReport] | UnsetType = UNSET  # with [[inputs]]
 

@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -40,7 +40,11 @@ class ConflictError(EarmarkError):
 
 
 def make_app(
-    name: str, token: str | None, static: Path = STATIC, images_from: str = ""
+    name: str,
+    token: str | None,
+    static: Path = STATIC,
+    images_from: str = "",
+    shown_in: Sequence[str] = (),
 ) -> flask.Flask:
     """`static` is served under /static, and the shared parts under /parts.
 
