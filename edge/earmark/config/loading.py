@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -14,6 +15,7 @@ from earmark.config.inputs import check_inputs
 from earmark.config.schema import (
     CONFIG_VERSION,
     MAX_INPUTS,
+    AlertsConfig,
     Config,
     LampConfig,
     LampSide,
@@ -21,6 +23,7 @@ from earmark.config.schema import (
     PatternName,
     RuleConfig,
     Section,
+    Urgency,
 )
 from earmark.errors import DataError, SettingError
 from earmark.inference import birdnet_files
@@ -88,11 +91,13 @@ def _parse(path: Path) -> dict[str, Any]:
     except DataError as error:
         raise SettingError(error.cause, error.fix) from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingError(
-            f"{path} is not valid TOML: {error}",
+        fix = (
             'Write each setting once, as name = "text", a number, true, false or a ["list"], '
-            "with straight quotes.",
-        ) from error
+            "with straight quotes."
+        )
+        if "[[alerts]]" in text and re.search(r"(?m)^\s*\[alerts\]", text):
+            fix = "Where there are several alerts, write each as [[alerts]], in double brackets."
+        raise SettingError(f"{path} is not valid TOML: {error}", fix) from error
 
 
 def _fields(section: type[Section]) -> dict[str, msgspec.structs.FieldInfo]:
@@ -124,14 +129,16 @@ def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path
         if key in tidy:
             raise SettingError(f"{path} sets {prefix + key!r} twice", "Remove one.")
         default = fields[key].default
-        if isinstance(default, Section) and isinstance(value, dict):
+        if key == "alerts" and isinstance(value, list):
+            value = _tidy_alerts(value, path)
+        elif isinstance(default, Section) and isinstance(value, dict):
             value = _tidy(value, type(default), f"{key}.", path)
         elif isinstance(default, Section):
             first = next(iter(_fields(type(default))))
             fix = f"Write [{key}] on a line of its own, and below it {first} = ..."
             fix += " For several, write [[inputs]] above each." if key == "input" else ""
             raise SettingError(f"In {path}, {key!r} is a section, not a value", fix)
-        elif key == "inputs":
+        elif key == "inputs" and section is Config:
             value = _tidy_inputs(value, path)
         elif key == "lamps":
             value = _tidy_lamps(value, path)
@@ -140,6 +147,8 @@ def _tidy(table: dict[str, Any], section: type[Section], prefix: str, path: Path
                 label: _tidy_rule(f"{prefix}rules.{label}", rule, path)
                 for label, rule in value.items()
             }
+        elif key == "urgency":
+            value = _tidy_choice(value, get_args(Urgency), prefix + key, path)
         elif get_origin(fields[key].type) is Literal:
             value = _tidy_choice(value, get_args(fields[key].type), prefix + key, path)
         tidy[key] = value
@@ -154,6 +163,14 @@ def _tidy_inputs(tables: object, path: Path) -> list[dict[str, Any]]:
         fix = f"Give one process at most {MAX_INPUTS}, and run a second with its own device_id."
         raise SettingError(f"{path} has {len(tables)} inputs", fix)
     return [_tidy(each, NamedInputConfig, "inputs.", path) for each in tables]
+
+
+def _tidy_alerts(tables: list[object], path: Path) -> list[dict[str, Any]]:
+    sections = [each for each in tables if isinstance(each, dict)]
+    if len(sections) < len(tables):
+        fix = "Write [[alerts]], in double brackets, above each alert's url = ..."
+        raise SettingError(f"In {path}, 'alerts' is not a list of sections", fix)
+    return [_tidy(each, AlertsConfig, "alerts.", path) for each in sections]
 
 
 def _tidy_lamps(tables: object, path: Path) -> list[dict[str, Any]]:
@@ -225,7 +242,8 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             section["models"] = list(map(anchor_model, section["models"]))
     if species_list := table.get("classifier", {}).get("species_list"):
         table["classifier"]["species_list"] = anchor(species_list)
-    command = table.get("alerts", {}).get("command")
-    if command and "/" in command[0]:
-        command[0] = anchor(command[0])
+    alerts = table.get("alerts", [])
+    for section in alerts if isinstance(alerts, list) else [alerts]:
+        if (command := section.get("command")) and "/" in command[0]:
+            command[0] = anchor(command[0])
     return table

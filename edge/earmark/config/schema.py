@@ -12,6 +12,7 @@ CONFIG_VERSION = 1
 MAX_MODELS = 8
 MAX_INPUTS = 16
 MAX_LAMPS = 16
+MAX_ALERTS = 16
 MAX_SENT_CLIP_KB = 4_000
 WEB_TOKEN_VARIABLE = "EARMARK_WEB_TOKEN"
 
@@ -20,6 +21,7 @@ _Name = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\
 _Place = Annotated[tuple[Annotated[float, Meta(ge=-10, le=10)], ...], Meta(max_length=2)]
 _Phases = Annotated[tuple[Literal["start", "end"], ...], Meta(min_length=1)]
 CalibrationDb = Annotated[float, Meta(ge=40, le=220)]  # the level that gives a full-scale sine
+Urgency = Literal["low", "normal", "urgent"]
 LampSide = Literal["front", "right", "back", "left"]
 PatternName = Literal["steady", "slow", "fast", "double"]
 _Blinks = Annotated[tuple[Annotated[float, Meta(ge=0.02, le=60)], ...], Meta(max_length=32)]
@@ -141,14 +143,25 @@ class ClassifierConfig(Section, frozen=True):
 
 
 class AlertsConfig(Section, frozen=True):
-    """`[alerts]`: the command that a sound runs, and the address that its start is posted to."""
+    """`[alerts]`, or one of `[[alerts]]`: which sounds go to a command or an address."""
 
     command: tuple[Annotated[str, Meta(pattern=r"^[^\x00]*$")], ...] = ()
     classes: tuple[str, ...] = ()
     timeout_s: Annotated[float, Meta(gt=0, le=3_600)] = 30.0
     url: _Text | None = None
-    format: Literal["auto", "json", "ntfy"] = "auto"
+    format: Literal["auto", "json", "ntfy", "slack", "discord", "telegram"] = "auto"
     command_on: _Phases = ("start",)
+    inputs: Annotated[tuple[_Name, ...], Meta(max_length=MAX_INPUTS)] = ()
+    hours: Annotated[tuple[str, ...], Meta(max_length=100)] = ()
+    urgency: Urgency | None = None  # by the class
+    cooldown_s: Annotated[float, Meta(ge=0, le=604_800)] | None = None  # by the kind of address
+
+    def covers(self, label: str, input_: str | None) -> bool:
+        """Say whether it is for this sound. Its classes must have been turned into labels."""
+        return label in (self.classes or [label]) and input_ in (self.inputs or [input_])
+
+
+_Alerts = Annotated[tuple[AlertsConfig, ...], Meta(max_length=MAX_ALERTS)]
 
 
 class LampConfig(Section, frozen=True):
@@ -214,7 +227,7 @@ class Config(Section, frozen=True):
     home_assistant: HomeAssistantConfig = HomeAssistantConfig()
     clips: ClipsConfig = ClipsConfig()
     hours: HoursConfig = HoursConfig()
-    alerts: AlertsConfig = AlertsConfig()
+    alerts: AlertsConfig | _Alerts = AlertsConfig()
     metrics: MetricsConfig = MetricsConfig()
     remote: RemoteConfig = RemoteConfig()
     inputs: Annotated[tuple[NamedInputConfig, ...], Meta(max_length=MAX_INPUTS)] = ()
@@ -227,3 +240,10 @@ class Config(Section, frozen=True):
         pins = [lamp.pin for lamp in self.lamps]
         if shared := [pin for pin in pins if pins.count(pin) > 1]:
             raise ValueError(f"two lamps have pin {shared[0]}. Give one of them `patterns` instead")
+
+    @property
+    def all_alerts(self) -> tuple[AlertsConfig, ...]:
+        """List the alerts, whether the file has `[alerts]`, `[[alerts]]` or neither."""
+        if isinstance(self.alerts, tuple):
+            return self.alerts
+        return () if self.alerts == AlertsConfig() else (self.alerts,)

@@ -74,7 +74,7 @@ class Alerts(Sink):
             threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
     def select(self, selection: Selection) -> None:
-        self._classes.update(selection.alerted)
+        self._classes.update(x for each in selection.alerts for x in each.classes)
 
     def put(self, event: Detection) -> None:
         if not self._config.command:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from earmark.config.schema import LampConfig
+from earmark.config.schema import AlertsConfig, LampConfig
 from earmark.detection import Detection
 from earmark.errors import DeliveryError
 from earmark.messages.health import HealthMessage
@@ -48,7 +48,7 @@ class Selection:
     """
 
     listened_for: Sequence[ModelClasses]
-    alerted: Sequence[str]
+    alerts: Sequence[AlertsConfig]
     sent: Sequence[str]  # to the host, as clips
     lamps: Sequence[LampConfig] = ()
 

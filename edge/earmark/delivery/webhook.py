@@ -102,7 +102,7 @@ class Webhook(Sink):
         threading.Thread(target=self._keep_posting, name="webhook", daemon=True).start()
 
     def select(self, selection: Selection) -> None:
-        self._classes.update(selection.alerted)
+        self._classes.update(x for each in selection.alerts for x in each.classes)
 
     def put(self, event: Detection) -> None:
         if event.is_start and (not self._classes or event.label in self._classes):

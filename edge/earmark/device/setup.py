@@ -37,7 +37,8 @@ def identify(config: Config) -> tuple[str, Path]:
 def device_setup(config: Config) -> DeviceSetup:
     device, state_dir = identify(config)
     broker = None if config.broker.url is None else resolve_broker(config.broker)
-    check_alerts(config.alerts)
+    for alert in config.all_alerts:
+        check_alerts(alert)
     inputs = []
     for settings in config.inputs or [config.input]:
         with naming_input(settings, config):

@@ -39,7 +39,8 @@ _ANSWER_S = 10.0
 
 def check_settings(config: Config) -> str:
     device, _ = identify(config)
-    check_alerts(config.alerts)
+    for alert in config.all_alerts:
+        check_alerts(alert)
     remote_verifier(config)
     resting = "" if Hours(config.hours).include(unix_s()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"

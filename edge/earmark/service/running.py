@@ -42,7 +42,8 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
     setup, load = device_setup(config), partial(load_models_of, lesson=lesson)
     file = load(config)
     with ExitStack() as stack:
-        has_state = bool(setup.broker or config.clips.enabled or config.alerts.url or lesson)
+        has_url = any(each.url for each in config.all_alerts)
+        has_state = bool(setup.broker or config.clips.enabled or has_url or lesson)
         if has_state:
             stack.enter_context(hold_state_dir(setup.state_dir))
         wake, systemd = threading.Event(), Systemd()
@@ -133,20 +134,21 @@ def _outward_sinks(
 ) -> list[Sink]:
     """List the sinks that take events off the device, in the order in which they must work."""
     loaded, config = settings.current, settings.current.config
-    sinks: list[Sink] = [Alerts(loaded.alerts, setup.device)]
+    sinks: list[Sink] = [Alerts(each, setup.device) for each in loaded.alerts if each.command]
+    posted = [each for each in loaded.alerts if each.url]
     if not setup.broker:
         sinks.append(PrintSink(setup.device))
-    if not (setup.broker or config.alerts.url):
+    if not (setup.broker or posted):
         return sinks
     from earmark.delivery.outbox_saver import OutboxSaver
     from earmark.outbox.outbox import Outbox
 
     outbox = Outbox(setup.state_dir, config.broker.outbox_messages)
     losses.include_old("events", outbox.lost_before)
-    if config.alerts.url:
+    if posted:
         from earmark.delivery.webhook import Webhook
 
-        sinks.append(Webhook(loaded.alerts, setup.device, outbox, wake))
+        sinks.append(Webhook(posted[0], setup.device, outbox, wake))
     if setup.broker:
         from earmark.service.broker_sinks import broker_sinks
 

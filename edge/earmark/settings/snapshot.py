@@ -17,6 +17,7 @@ from earmark.config.schema import (
     LampConfig,
     Pattern,
 )
+from earmark.config.urgency import is_urgent_by_default
 from earmark.delivery.sinks import ModelClasses, Selection
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.class_names import known_names, labels_named
@@ -75,7 +76,7 @@ class LoadedConfig:
     input_configs: tuple[Config, ...]  # each as if it were the only input
     detector_sets: tuple[DetectorSet, ...]
     # The config's, with every name of a class or a model turned into labels.
-    alerts: AlertsConfig
+    alerts: tuple[AlertsConfig, ...]
     clips: ClipsConfig
     lamps: tuple[LampConfig, ...] = ()
 
@@ -85,11 +86,24 @@ class LoadedConfig:
 
     @property
     def selection(self) -> Selection:
-        return Selection(self.classes, self.alerts.classes, self.clips.send, self.lamps)
+        return Selection(self.classes, self.alerts, self.clips.send, self.lamps)
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(label for each in self.classes for label in each.labels))
+
+    def is_urgent(self, label: str, input_: str | None) -> bool:
+        """An alert can make a sound urgent. To make a danger less so, it must name its class."""
+        own = [each for each in self.alerts if each.urgency and each.covers(label, input_)]
+        if any(each.urgency == "urgent" for each in own):
+            return True
+        return is_urgent_by_default(label) and not any(each.classes for each in own)
+
+    @property
+    def urgent_labels(self) -> tuple[str, ...]:
+        """List the classes that are listened for, and urgent on some input."""
+        heard = ((label, each.input) for each in self.classes for label in each.labels)
+        return tuple(dict.fromkeys(x for x, input_ in heard if self.is_urgent(x, input_)))
 
     @property
     def known_labels(self) -> tuple[str, ...]:
@@ -121,14 +135,13 @@ def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig
     for own in configs or [config]:
         with naming_input(own.input, config):
             sets.append(build_detector_set([models[name] for name in own.models], own, lesson))
-    alerted = _labels_in("alerts.classes", config.alerts.classes, sets)
+    alerts = tuple(_alert_with_labels(each, sets) for each in config.all_alerts)
     clipped = _labels_in("clips.classes", config.clips.classes, sets)
     sent = _labels_in("clips.send", config.clips.send, sets)
     if clipped and not set(sent) <= set(clipped):
         raise SettingError("clips.send has a class that gets no clips", "Add it to clips.classes.")
     clips = replace(config.clips, classes=clipped, send=sent)
     own_configs = tuple(replace(own, clips=clips) for own in configs or [config])
-    alerts = replace(config.alerts, classes=alerted)
     lamps = tuple(_with_labels(lamp, sets) for lamp in config.lamps)
     return LoadedConfig(config, own_configs, tuple(sets), alerts, clips, lamps)
 
@@ -136,6 +149,21 @@ def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig
 def _without_credits(model: Model) -> Model:
     """A device never shows them, and they are thousands of names."""
     return model.with_card(replace(model.card, provenance=Provenance()))
+
+
+def _alert_with_labels(alert: AlertsConfig, sets: Sequence[DetectorSet]) -> AlertsConfig:
+    names = [name for each in sets if (name := each.config.input.name)]
+    if alert.inputs and not names:
+        raise SettingError("alerts.inputs is set, but the input has no name", "Remove it.")
+    check_known(alert.inputs, names, "an input's name, so it cannot be in alerts.inputs")
+    own = [x for x in sets if not alert.inputs or x.config.input.name in alert.inputs]
+    if alert.urgency and not (alert.url or alert.command):
+        # It sends nothing, so it is no reason to refuse a shorter list of classes.
+        cards = [card for each in own for card in each.cards]
+        check_known(alert.classes, known_names(cards), "a class, so it cannot be in alerts.classes")
+        return replace(alert, classes=labels_named(alert.classes, cards))
+    setting = f"alerts.classes for {', '.join(alert.inputs)}" if alert.inputs else "alerts.classes"
+    return replace(alert, classes=_labels_in(setting, alert.classes, own))
 
 
 def _with_labels(lamp: LampConfig, sets: Sequence[DetectorSet]) -> LampConfig:
