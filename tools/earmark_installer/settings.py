@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from earmark_installer import alerts
 from earmark_installer.services import DEVICE, HUB, SERVICES, Service
 from earmark_installer.system import File, InstallError, Layout, run
 
@@ -59,8 +60,8 @@ class Request:
             raise InstallError(
                 "In ALERT_URL, write a quote as %22, a backslash as %5C and a space as %20."
             )
-        if url and not url.startswith(("http://", "https://")):
-            raise InstallError("ALERT_URL must begin with https:// or http://.")
+        if url and not re.match(r"(?i)[a-z0-9]{1,20}://.", url):
+            raise InstallError("ALERT_URL must be an address such as https://... or ntfy://TOPIC.")
         address = _address(web) if web else None
         return cls(services, profiles.get(role), bundle, address, url, is_set(variables, "REPLACE"))
 
@@ -140,7 +141,9 @@ class Draft:
 
     @property
     def extras(self) -> set[str]:
-        return {"lamp"} if read_config(self._config).get("lamps") else set()
+        config = read_config(self._config)
+        needs = {"lamp": config.get("lamps"), "notify": alerts.needs_apprise(config)}
+        return {extra for extra, is_needed in needs.items() if is_needed}
 
     @property
     def uses_coral(self) -> bool:
@@ -169,7 +172,7 @@ class Draft:
             if service.name != "dashboard" and not config.exists():
                 config.write_bytes(request.profile.read_bytes() if request.profile else _HUB_CONFIG)
         if request.alert_url:
-            self._set("alerts", "url", f'"{request.alert_url}"')
+            self._set_alert(request.alert_url)
         if request.web:
             host, port = request.web
             self._set("web", "host", f'"{host}"')
@@ -179,24 +182,38 @@ class Draft:
                 with (folder / DEVICE.environment).open("a") as environment:
                     environment.write(f"\n{_TOKEN}={secrets.token_hex(16)}\n")
 
-    def _set(self, section: str, key: str, value: str) -> None:
-        """The config's other lines stay as they are."""
-        lines, is_inside, was_found = [], False, False
+    def _set_alert(self, url: str) -> None:
+        config = read_config(self._config)
+        number, changes = alerts.changes_for(url, config)
+        if number is None and (present := config.get("alerts")) is not None:
+            # A second alert needs double brackets on both.
+            text = re.sub(r"(?im)^[ \t]*\[[ \t]*alerts[ \t]*\]", "[[alerts]]", _text(self._config))
+            self._write([*text.splitlines(), "", "[[alerts]]"], "alerts.url")
+            number = len(present) if isinstance(present, list) else 1
+        for key, value in reversed(changes.items()):
+            self._set("alerts", key, json.dumps(value, ensure_ascii=False), number or 0)
+
+    def _set(self, section: str, key: str, value: str, number: int = 0) -> None:
+        """`number` chooses among sections of one name. The config's other lines stay."""
+        lines, is_inside, found = [], False, 0
         for line in _text(self._config).splitlines():
             if line.lstrip().startswith("["):
-                is_inside = bool(re.match(rf"(?i)\s*\[\s*{section}\s*\]", line))
+                is_named = bool(re.match(rf"(?i)\s*\[\[?\s*{section}\s*\]", line))
+                is_inside, found = is_named and found == number, found + is_named
                 lines += [line, f"{key} = {value}"] if is_inside else [line]
-                was_found |= is_inside
             elif not (is_inside and re.match(rf"(?i)\s*{key}\s*=", line)):
                 lines.append(line)
-        if not was_found:
+        if not found:
             lines += ["", f"[{section}]", f"{key} = {value}"]
+        self._write(lines, f"{section}.{key}")
+
+    def _write(self, lines: list[str], setting: str) -> None:
         try:
             text = "\n".join([*lines, ""])
             table, content = tomllib.loads(text), text.encode()
         except ValueError as error:
             path = self._layout.etc / self._config.name
-            cause = f"Cannot set {section}.{key} in {path}. Set it there by hand."
+            cause = f"Cannot set {setting} in {path}. Set it there by hand."
             raise InstallError(cause) from error
         with contextlib.suppress(ValueError):
             if table == tomllib.loads(_text(self._config)):

@@ -13,7 +13,8 @@ from earmark.options import config_from, device_options
 
 @click.command()
 @device_options
-def check(**flags: Any) -> None:
+@click.option("--test-notice", is_flag=True, help="Send a test notice to the url of each alert.")
+def check(test_notice: bool, **flags: Any) -> None:
     """Try everything that `run` needs, and say how to fix what fails.
 
     A file named `environment` beside the config sets variables, as it does for the service.
@@ -31,7 +32,7 @@ def check(**flags: Any) -> None:
 
     if config_path.is_file() and variables_path.is_file():
         passed.append(_report("variables", check_variables))
-    checks = (*checks_of(config), *vehicle_checks_of(config))
+    checks = (*checks_of(config, test_notice), *vehicle_checks_of(config))
     passed += [_report(name, attempt) for name, attempt in checks]
     if not all(passed):
         sys.exit(1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import shutil
 import signal
@@ -12,6 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
+from earmark.delivery.alert_choice import AlertChoice
 from earmark.delivery.sinks import Backlog, Selection, Sink
 from earmark.detection import Detection
 from earmark.errors import SettingError
@@ -32,16 +34,13 @@ _PRIVATE_VARIABLES = (
 _FIELDS = (
     *("id", "phase", "device", "label", "score", "onset", "offset", "model", "input"),
     *("scientific_name", "bearing_deg", "side", "latitude", "longitude"),
+    *("level_dbfs", "leq_dba", "max_dba"),
 )
 _LAST_ENDS_S = 5.0  # how long a stop waits for the commands of ends, which switch things off
 _STDERR_FD = 2
 
 
-def check_alerts(config: AlertsConfig) -> None:
-    if config.url:
-        from earmark.delivery.webhook import Target
-
-        Target(config)
+def check_command(config: AlertsConfig) -> None:
     if config.command and not shutil.which(config.command[0]):
         raise SettingError(
             f"The alert command {config.command[0]!r} is not an executable program",
@@ -60,8 +59,10 @@ class Alerts(Sink):
     is_immediate = True
     takes_held_back = True  # so that no end is missed
 
-    def __init__(self, config: AlertsConfig, device: str) -> None:
-        self._config, self._classes, self._device = config, set(config.classes), device
+    def __init__(self, choice: AlertChoice, device: str) -> None:
+        config = choice.config
+        self._choice, self._config, self._device = choice, config, device
+        self._cool_s: dict[tuple[str | None, str], float] = {}  # when each cooldown is over
         self._is_paired = len(set(config.command_on)) == 2
         self._waiting: list[Detection] = []
         self._unended: dict[str, Detection] = {}  # the starts that are owed an end
@@ -70,15 +71,14 @@ class Alerts(Sink):
         self._killed: set[tuple[str, bool]] = set()
         self._overflowing = self._is_finishing = False
         self._news = threading.Condition()
-        for _ in range(MAX_RUNNING if config.command else 0):
+        for _ in range(MAX_RUNNING):
             threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
     def select(self, selection: Selection) -> None:
-        self._classes.update(x for each in selection.alerts for x in each.classes)
+        with self._news:
+            self._choice.widen(selection.alerts)
 
     def put(self, event: Detection) -> None:
-        if not self._config.command:
-            return
         with self._news:
             if self._is_paired and not event.is_start:
                 if self._unended.pop(event.id, None):
@@ -89,6 +89,8 @@ class Alerts(Sink):
             waiting = sum(each.is_start == event.is_start for each in self._waiting)
             was_overflowing, self._overflowing = self._overflowing, waiting >= MAX_WAITING
             if not self._overflowing:
+                if cooldown_s := self._config.cooldown_s:
+                    self._cool_s[event.input, event.label] = event.onset_s + cooldown_s
                 self._queue(event)
                 return
             self._count_lost(1)
@@ -98,7 +100,8 @@ class Alerts(Sink):
     def _is_chosen(self, event: Detection) -> bool:
         return (
             ("start" if event.is_start else "end") in self._config.command_on
-            and (not self._classes or event.label in self._classes)
+            and self._choice.takes(event)
+            and event.onset_s >= self._cool_s.get((event.input, event.label), -math.inf)
             and not (event.is_held_back or self._is_finishing)
         )
 
@@ -111,6 +114,12 @@ class Alerts(Sink):
     def _count_lost(self, count: int) -> None:
         with self._news:
             self.backlog = Backlog(alerts_lost=self.backlog.alerts_lost + count)
+
+    def _note_failure(self, event: Detection) -> None:
+        """A command that has failed starts no cooldown."""
+        with self._news:
+            self._cool_s.pop((event.input, event.label), None)
+            self._count_lost(1)
 
     def _turn(self, event: Detection) -> object:
         """The commands of events that have the same turn never run at once."""
@@ -130,7 +139,7 @@ class Alerts(Sink):
                 self._run(event)
             except (OSError, ValueError) as error:
                 _log.warning("Cannot run the alert command: %s", error)
-                self._count_lost(1)
+                self._note_failure(event)
             finally:
                 with self._news:
                     del self._running[self._turn(event)]
@@ -153,7 +162,7 @@ class Alerts(Sink):
             try:
                 if (status := process.wait(self._config.timeout_s)) and key not in self._killed:
                     _log.warning("The alert command exited with status %d", status)
-                    self._count_lost(1)
+                    self._note_failure(event)
             except subprocess.TimeoutExpired:
                 _log.warning("The alert command ran for over %g s", self._config.timeout_s)
                 _kill_group(process.pid)

@@ -48,7 +48,7 @@ class Selection:
     """
 
     listened_for: Sequence[ModelClasses]
-    alerts: Sequence[AlertsConfig]
+    alerts: tuple[AlertsConfig, ...]
     sent: Sequence[str]  # to the host, as clips
     lamps: Sequence[LampConfig] = ()
 

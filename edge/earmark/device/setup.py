@@ -5,7 +5,6 @@ from pathlib import Path
 
 from earmark.config.schema import Config
 from earmark.config.web_address import page_token
-from earmark.delivery.alerts import check_alerts
 from earmark.errors import SettingError
 from earmark.messages.verifier import Verifier
 from earmark.mqtt.broker import Broker, resolve_broker
@@ -37,8 +36,7 @@ def identify(config: Config) -> tuple[str, Path]:
 def device_setup(config: Config) -> DeviceSetup:
     device, state_dir = identify(config)
     broker = None if config.broker.url is None else resolve_broker(config.broker)
-    for alert in config.all_alerts:
-        check_alerts(alert)
+    check_alerts(config)
     inputs = []
     for settings in config.inputs or [config.input]:
         with naming_input(settings, config):
@@ -47,6 +45,27 @@ def device_setup(config: Config) -> DeviceSetup:
     verifier, groups = remote_verifier(config), (f"group/{name}" for name in config.remote.groups)
     targets = (*groups, f"device/{device}") if broker and verifier else ()
     return DeviceSetup(device, state_dir, broker, verifier, tuple(inputs), token, targets)
+
+
+def check_alerts(config: Config) -> None:
+    """Only the kinds of alert that the config has are imported."""
+    for number, alert in enumerate(config.all_alerts):
+        try:
+            if alert.hours:
+                from earmark.delivery.alert_choice import AlertChoice
+
+                AlertChoice(alert, number, config.hours)
+            if alert.command:
+                from earmark.delivery.alerts import check_command
+
+                check_command(alert)
+            if alert.url:
+                from earmark.delivery.notices import target_of
+
+                target_of(alert)
+        except SettingError as error:
+            whose = f"In alert {number + 1}: " if len(config.all_alerts) > 1 else ""
+            raise SettingError(whose + error.cause, error.fix) from None
 
 
 def remote_verifier(config: Config) -> Verifier | None:

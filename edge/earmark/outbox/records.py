@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
+from earmark.config.schema import Urgency
 from earmark.detection import Detection
 from earmark.outbox.file import OutboxFile
 
@@ -13,14 +14,18 @@ Record = TypeVar("Record")
 
 
 class Post(msgspec.Struct, frozen=True):
-    """A start that is to be posted to `alerts.url`, and when it began to wait."""
+    """A start that is to be sent to an alert's url, and when it began to wait."""
 
     start: Detection
     queued_uptime_s: float
+    urgency: Urgency = "normal"
+    # Digests of its url, and of every url that the config had. Older releases stored none.
+    address: str = ""
+    all_addresses: tuple[str, ...] = ()
 
 
 class Records(Generic[Record]):
-    """Keeps records by their events' ids, in the order in which they were last put."""
+    """Keeps records by their ids, in the order in which they were last put."""
 
     def __init__(self, file: OutboxFile, table: str, kind: type[Record]) -> None:
         self._file, self._table, self._kind = file, table, kind

@@ -19,10 +19,9 @@ from earmark.audio.source import STALL_S
 from earmark.config.hours import Hours
 from earmark.config.schema import Config, InputConfig
 from earmark.config.web_address import Address, page_token
-from earmark.delivery.alerts import check_alerts
 from earmark.delivery.clip_store import RESERVE_BYTES
-from earmark.device.setup import identify, remote_verifier
-from earmark.errors import AudioError, DeliveryError
+from earmark.device.setup import check_alerts, identify, remote_verifier
+from earmark.errors import AudioError, DeliveryError, SettingError
 from earmark.inference import coral_versions
 from earmark.messages.common import topic
 from earmark.mqtt.broker import resolve_broker
@@ -39,8 +38,7 @@ _ANSWER_S = 10.0
 
 def check_settings(config: Config) -> str:
     device, _ = identify(config)
-    for alert in config.all_alerts:
-        check_alerts(alert)
+    check_alerts(config)
     remote_verifier(config)
     resting = "" if Hours(config.hours).include(unix_s()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"
@@ -139,6 +137,24 @@ def check_page(config: Config) -> str:
     return f"{address.url}{', with a token' if token else ''}"
 
 
+def check_notices(config: Config, sends_tests: bool) -> str:
+    from earmark.delivery.notices import send_tests, target_of
+
+    if not (alerts := [each for each in config.all_alerts if each.url]):
+        raise SettingError("No alert has a url", "Set alerts.url, as docs/notices.md shows.")
+    if not sends_tests:
+        names = ", ".join(target_of(each).name for each in alerts)
+        return f"for {names}. None was sent: --test-notice sends one"
+    outcomes = send_tests(config.all_alerts, identify(config)[0])
+    said = "; ".join(
+        f"{name} did not take the test notice: {why}" if why else f"{name} took the test notice"
+        for name, why in outcomes
+    )
+    if any(why for _, why in outcomes):
+        raise DeliveryError(said, "Check alerts.url.")
+    return said
+
+
 def check_state_dir(config: Config) -> str:
     _, folder = identify(config)
     try:
@@ -156,14 +172,16 @@ def check_state_dir(config: Config) -> str:
     return f"{folder}, {free_bytes / 1e6:,.0f} MB free, {contents}"
 
 
-def checks_of(config: Config) -> list[tuple[str, Callable[[], str]]]:
+def checks_of(config: Config, sends_tests: bool = False) -> list[tuple[str, Callable[[], str]]]:
     """Each with its title."""
     inputs = [(f"input {each.name}", partial(check_input, each)) for each in config.inputs]
+    has_notices = sends_tests or any(each.url for each in config.all_alerts)
     return [
         ("settings", partial(check_settings, config)),
         ("model", partial(check_models, config)),
         *(inputs or [("input", partial(check_input, config.input))]),
         ("broker", partial(check_broker, config)),
+        *([("notices", partial(check_notices, config, sends_tests))] if has_notices else []),
         *([("page", partial(check_page, config))] if config.web.port is not None else []),
         ("state", partial(check_state_dir, config)),
     ]

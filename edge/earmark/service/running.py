@@ -10,7 +10,6 @@ from functools import partial
 
 from earmark.audio.address import is_live
 from earmark.config.schema import Config, LampConfig
-from earmark.delivery.alerts import Alerts
 from earmark.delivery.clip_store import ClipStore
 from earmark.delivery.dispatcher import Dispatcher, Locator
 from earmark.delivery.losses import Losses
@@ -134,8 +133,14 @@ def _outward_sinks(
 ) -> list[Sink]:
     """List the sinks that take events off the device, in the order in which they must work."""
     loaded, config = settings.current, settings.current.config
-    sinks: list[Sink] = [Alerts(each, setup.device) for each in loaded.alerts if each.command]
-    posted = [each for each in loaded.alerts if each.url]
+    sinks: list[Sink] = []
+    for number, alert in enumerate(loaded.alerts):
+        if alert.command:
+            from earmark.delivery.alert_choice import AlertChoice
+            from earmark.delivery.alerts import Alerts
+
+            sinks.append(Alerts(AlertChoice(alert, number, config.hours), setup.device))
+    posted = {number: alert for number, alert in enumerate(loaded.alerts) if alert.url}
     if not setup.broker:
         sinks.append(PrintSink(setup.device))
     if not (setup.broker or posted):
@@ -146,9 +151,11 @@ def _outward_sinks(
     outbox = Outbox(setup.state_dir, config.broker.outbox_messages)
     losses.include_old("events", outbox.lost_before)
     if posted:
-        from earmark.delivery.webhook import Webhook
+        from earmark.delivery.alert_choice import AlertChoice
+        from earmark.delivery.notices import Notices
 
-        sinks.append(Webhook(posted[0], setup.device, outbox, wake))
+        choices = [AlertChoice(alert, number, config.hours) for number, alert in posted.items()]
+        sinks.append(Notices(choices, loaded.selection, setup.device, outbox, wake))
     if setup.broker:
         from earmark.service.broker_sinks import broker_sinks
 

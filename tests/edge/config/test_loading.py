@@ -61,6 +61,14 @@ def test_a_file_as_notepad_saves_it_reads_as_the_clean_one(tmp_path, encoding):
         ("models = ['general', 'general']", "Two models"),
         ("classes = ['dog']\n[alerts]\nclasses = ['horn']", "alerts.classes"),
         ("[alerts]\ncommand = ['echo hello']", "No shell"),
+        ("[[alerts]]\nurgency = 'urgnet'", "Did you mean 'urgent'"),
+        ("[[alerts]]\nurgency = 'urgent'\nclasses = ['smoke']", "alerts.classes"),
+        ("[[alerts]]\ncooldown_s = -1", "cooldown_s"),
+        ("[[alerts]]\n[[alerts]]\nhours = ['night']", "In alert 2: alerts.hours"),
+        ("[[alerts]]\ninputs = ['hall']", "has no name"),
+        ("input.name = 'hall'\n[[alerts]]\ninputs = ['hal']", "Did you mean 'hall'"),
+        ("[[alerts]]\n[alerts]", "double brackets"),
+        ("alerts = ['ntfy://a']", "double brackets"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix(tmp_path, text, message):
@@ -104,6 +112,24 @@ def test_a_profile_works_with_its_comments_switched_on_too(tmp_path, name):
     if name == "coral":
         config = replace(config, accelerator="cpu", models=("general",))
     assert set(load_models_of(config).labels) >= set(config.classes)
+
+
+def test_what_is_urgent(tmp_path):
+    def urgent(config):
+        return set(load_models_of(config).urgent_labels)
+
+    home = load_config("home")
+    assert urgent(home) == set(home.all_alerts[0].classes)
+    assert urgent(replace(home, classes=("dog", "scream"))) == {"scream"}
+    text = """
+        classes = ["smoke_alarm", "siren", "baby_cry", "dog"]
+        alerts = [
+            { classes = ["baby_cry"], Urgency = "Urgent" },
+            { classes = ["siren"], urgency = "normal" },
+            { urgency = "low" },
+        ]
+    """
+    assert urgent(load(tmp_path, text)) == {"smoke_alarm", "baby_cry"}
 
 
 def test_the_manual_lists_every_setting():

@@ -3,6 +3,7 @@ from msgspec.structs import replace
 
 from earmark.config.schema import AlertsConfig
 from earmark.delivery import alerts as alerts_module
+from earmark.delivery.alert_choice import AlertChoice
 from earmark.delivery.alerts import MAX_WAITING, Alerts
 from helpers import queued_event
 from rig.waiting import wait_for
@@ -19,7 +20,7 @@ def log(tmp_path, monkeypatch):
 
 
 def alerts_running(script, **settings):
-    return Alerts(AlertsConfig(("sh", "-c", script), timeout_s=60, **settings), "van")
+    return Alerts(AlertChoice(AlertsConfig(("sh", "-c", script), timeout_s=60, **settings)), "van")
 
 
 def sound(alerts, name, **fields):
@@ -62,3 +63,13 @@ def test_a_stop_kills_a_start_that_hangs_but_runs_its_end_even_if_none_came(log)
     alerts.finish(0.01)
     assert sorted(log()[2:]) == ["a end", "open end"]
     assert alerts.backlog.alerts_lost == 1
+
+
+def test_a_commands_cooldown_is_for_each_class_and_skips_both_phases(log):
+    alerts = alerts_running("echo $EARMARK_ID >> log", command_on=BOTH, cooldown_s=60)
+    sound(alerts, "first")
+    sound(alerts, "soon", onset_s=30)
+    sound(alerts, "other", label="dog")
+    sound(alerts, "later", onset_s=62)
+    alerts.finish(None)
+    assert sorted(log()) == sorted(["first", "other", "later"] * 2)
