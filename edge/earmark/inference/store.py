@@ -19,6 +19,8 @@ from earmark.support.names import suggest
 
 SHIPPED = Path(__file__).parent.parent / "models"
 GENERAL, GENERAL_LITE, GENERAL_QUICK = "general", "general-lite", "general-quick"
+YAMNET = "yamnet"
+DOWNLOADED_NAMES = (birdnet_files.NAME, YAMNET)
 MAX_MODEL_BYTES = 640 * 2**20  # BirdNET 3.0 has 540 MB, and Perch 2 has 407
 
 
@@ -94,11 +96,22 @@ def _find(name: str) -> Path:
         raise ModelError(f"{name!r} could mean {found[0]} or {found[1]}", "Give the suffix too.")
     if not found and name == birdnet_files.NAME:
         return birdnet_files.installed_model()
+    if not found and name == YAMNET:
+        return _downloaded_yamnet()
     if not found:
-        names = [*shipped_names(), birdnet_files.NAME]
+        names = [*shipped_names(), *DOWNLOADED_NAMES]
         fix = f"{suggest(Path(name).name, names)} Or give the path of a model's file."
         raise ModelError(f"There is no model {name!r}", fix)
     return found[0]
+
+
+def _downloaded_yamnet() -> Path:
+    from earmark.inference.model_folders import find_in, model_folders
+
+    if path := find_in(model_folders(), f"{YAMNET}.tflite"):
+        return path
+    fix = f"Run `earmark models get {YAMNET}`. Or give the path of YAMNet's .tflite."
+    raise ModelError("YAMNet is not installed", fix)
 
 
 def write_model(model: Model, path: Path) -> None:

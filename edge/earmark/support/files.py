@@ -22,8 +22,7 @@ def replacing(path: Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
-            with partial.open("rb") as file:
-                os.fsync(file.fileno())
+            flush(partial)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
@@ -43,6 +42,30 @@ def remove_abandoned(path: Path) -> None:
             other.unlink(missing_ok=True)
         except (PermissionError, ValueError, OverflowError):
             continue
+
+
+def nearest_folder(path: Path) -> Path:
+    """Return the folder itself, or else the closest one above it that exists."""
+    return next(each for each in (path, *path.absolute().parents) if each.exists())
+
+
+def check_room(folder: Path, size_bytes: int) -> None:
+    """Refuse to begin what cannot fit. The folder need not exist yet."""
+    disk = os.statvfs(nearest_folder(folder))
+    free_bytes = disk.f_bavail * disk.f_frsize
+    # Some network disks give no size at all.
+    if disk.f_blocks and size_bytes > free_bytes:
+        cause = f"{size_bytes / 1e6:,.1f} MB are needed in {folder}, but {free_bytes / 1e6:,.1f}"
+        raise DeliveryError(f"{cause} are free", "Free some space, or use another disk.")
+
+
+def flush(path: Path) -> None:
+    """Make a file's content, or a folder's names, outlive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

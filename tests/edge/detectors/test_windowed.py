@@ -256,7 +256,8 @@ def test_mistakes_get_a_short_answer(tmp_path, scene_wav, monkeypatch):
     with pytest.raises(SettingError, match="two numbers"):
         config_from(latitude=0.0)
     monkeypatch.setattr(birdnet_files, "find_spec", lambda _: None)
-    with pytest.raises(ModelError, match=r"\[birdnet\]"):
+    monkeypatch.setenv("EARMARK_MODELS_DIR", str(tmp_path))
+    with pytest.raises(ModelError, match="earmark models get birdnet"):
         load_model("birdnet")
 
 
