@@ -25,7 +25,7 @@ LAYERS = {
         delivery survey api
         settings
         device
-        remote web
+        remote web backup
         service
         cli
         __init__ __main__

@@ -29,6 +29,8 @@ _OWN_COMMANDS = (
     "check",
     "lamps",
     "join",
+    "backup",
+    "restore",
     "devices",
     "models",
     "bench",

@@ -1,6 +1,7 @@
 """The folder that holds the outbox and the clips."""
 
 import fcntl
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from earmark.errors import DeliveryError
 from earmark.support.identity import slug
+
+UNFINISHED_RESTORE = ".restore"
 
 
 class StateDirInUseError(DeliveryError):
@@ -26,8 +29,8 @@ def user_state_dir() -> Path:
 
 
 @contextmanager
-def hold_state_dir(folder: Path) -> Iterator[None]:
-    """Create the folder, and keep other processes out of it."""
+def hold_state_dir(folder: Path, finishes_restore: bool = True) -> Iterator[None]:
+    """Create the folder, keep other processes out of it, and finish an interrupted restore."""
     fix = "Give a folder that this user can write to, with --state-dir."
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -43,6 +46,21 @@ def hold_state_dir(folder: Path) -> Iterator[None]:
             raise StateDirInUseError(
                 f"Another Earmark is using {folder}", "Stop it, or give another --state-dir."
             ) from None
+        if finishes_restore and (folder / UNFINISHED_RESTORE).exists():
+            _finish_restore(folder)
         yield
     finally:
         os.close(descriptor)
+
+
+def _finish_restore(folder: Path) -> None:
+    """A device must never run on half of one state and half of another."""
+    from earmark.support import moves
+
+    try:
+        with moves.working_in(folder):
+            moves.finish(Path(UNFINISHED_RESTORE))
+    except OSError as error:
+        cause = f"Cannot finish the restore that was interrupted in {folder}: {error.strerror}"
+        raise DeliveryError(cause, "Check its permissions and free space.") from error
+    logging.getLogger(__name__).warning("Finished the restore that was interrupted in %s.", folder)

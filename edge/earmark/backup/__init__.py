@@ -1,0 +1,1 @@
+"""Backs a state folder up to one file, and restores it."""
