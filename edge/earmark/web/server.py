@@ -24,7 +24,8 @@ from earmark.web.review_page import STATIC
 MAX_BODY_BYTES = 60_000
 _THREADS = 6
 _COOKIE_S = 30 * 86_400
-_POLICY = "default-src 'self'; img-src {}; frame-ancestors 'none'"
+_POLICY = "default-src 'self'; img-src {}; frame-ancestors {}"
+_PUBLIC_PATHS = ("/parts/look.css", "/parts/login.js")
 _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
@@ -48,14 +49,29 @@ def make_app(
 ) -> flask.Flask:
     """`static` is served under /static, and the shared parts under /parts.
 
-    `images_from` is the one other origin from which the page may load images.
+    `images_from` is the one other origin from which the page may load images, and `shown_in` are
+    those that may show it in a frame.
     """
-    policy = _POLICY.format(f"'self' data: {images_from}".strip())
     app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
+    ancestors = "'none'"
+    if shown_in:
+        from earmark.web import framing
+
+        ancestors = framing.frame_ancestors(shown_in)
+        framing.accept_keys(app)
+    policy = _POLICY.format(f"'self' data: {images_from}".strip(), ancestors)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     # A browser sends a host's cookies to all its ports, so each token's has a name of its own.
     digest = hashlib.sha512(f"cookie {token}".encode(errors="replace")).hexdigest()
     cookie_name, cookie = f"earmark-{digest[:8]}", digest[64:]
+    frame_key = digest[8:40]
+
+    def with_cookie(response: Response) -> Response:
+        response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
+        return response
+
+    def root() -> str:
+        return framing.plain_root() if shown_in else "./"
 
     @app.before_request
     def admit() -> Response | tuple[str, int] | None:
@@ -64,21 +80,26 @@ def make_app(
         if not token and not is_loopback(_host_name(request.host)):
             flask.abort(403, "Without a token, this page answers only to localhost.")
         given = request.values.get("token")
-        if token and _same((given or "").strip(), token.strip()):
+        has_token = bool(token and _same((given or "").strip(), token.strip()))
+        has_cookie = _same(request.cookies.get(cookie_name, ""), cookie)
+        key = framing.given_key() if shown_in else ""
+        has_key = bool(token) and _same(key, frame_key)
+        if shown_in and (has_token or (has_key and _is_navigation(request))):
+            if step := framing.next_step(has_token, has_cookie, frame_key):
+                return with_cookie(step)
+        elif has_token:
             kept = urlencode([x for x in request.args.items(multi=True) if x[0] != "token"])
-            response = flask.redirect(f"./?{kept}" if kept else "./", 303)
-            response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
-            return response
-        is_admitted = (
-            not token
-            or _same(request.cookies.get(cookie_name, ""), cookie)
-            or _same(request.headers.get("Authorization", ""), f"Bearer {token}")
-        )
-        if not (is_admitted or request.path == "/parts/look.css"):
+            return with_cookie(flask.redirect(f"./?{kept}" if kept else "./", 303))
+        flask.g.is_signed_in = has_cookie or has_key
+        is_bearer = _same(request.headers.get("Authorization", ""), f"Bearer {token}")
+        if token and not (flask.g.is_signed_in or is_bearer or request.path in _PUBLIC_PATHS):
             if _is_for_programs(request):
                 flask.abort(401, "This needs the page's token.")
+            if key:
+                return flask.redirect(root(), 303)
             form = (STATIC / "login.html").read_text()
-            return flask.render_template_string(form, was_wrong=given is not None), 401
+            fields = {"was_wrong": given is not None, "may_be_framed": bool(shown_in)}
+            return flask.render_template_string(form, **fields), 401
         if request.method not in ("GET", "HEAD") and _is_from_another_site(request):
             flask.abort(403, "Another site may not change anything here.")
         return None
@@ -86,7 +107,7 @@ def make_app(
     @app.after_request
     def restrict(response: Response) -> Response:
         response.headers.update({"Content-Security-Policy": policy, **_HEADERS})
-        if cookie_name in flask.request.cookies:
+        if flask.g.get("is_signed_in"):
             response.headers["Signed-In"] = "1"
         if not response.cache_control.private:
             response.headers["Cache-Control"] = "no-store"
@@ -105,7 +126,7 @@ def make_app(
 
     @app.post("/sign-out")
     def sign_out() -> Response:
-        response = flask.redirect("./", 303)
+        response = flask.redirect(root(), 303)
         response.delete_cookie(cookie_name)
         return response
 
@@ -118,6 +139,10 @@ def make_app(
 
 def _is_for_programs(request: flask.Request) -> bool:
     return request.path.startswith("/api/")
+
+
+def _is_navigation(request: flask.Request) -> bool:
+    return request.method == "GET" and "text/html" in request.headers.get("Accept", "")
 
 
 def _same(given: str, secret: str) -> bool:

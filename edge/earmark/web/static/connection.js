@@ -32,6 +32,15 @@ const link = {
   },
 };
 
+// A frame that gets no cookies has its key in its path. login.js leads back there on the next visit.
+function rememberFrame(isSignedIn) {
+  const [keyed, root] = location.pathname.match(/^(.*\/)framed\/[0-9a-f]+\//) ?? [];
+  try {
+    if (keyed && isSignedIn) localStorage.setItem(`frame ${root}`, keyed);
+    else if (keyed) localStorage.removeItem(`frame ${root}`);
+  } catch { /* The token is then asked for on each visit. */ }
+}
+
 async function faultOf(response) {
   if (response.status === 401) location.reload();
   const said = await response.json().catch(() => ({}));
@@ -45,7 +54,9 @@ async function ask(path, body) {
   const response = await fetch(path, { ...change, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(unanswered);
   if (!response.ok) throw await faultOf(response);
   if (response.headers.has("Signed-In") && !$("sign-out")) {
-    $("link").after(element("form", { id: "sign-out", method: "post", action: "sign-out" }, element("button", {}, "Sign out")));
+    rememberFrame(true);
+    const onsubmit = () => rememberFrame(false);
+    $("link").after(element("form", { id: "sign-out", method: "post", action: "sign-out", onsubmit }, element("button", {}, "Sign out")));
   }
   return response.json().catch(unanswered);
 }
