@@ -80,6 +80,18 @@ def test_every_trouble_has_a_count_a_filter_and_a_place_at_the_top(url, ask):
     assert len({*names(first), *names(ask("devices", page=99))}) == first["total"] == 44
 
 
+def test_a_paused_device_is_shown_as_such_unless_it_is_away(url, ask):
+    report = health("", state="resting", paused=True)
+    store(url, ("a/health", report), ("b/health", report), ("b/status", b"offline"))
+    (device,) = ask("devices", state="paused")["devices"]
+    assert (device["device"], device["states"], device["troubles"]) == (
+        "a",
+        ["paused", "online"],
+        {},
+    )
+    assert dict(ask("devices")["groups"])["paused"] == 1
+
+
 def test_an_offline_devices_certificate_is_watched_by_the_hubs_clock(url, ask, monkeypatch):
     dates = {"van": in_days(40), "odd": "soon", "far": "9999-12-31T23:59:59-01:00"}
     for name, date in dates.items():

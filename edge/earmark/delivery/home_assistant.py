@@ -1,11 +1,11 @@
-"""Home Assistant's MQTT discovery: a sensor for each class, the input level and problems."""
+"""Home Assistant's MQTT discovery: a device's sensors, event entities and pause switch."""
 
 import json
 import logging
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -17,6 +17,9 @@ from earmark.messages.common import topic
 from earmark.messages.settings import offline_after_s
 from earmark.support.files import write_atomically
 from earmark.support.identity import slug
+
+if TYPE_CHECKING:
+    from earmark.delivery.sound_events import SoundEvents
 
 _log = logging.getLogger(__name__)
 
@@ -79,9 +82,19 @@ class HomeAssistant:
     """
 
     def __init__(
-        self, config: Config, device: str, state_dir: Path, classes: Sequence[ModelClasses]
+        self,
+        config: Config,
+        device: str,
+        state_dir: Path,
+        classes: Sequence[ModelClasses],
+        has_switch: bool = False,
     ) -> None:
-        self._is_enabled = config.home_assistant.enabled
+        self._is_enabled, self._has_switch = config.home_assistant.enabled, has_switch
+        self.sound_events: SoundEvents | None = None
+        if self._is_enabled:
+            from earmark.delivery import sound_events
+
+            self.sound_events = sound_events.SoundEvents(device)
         self._prefix, self._device = config.home_assistant.discovery_prefix, device
         self._inputs = [each.name for each in config.inputs]
         self._expiry_s = math.ceil(offline_after_s(config.broker.health_interval_s))
@@ -99,6 +112,8 @@ class HomeAssistant:
 
     def hear(self, event: Detection) -> None:
         input_ = self._place(event.input)
+        if self.sound_events:
+            self.sound_events.hear(event, input_)
         ids = self._open_ids.get((input_, event.label))
         if ids is not None:
             ids.add(event.id) if event.is_start else ids.discard(event.id)
@@ -122,6 +137,8 @@ class HomeAssistant:
             keys = (f"sound_{_key((place, x))}" for x in known for place in (input_, None))
             self._unused |= {self._config_topic("binary_sensor", key) for key in keys}
         self._open_ids, self._last_sounds = open_ids, last_sounds
+        if self.sound_events:
+            self.sound_events.relabel([(self._place(each.input), each) for each in classes])
         used = {*self._configs(), *self.states()}
         self._unused = (self._unused | self._topics) - used
         self._topics |= used
@@ -149,12 +166,14 @@ class HomeAssistant:
                 _log.warning("%s", error)
             self._save_failed = True
 
-    def states(self) -> dict[str, bytes]:
+    def states(self, sound_news: dict[str, Any] | None = None) -> dict[str, bytes]:
+        """The news shares the states' topic, which every fleet's ACL already allows."""
         if not self._is_enabled:
             return {}
         states = {_key(sensor): "ON" if ids else "OFF" for sensor, ids in self._open_ids.items()}
         last = {_last_sound_key(input_): label for input_, label in self._last_sounds.items()}
-        return {topic(self._device, "active"): msgspec.json.encode(states | last)}
+        news = {"sound news": sound_news} if sound_news else {}
+        return {topic(self._device, "active"): msgspec.json.encode(states | last | news)}
 
     def discovery(self) -> dict[str, bytes]:
         """Returns the payloads by topic. An empty one deletes a sensor."""
@@ -164,16 +183,18 @@ class HomeAssistant:
         if not self._is_enabled:
             return {}
         node, configs = f"earmark_{slug(self._device)}", {}
-        for component, key, fields in (*self._sound_entities(), *self._health_entities()):
+        entities = (*self._sound_entities(), *self._health_entities(), *self._other_entities())
+        for component, key, fields in entities:
             config = {
                 **fields,
                 "unique_id": f"{node}_{key}",
                 "availability_topic": topic(self._device, "status"),
-                # No last will comes from a device that dies while the broker is down.
-                "expire_after": self._expiry_s,
                 "device": {"identifiers": [node], "name": self._device, "model": "Earmark"},
                 "origin": {"name": "Earmark"},
             }
+            if component.endswith("sensor"):
+                # No last will comes from a device that dies while the broker is down.
+                config["expire_after"] = self._expiry_s
             configs[self._config_topic(component, key)] = msgspec.json.encode(config)
         return configs
 
@@ -212,3 +233,19 @@ class HomeAssistant:
                 "value_template": _health_template(input_, "'ON' if report.problems else 'OFF'"),
             }
             yield "binary_sensor", f"problem{suffix}", problem | health
+
+    def _other_entities(self) -> Iterator[_Entity]:
+        for input_, fields in self.sound_events.entities().items() if self.sound_events else ():
+            own = {"name": _title(input_, "sound"), "state_topic": topic(self._device, "active")}
+            yield "event", "sound" if input_ is None else f"sound_{slug(input_)}", own | fields
+        if self._has_switch:
+            switch = {
+                "name": "Pause listening",
+                "icon": "mdi:microphone-off",
+                # So that "turn on everything in the kitchen" leaves it alone.
+                "entity_category": "config",
+                "command_topic": topic(self._device, "pause"),
+                "state_topic": topic(self._device, "health"),
+                "value_template": _health_template(None, "'ON' if report.paused else 'OFF'"),
+            }
+            yield "switch", "pause", switch

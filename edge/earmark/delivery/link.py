@@ -15,7 +15,7 @@ from earmark.mqtt.connection import Connection, Incoming, Subscriptions
 from earmark.mqtt.reconnector import Reconnector
 
 # Nothing that a device subscribes to is larger.
-_SUBSCRIPTIONS = Subscriptions(max_packet_bytes=2**17)
+_MAX_PACKET_BYTES = 2**17
 
 
 def _take_inbox(connection: Connection) -> list[Incoming]:
@@ -29,15 +29,22 @@ class Link(Sink):
     """Keeps the connection open, and the retained topics up to date.
 
     It goes first in each round, and leaves what the broker has sent for the later sinks to read.
+    Each connection subscribes to `topics` before the device says that it is online.
     """
 
     def __init__(
-        self, broker: Broker, device: str, home_assistant: HomeAssistant, wake: Callable[[], None]
+        self,
+        broker: Broker,
+        device: str,
+        home_assistant: HomeAssistant,
+        wake: Callable[[], None],
+        topics: tuple[str, ...] = (),
     ) -> None:
         self.broker, self.device, self.wake = broker, device, wake
         self._retained = RetainedTopics(broker, device, home_assistant)
+        subscriptions = Subscriptions(topics, max_packet_bytes=_MAX_PACKET_BYTES)
         self._reconnector = Reconnector(
-            broker, f"earmark-{device}", topic(device, "status"), wake, _SUBSCRIPTIONS
+            broker, f"earmark-{device}", topic(device, "status"), wake, subscriptions
         )
         self.connection: Connection | None = None
         # The news of this round. The answers come first, as they may be the last connection's.
@@ -70,8 +77,7 @@ class Link(Sink):
         self._note_due()
 
     def _note_due(self) -> None:
-        is_behind = self.connection and not self._retained.is_up_to_date(self.connection)
-        self.due_at_s = 0 if is_behind else math.inf
+        self.due_at_s = self._retained.due_at_s(self.connection) if self.connection else math.inf
 
     def _take_answers(self) -> None:
         self.answers = []

@@ -1,9 +1,11 @@
 """Keeps the device's retained topics up to date: its status, its health and Home Assistant's."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import msgspec
 
@@ -51,8 +53,11 @@ class RetainedTopics:
     def problems(self) -> tuple[str, ...]:
         return tuple(map(str, self._refusals.values()))
 
-    def is_up_to_date(self, connection: Connection) -> bool:
-        return connection is self._connection and not self._owed
+    def due_at_s(self, connection: Connection) -> float:
+        if connection is not self._connection or self._owed:
+            return 0
+        events = self._home_assistant.sound_events
+        return events.due_at_s if events else math.inf
 
     def hear(self, event: Detection) -> None:
         self._take_new_labels()
@@ -60,6 +65,16 @@ class RetainedTopics:
         self._home_assistant.hear(event)
         if (states := self._home_assistant.states()) != before:
             self._send(states)
+        self._offer_sounds()
+
+    def _offer_sounds(self) -> None:
+        def send(news: dict[str, Any]) -> bool:
+            ((name, payload),) = self._home_assistant.states(news).items()
+            return self._publish(name, payload, retain=False)
+
+        # An entity must be available before it fires, or automations take that for its return.
+        if self._home_assistant.sound_events and self._status_topic not in self._owed:
+            self._home_assistant.sound_events.offer(send)
 
     def relabel(self, classes: Sequence[ModelClasses]) -> None:
         """Takes the classes that are now listened for. Any thread may call this."""
@@ -91,28 +106,30 @@ class RetainedTopics:
             self._send(self._home_assistant.states() | {self._health_topic: self._health})
             self._send(self._home_assistant.discovery() | {self._status_topic: self._status})
         self._send_owed()
+        self._offer_sounds()
 
     def _send(self, payloads: Mapping[str, bytes]) -> None:
         self._owed |= payloads
         self._send_owed()
         for name in payloads:
             if name in self._owed:
-                self._publish(name, retain=False)
+                self._publish(name, self._owed[name], retain=False)
 
     def _send_owed(self) -> None:
         for name in list(self._owed):
             due_s = self._retained_at_s.get(name, 0.0) + RETAIN_INTERVAL_S
-            if (name not in self._paced or uptime_s() >= due_s) and self._publish(name, True):
+            is_due = name not in self._paced or uptime_s() >= due_s
+            if is_due and self._publish(name, self._owed[name], retain=True):
                 self._retained_at_s[name] = uptime_s()
                 del self._owed[name]
 
-    def _publish(self, name: str, retain: bool) -> bool:
+    def _publish(self, name: str, payload: bytes, retain: bool) -> bool:
         """Returns False if there is no connection, or too much is unanswered on it."""
         if not self._connection or self._in_flight >= _WINDOW_MESSAGES:
             return False
         self._in_flight += 1
         take_answer = partial(_note_answer, self._answers, name)
-        self._connection.publish_then(name, self._owed[name], take_answer, retain)
+        self._connection.publish_then(name, payload, take_answer, retain)
         return True
 
     def _take_answers(self) -> None:

@@ -78,7 +78,7 @@ class HealthMonitor:
             clips_waiting=delivery.clips_waiting,
             alerts_lost=delivery.alerts_lost,
             alerts_waiting=delivery.alerts_waiting,
-            paused=any(each.is_paused for each in self._inputs),
+            paused=any(each.is_switched_off for each in self._inputs),
             settings=self._settings(),
             inputs=reports if self._lists_inputs else UNSET,
             **fields,

@@ -53,7 +53,8 @@ class InputHealth:
         self.is_live = is_live  # a recording or a pipe loses nothing by waiting
         self.note_detectors(detectors)
         self.tap, self.levels = AudioTap(), InputLevels()
-        self.is_paused = False  # by the user
+        self.is_paused = False  # by the user, for the audio that comes next
+        self._resumed_at_s: float | None = None  # while audio from the pause is still coming
         self.fault: str | None = None
         self.array: MicrophoneArray | None = None
         self.array_problem: str | None = None
@@ -70,6 +71,25 @@ class InputHealth:
     def outline(self) -> tuple[State, int]:
         """Give what should be reported at once when it changes. It is cheap to ask."""
         return self._state()[0], self._overruns
+
+    @property
+    def is_switched_off(self) -> bool:
+        """Whether the user wants a pause now."""
+        return self.is_paused and self._resumed_at_s is None
+
+    def set_paused(self, is_paused: bool) -> None:
+        """A pause begins with the next block, and ends with the first that was captured later."""
+        with self._counting:
+            self.is_paused |= is_paused
+            self._resumed_at_s = uptime_s() if self.is_paused and not is_paused else None
+
+    def _note_paused_block(self, block: Block) -> None:
+        # Even the times at which a camera sends zeros would show when somebody speaks.
+        self._meter = LevelMeter(self._rate_hz)
+        # An HLS stream comes late, and is dated only to within a segment.
+        captured_at_s = (block.captured_at_s or uptime_s()) - (block.next_within_s - STALL_S)
+        if self._resumed_at_s is not None and captured_at_s >= self._resumed_at_s:
+            self.is_paused, self._resumed_at_s = False, None
 
     def resume(self, earlier: LostAudio) -> None:
         """Count on from what earlier runs have lost."""
@@ -137,6 +157,8 @@ class InputHealth:
         length_s = len(samples) / self._rate_hz
         self._meter.push(samples)
         with self._counting:
+            if self.is_paused:
+                self._note_paused_block(block)
             was_away = self._is_away() or (self.fault and not (resting and self._resting))
             if was_away and block.captured_at_s is not None:
                 self._note_outage(block, block.captured_at_s - length_s)

@@ -16,6 +16,7 @@ from earmark.messages.health import HealthMessage, InputReport, State
 # Each metric's field in `health`, and its help text.
 _METRICS = {
     "healthy": ("healthy", "1 while the device hears and has no problem."),
+    "paused": ("paused", "1 while the pause switch is on."),
     "clock_synced": ("clock_synced", "1 while the clock is synchronized."),
     "input_level_dbfs": ("input_level_dbfs", "RMS level. Absent while the input is dead."),
     "silence_seconds": ("silence_s", "Time since the input last moved."),

@@ -22,6 +22,7 @@ RIGHTS = {
     "earmark/van-1/result": (HOSTS, COLLECTORS | {"reader"}),
     "earmark/van-1/unconfirmed": ({"van-1"}, COLLECTORS | WATCHERS),
     "earmark/van-1/receipt": (COLLECTORS, WATCHERS | {"van-1"}),
+    "earmark/van-1/pause": ({"homeassistant"}, WATCHERS | {"van-1"}),
     "earmark-collector/receipts": (COLLECTORS, EVERYONE),
     "earmark-share/collector/a": (COLLECTORS, COLLECTORS),
     "earmark-share/host/a": (HOSTS, HOSTS),

@@ -1,6 +1,7 @@
 """What Home Assistant is sent. tests/project/test_home_assistant.py runs the real one."""
 
 import json
+import socket
 from itertools import groupby, pairwise
 
 import jinja2
@@ -111,7 +112,9 @@ def test_sensors_go_with_their_input_their_prefix_and_the_setting(flags, broker)
         return retained(broker)
 
     def names(*places):
-        own = {f"{place} {x}" for place in places for x in ("dog", "input level", "problem")}
+        own = {
+            f"{place} {x}" for place in places for x in ("dog", "sound", "input level", "problem")
+        }
         return own | {"Input level", "Problem"}
 
     first = sensors(run(ENABLED + inputs("pond", "hedge", "gate")))
@@ -127,9 +130,12 @@ def test_sensors_go_with_their_input_their_prefix_and_the_setting(flags, broker)
 
 def test_a_rename_while_the_broker_is_away_is_not_forgotten(flags, broker):
     assert earmark("run", *flags(ENABLED + inputs("hedge"))).returncode == 0
-    with Device(*flags(ENABLED, "mqtt://127.0.0.1:1"), "--input=-") as device:
-        device.wait_for_log("Cannot reach")
-        assert device.stop() == 0
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"mqtt://127.0.0.1:{closed.getsockname()[1]}"
+        with Device(*flags(ENABLED, url), "--input=-") as device:
+            device.wait_for_log("Cannot reach")
+            assert device.stop() == 0
     assert earmark("run", *flags(ENABLED + inputs("orchard"))).returncode == 0
     assert {name.split()[0] for name in sensors(retained(broker))} == {
         *("orchard", "Input", "Problem")

@@ -13,7 +13,7 @@ from earmark_host.fleet.settings_text import settings_by_name
 
 PAGE_DEVICES = 25
 _NEEDS_ATTENTION = "need attention"
-_STATUSES = ("listening", "resting", "starting")
+_STATUSES = ("listening", "resting", "paused", "starting")
 _MAX_INPUTS = 1_000
 
 
@@ -23,7 +23,9 @@ def _status(device: Row, collector_is_silent: bool) -> str:
     if collector_is_silent or "unknown" in device["states"]:
         return "unknown"
     state = device["health"]["state"] if device["health"] else "online"
-    return "deaf" if state in troubles.DEAF_STATES else state
+    if state in troubles.DEAF_STATES:
+        return "deaf"
+    return "paused" if "paused" in device["states"] else state
 
 
 def _assessed(database: Database, names: list[str], collector_is_silent: bool) -> list[Row]:

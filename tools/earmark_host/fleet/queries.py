@@ -183,6 +183,8 @@ def _device(row: tuple[Any, ...]) -> Row:
     device, seen_ms, health, settings, model, *flags = row
     states = [name for name, flag in zip(STATES, flags, strict=True) if flag]
     health, seen_s = health and msgspec.json.decode(health), seen_ms / 1_000
+    if "online" in states and health and health.get("paused"):
+        states.insert(states.index("online"), "paused")
     if "offline" in states and health and health["clock_synced"]:
         # What waited at the broker arrived when the collector came back, which may be long after
         # the device died. A living device would have written a later report than its last.

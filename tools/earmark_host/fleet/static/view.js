@@ -12,7 +12,7 @@ const address = new Address(
 );
 const linkTo = (device) => address.urlOf({ device, find: "", state: "all", page: 1, tab: "health", before: "", area: "", at: "" });
 
-const GOOD = ["listening", "online"], PLAIN = ["resting", "starting", "stopped"], MILD = ["certificate expiring", "backlog", "clock not set", "unknown"];
+const GOOD = ["listening", "online"], PLAIN = ["resting", "starting", "stopped"], MILD = ["paused", "certificate expiring", "backlog", "clock not set", "unknown"];
 const toneOf = (state) => (GOOD.includes(state) ? "good" : PLAIN.includes(state) ? "" : MILD.includes(state) ? "warn" : "bad");
 const asDateAndHour = (ms) => `${asDate(ms)}, ${asHour(ms)}`;
 const isAway = ({ status }) => status === "offline" || status === "unknown";
