@@ -83,20 +83,29 @@ CREATE TABLE IF NOT EXISTS runs (first_number INTEGER PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS unmarked (
     number INTEGER PRIMARY KEY REFERENCES events ON DELETE CASCADE,
     at_unix_s REAL NOT NULL, was_clock_synced INTEGER NOT NULL);
+-- Each input's level by the minute, and what it listened for, as a JSON array of labels.
+CREATE TABLE IF NOT EXISTS class_lists (number INTEGER PRIMARY KEY, labels TEXT NOT NULL UNIQUE);
+CREATE TABLE IF NOT EXISTS levels (
+    start_ms INTEGER NOT NULL, heard_ms INTEGER NOT NULL, input TEXT NOT NULL,
+    level_dbfs REAL, leq_dba REAL, max_dba REAL, boot_id TEXT, boot_unix_s REAL,
+    classes INTEGER NOT NULL);
+CREATE INDEX IF NOT EXISTS levels_by_start ON levels (start_ms);
+CREATE INDEX IF NOT EXISTS undated_levels ON levels (boot_id) WHERE boot_id NOT NULL;
 """
 # So are these columns of `events`. A device that goes back a release still opens the file.
 PLACE_COLUMNS = {"bearing_deg": "REAL", "side": "TEXT", "latitude": "REAL", "longitude": "REAL"}
-_UPSERT = """
+ADDED_COLUMNS = {"level_dbfs": "REAL", "leq_dba": "REAL", "max_dba": "REAL", **PLACE_COLUMNS}
+_ADDED_NAMES = ", ".join(ADDED_COLUMNS)
+_UPSERT = f"""
 INSERT INTO events (
     id, label, score, onset_ms, offset_ms, model, input, scientific_name, clip, clip_onset_s,
-    held_back, boot_id, boot_unix_s, bearing_deg, side, latitude, longitude)
-VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    held_back, boot_id, boot_unix_s, {_ADDED_NAMES})
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?{", ?" * len(ADDED_COLUMNS)})
 ON CONFLICT (id) DO UPDATE
 SET (score, onset_ms, offset_ms, clip, clip_onset_s, boot_id, boot_unix_s) = (
     excluded.score, excluded.onset_ms, excluded.offset_ms, excluded.clip, excluded.clip_onset_s,
     excluded.boot_id, excluded.boot_unix_s),
-    (bearing_deg, side, latitude, longitude) = (
-    excluded.bearing_deg, excluded.side, excluded.latitude, excluded.longitude)
+    ({_ADDED_NAMES}) = ({", ".join(f"excluded.{name}" for name in ADDED_COLUMNS)})
 """
 _CORRECT_CLOCK = """
 UPDATE events SET boot_id = NULL, boot_unix_s = NULL,
@@ -124,6 +133,10 @@ class History(Sink):
         with suppress(_UnusableError), self.transaction():
             pass  # a file of a later release is refused now, and not at the first event
 
+    @property
+    def is_busy(self) -> bool:
+        return self._lock.locked()
+
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """For any thread."""
@@ -145,7 +158,7 @@ class History(Sink):
                 database.executescript(_SCHEMA)
             database.executescript(_ADDED_TABLES)
             columns = {row[1] for row in database.execute("PRAGMA table_info(events)")}
-            for name, kind in PLACE_COLUMNS.items():
+            for name, kind in ADDED_COLUMNS.items():
                 if name not in columns:
                     database.execute(f"ALTER TABLE events ADD COLUMN {name} {kind}")
             if not self._was_opened:
@@ -185,7 +198,7 @@ class History(Sink):
     def work(self, heard_until: HeardUntil) -> None:
         """It does not wait for a page's query, since MQTT's messages would wait with it."""
         is_due = self._unwritten or (self._awaits_clock and read_clock().synced)
-        if is_due and not self._lock.locked() and uptime_s() >= self._retry_at_s:
+        if is_due and not self.is_busy and uptime_s() >= self._retry_at_s:
             self._write()
         self.due_at_s = self._retry_at_s if self._unwritten else math.inf
         self._note_backlog()
@@ -250,7 +263,7 @@ def _insert(database: sqlite3.Connection, event: Detection) -> None:
             *(event.input, event.scientific_name, event.clip, event.clip_onset_s),
             event.is_held_back,
             *((None, None) if clock.synced else (clock.boot_id, clock.boot_unix_s)),
-            *(event.bearing_deg, event.side, event.latitude, event.longitude),
+            *(getattr(event, name) for name in ADDED_COLUMNS),
         ),
     )
     database.execute("INSERT OR IGNORE INTO labels VALUES (?)", (event.label,))

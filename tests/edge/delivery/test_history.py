@@ -44,12 +44,13 @@ def test_an_event_is_its_last_message_and_outlives_a_restart(tmp_path):
     assert (cut_off.phase, cut_off.offset) == ("end", cut_off.onset)
 
 
-def test_a_history_from_before_bearings_gains_them_and_keeps_its_format(tmp_path):
+def test_a_history_from_before_bearings_and_levels_gains_them_and_keeps_its_format(tmp_path):
     shutil.copy(ROOT / "tests/compatibility/50cfdc5/history" / FILE_NAME, tmp_path)
     where = {"bearing_deg": 0.0, "side": "front", "latitude": 0.0, "longitude": -1.25}
-    end = replace(queued_event("a", 1e9, 1e9 + 1), **where)
+    levels = {"level_dbfs": -20.5, "leq_dba": 70.0, "max_dba": 81.5}
+    end = replace(queued_event("a", 1e9, 1e9 + 1), **where, **levels)
     with closing(History(tmp_path, 10)) as history:
-        put(history, replace(end, offset_s=None, bearing_deg=270.0, side="left"), end)
+        put(history, replace(end, offset_s=None, bearing_deg=270.0, leq_dba=None), end)
         Marks(history, Lesson()).change({"a": MarkChange("right")})
     with closing(History(tmp_path, 10)) as history:
         new, *old = listed(history)
@@ -57,7 +58,7 @@ def test_a_history_from_before_bearings_gains_them_and_keeps_its_format(tmp_path
         download = zipfile.ZipFile(io.BytesIO(b"".join(zipped_marks(marks, marks.all()))))
         with history.transaction() as database:
             assert database.execute("PRAGMA user_version").fetchone() == (1,)
-    assert where.items() <= asdict(new).items()
+    assert (where | levels).items() <= asdict(new).items()
     assert [(x.label, x.mark, x.side, x.latitude) for x in old] == [
         ("alarm", "wrong", UNSET, UNSET),
         ("horn", "wrong", UNSET, UNSET),
