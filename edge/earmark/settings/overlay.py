@@ -25,7 +25,7 @@ def changed_config(
 ) -> Config:
     """Later targets override earlier ones, and all override what the page set.
 
-    Only models, classes, rules and hours can differ.
+    Only models, classes, rules, hours and calibrations can differ.
     """
     card_of = cache(lambda name: load_model(name).card)
 
@@ -44,12 +44,16 @@ def changed_config(
         chosen = page.inputs.get(own.name or "", Settings())
         if chosen.classes is not None and not (has_remote_classes and own.classes is None):
             own = replace(own, classes=still_known(chosen.classes, own.models or config.models))
-        return replace(own, rules=merged_changes(own.rules, chosen.rules))
+        calibration_db = page.calibrations.get(own.name or "", own.calibration_db)
+        rules = merged_changes(own.rules, chosen.rules)
+        return replace(own, rules=rules, calibration_db=calibration_db)
 
     if page.classes:
         page = replace(page, classes=still_known(page.classes, model_names(config)))
     if page.has_no_place:
         config = replace(config, hours=replace(config.hours, latitude=None, longitude=None))
+    if "" in page.calibrations and not config.inputs:
+        config = replace(config, input=replace(config.input, calibration_db=page.calibrations[""]))
     config = _with_layer(config, page)
     config = replace(config, inputs=tuple(map(as_on_page, config.inputs)))
     config = reduce(_with_layer, layers, config)

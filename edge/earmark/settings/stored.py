@@ -4,11 +4,13 @@ import logging
 import shutil
 import time
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
+from earmark.config.schema import CalibrationDb
 from earmark.errors import DeliveryError
 from earmark.messages.commands import ChangeMessage, Command, Settings, StandIn
 from earmark.support.clock import read_clock
@@ -25,6 +27,7 @@ _log = logging.getLogger(__name__)
 STATE_VERSION = 1
 PAGE_SETTINGS_VERSION = 2
 _FILE_NAME, _PAGE_FILE_NAME = "state.json", "page-settings.json"
+_Layer = TypeVar("_Layer", bound=Settings)
 
 
 class Probation(Struct, frozen=True):
@@ -139,11 +142,15 @@ class PageSettings(Settings, frozen=True, omit_defaults=True):
 
     inputs: dict[str, Settings] = msgspec.field(default_factory=dict)
     has_no_place: bool = False  # the config's was cleared
+    calibrations: dict[str, CalibrationDb] = msgspec.field(default_factory=dict)  # by input
 
 
-class _PageFile(msgspec.Struct):
+class _PageFile(msgspec.Struct, omit_defaults=True):
+    """The release before refuses `settings` that have levels, and ignores `with_levels`."""
+
     format_version: int
     settings: msgspec.Raw
+    with_levels: msgspec.Raw = msgspec.Raw()
 
 
 def load_page_settings(state_dir: Path) -> PageSettings:
@@ -153,9 +160,18 @@ def load_page_settings(state_dir: Path) -> PageSettings:
     stored = msgspec.json.decode(path.read_bytes(), type=_PageFile)
     if stored.format_version > PAGE_SETTINGS_VERSION:
         raise DeliveryError(f"{path} has format {stored.format_version}", "Upgrade Earmark.")
-    return msgspec.json.decode(stored.settings, type=PageSettings)
+    return msgspec.json.decode(stored.with_levels or stored.settings, type=PageSettings)
 
 
 def save_page_settings(settings: PageSettings, state_dir: Path) -> None:
-    stored = _PageFile(PAGE_SETTINGS_VERSION, msgspec.Raw(msgspec.json.encode(settings)))
+    inputs = {name: _without_least_levels(each) for name, each in settings.inputs.items()}
+    older = replace(_without_least_levels(settings), inputs=inputs, calibrations={})
+    stored = _PageFile(PAGE_SETTINGS_VERSION, msgspec.Raw(msgspec.json.encode(older)))
+    if older != settings:
+        stored.with_levels = msgspec.Raw(msgspec.json.encode(settings))
     write_atomically(state_dir / _PAGE_FILE_NAME, msgspec.json.encode(stored))
+
+
+def _without_least_levels(layer: _Layer) -> _Layer:
+    unset = {"min_level_dbfs": UNSET, "min_level_dba": UNSET}
+    return replace(layer, rules={x: replace(rule, **unset) for x, rule in layer.rules.items()})

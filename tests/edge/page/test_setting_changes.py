@@ -93,6 +93,7 @@ def test_always_is_accepted_and_a_cleared_place_stays_clear(owner):
         ({"inputs": {"porch": {"thresholds": {"dog": 1}}}}, "threshold of dog is 1"),
         ({"inputs": {"porch": {"listens_for": {"sirn": True}}}}, "Did you mean"),
         ({"inputs": {"porch": {"listens_for": {"dog": False, "glass_break": False}}}}, "No class"),
+        ({"inputs": {"porch": {"min_level_dbfs": {"dog": 40}}}}, "least level of dog is 40"),
         ({"inputs": {"attic": {}}}, "an input of this device"),
     ],
 )
@@ -101,3 +102,24 @@ def test_a_refusal_is_in_the_pages_words_and_changes_nothing(owner, loaded, fiel
         change(owner, **fields)
     assert not re.search(r"hours\.\w", str(refusal.value))
     assert owner.current is loaded
+
+
+def test_a_calibration_is_one_inputs_and_outlives_a_restart_and_a_reset(owner, loaded, tmp_path):
+    before = change(owner, inputs={"nursery": {"calibration_db": 118.5}})
+    after = owner.page
+    change(owner, resets=True)
+    restarted = SettingsOwner(loaded, load_models_of, tmp_path)
+    assert by_input(restarted, "calibration_db") == [None, 118.5]
+    apply_change(owner, Change(undo=(before, after)))
+    assert by_input(owner, "calibration_db") == [None, None]
+
+
+def test_a_release_without_levels_still_reads_the_other_settings(owner, loaded, tmp_path):
+    levels = {"calibration_db": 120, "min_level_dba": {"dog": 55}, "min_level_dbfs": {"dog": -60}}
+    change(owner, inputs={"porch": {"thresholds": {"dog": 0.7}, **levels}})
+    rule = by_input(SettingsOwner(loaded, load_models_of, tmp_path), "rules")[0]["dog"]
+    assert (rule.threshold, rule.min_level_dba, rule.min_level_dbfs) == (0.7, 55, -60)
+    stored = msgspec.json.decode((tmp_path / "page-settings.json").read_bytes())
+    assert (stored["format_version"], list(stored["settings"])) == (2, ["inputs"])
+    assert stored["settings"]["inputs"]["porch"]["rules"]["dog"]["threshold"] == 0.7
+    assert "level" not in str(stored["settings"])

@@ -7,7 +7,7 @@ from msgspec import UNSET, UnsetType, field
 from msgspec.structs import asdict
 
 from earmark.config.rules import EVERY_CLASS
-from earmark.config.schema import Section
+from earmark.config.schema import CalibrationDb, Section
 from earmark.detectors.class_names import known_names
 from earmark.errors import SettingError
 from earmark.messages.commands import MAX_SPANS, flatten, unflatten
@@ -20,6 +20,8 @@ from earmark.web.device.settings import by_input, labels_of, listened_for
 # By an input's name, which is empty for the whole device, and a name from `flatten`.
 _Flat = dict[tuple[str, str], Any]
 _NO_PLACE = ("", "no place")
+_CALIBRATION = "calibration"
+_LEAST_LEVELS = {"min_level_dbfs": (-140, 0), "min_level_dba": (0, 200)}
 _FIELD_NAMES = {
     "hours.listen": "Listen",
     "hours.latitude and hours.longitude": "the latitude and the longitude",
@@ -27,11 +29,14 @@ _FIELD_NAMES = {
 
 
 class InputChange(Section, frozen=True):
-    """A threshold of None is the config's again. `classes` replaces the whole choice."""
+    """A number that is None is the config's again. `classes` replaces the whole choice."""
 
     listens_for: dict[str, bool] = field(default_factory=dict)
     classes: tuple[str, ...] | None = None
     thresholds: dict[str, float | None] = field(default_factory=dict)
+    min_level_dbfs: dict[str, float | None] = field(default_factory=dict)
+    min_level_dba: dict[str, float | None] = field(default_factory=dict)
+    calibration_db: CalibrationDb | UnsetType | None = UNSET
 
 
 class Change(Section, frozen=True):
@@ -48,7 +53,8 @@ def apply_change(settings: SettingsOwner, change: Change) -> PageSettings:
     """Return what the page had set before."""
 
     def changed(page: PageSettings) -> PageSettings:
-        flat = {} if change.resets else _flat(page)
+        # A calibration took a meter to make, so it is removed only on purpose.
+        flat = _flat(PageSettings(calibrations=page.calibrations) if change.resets else page)
         if change.undo:
             before, after = map(_flat, change.undo)
             flat |= {x: before.get(x) for x in before | after if before.get(x) != after.get(x)}
@@ -71,13 +77,21 @@ def _of_input(change: InputChange, detectors: DetectorSet) -> dict[str, Any]:
     named = [
         *change.listens_for,
         *(change.classes or ()),
-        *change.thresholds.keys() - {EVERY_CLASS},
+        *{*change.thresholds, *change.min_level_dbfs, *change.min_level_dba} - {EVERY_CLASS},
     ]
     check_known(named, known_names(detectors.cards), "a class of this input")
     for label, threshold in change.thresholds.items():
         if threshold is not None and not 0 < threshold < 1:
             raise SettingError(f"The threshold of {label} is {threshold:g}", "Use 0.01 to 0.99.")
     flat: dict[str, Any] = {f"{label}.threshold": x for label, x in change.thresholds.items()}
+    for name, (lowest, highest) in _LEAST_LEVELS.items():
+        for label, level in getattr(change, name).items():
+            if level is not None and not lowest <= level <= highest:
+                cause = f"The least level of {label} is {level:g}"
+                raise SettingError(cause, f"Use {lowest} to {highest}.")
+            flat[f"{label}.{name}"] = level
+    if change.calibration_db is not UNSET:
+        flat[_CALIBRATION] = change.calibration_db
     if change.listens_for:
         labels, before = labels_of(detectors), listened_for(detectors)
         chosen = tuple(x for x in labels if change.listens_for.get(x, x in before))
@@ -108,14 +122,21 @@ def _of_hours(change: Change) -> _Flat:
 def _flat(page: PageSettings) -> _Flat:
     layers = {**page.inputs, "": page}
     flat = {(name, key): x for name, layer in layers.items() for key, x in flatten(layer).items()}
+    flat |= {(name, _CALIBRATION): x for name, x in page.calibrations.items()}
     return flat | {_NO_PLACE: page.has_no_place or None}
 
 
 def _nested(flat: Mapping[tuple[str, str], Any]) -> PageSettings:
     layers: dict[str, dict[str, Any]] = {}
+    calibrations: dict[str, float] = {}
     for (name, key), value in flat.items():
-        if value is not None:
+        if value is not None and key == _CALIBRATION:
+            calibrations[name] = value
+        elif value is not None:
             layers.setdefault(name, {})[key] = value
     whole = asdict(unflatten(layers.pop("", {})))
     inputs = {name: unflatten(layer) for name, layer in layers.items()}
-    return PageSettings(**whole, inputs=inputs, has_no_place=bool(flat.get(_NO_PLACE)))
+    has_no_place = bool(flat.get(_NO_PLACE))
+    return PageSettings(
+        **whole, inputs=inputs, has_no_place=has_no_place, calibrations=calibrations
+    )

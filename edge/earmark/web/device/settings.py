@@ -41,6 +41,8 @@ def settings_view(settings: SettingsOwner) -> dict[str, object]:
             "listened_for": listened_for(each),
             "classes": each.config.classes,
             "has_remote_classes": "classes" in remote and name not in apart,
+            "calibration_db": each.config.input.calibration_db,
+            "rules": each.config.rules,
             "thresholds": {x.label: x.threshold for one in each.detectors[::-1] for x in one.rules},
         }
         for name, each in by_input(loaded).items()
@@ -53,6 +55,7 @@ def settings_view(settings: SettingsOwner) -> dict[str, object]:
             for label, points in (card.operating_points or {}).items()
         },
         "always_reported": sorted(always_reported(loaded)),
+        "urgent_labels": loaded.urgent_labels,
         "hours": config.hours,
         "clips": config.clips.enabled,
         "own": own,
