@@ -51,6 +51,13 @@ def _core_percent(device: Device, length_s: float = _MEASURED_S) -> float:
     return live.core_percents([device], length_s)[0]
 
 
+def _answer_s(page: Page, path: str) -> float:
+    began_s = time.perf_counter()
+    if page.read(path).startswith(b'{"error"'):
+        raise click.ClickException(f"{path} was refused")
+    return time.perf_counter() - began_s
+
+
 def _stall(page: Page, done: threading.Event) -> None:
     """Asks for clips and the live view over and over, and never reads an answer."""
     clip = next(x["id"] for x in page.ask("api/events")["events"] if "clip" in x)
@@ -79,6 +86,9 @@ def main(scenes: Path) -> None:
             drawn_s = first_view_s(tab, page.url, _FIRST_VIEW)
             watched, watched_mb = _core_percent(device, _MEASURED_S / 2), memory_mb(pid, peak=True)
             tab.close()
+            edges = ",".join(str(int(1_000 * (time.time() - 43_200 * x))) for x in range(3))
+            diary_s = _answer_s(page, f"api/diary?class=dog&joined_s=60&edges={edges}")
+            table_s = _answer_s(page, "api/events.csv?show=all")
             threading.Thread(target=_stall, args=[page, done := threading.Event()]).start()
             time.sleep(_MEASURED_S / 2)
             done.set()
@@ -92,6 +102,8 @@ def main(scenes: Path) -> None:
             ("more with the page and no browser", unwatched - plain, 2, Target(high=1)),
             ("more with a browser open", watched - plain, 2, None),
             (f"first view of {STORED_EVENTS:,} events, s", drawn_s, 2, Target(high=1)),
+            ("a diary of one of their classes, s", diary_s, 2, None),
+            ("all of them as CSV, s", table_s, 1, None),
             ("their history on disk, MB", history_mb, 0, None),
             (
                 f"audio dropped with {_STALLED_BROWSERS} stalled browsers, s",

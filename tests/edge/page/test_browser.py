@@ -35,6 +35,8 @@ def test_listen_mark_teach_and_set_on_a_phone_in_the_dark(device, page, scene):
     expect(page.locator("#inputs .score")).to_have_count(20)
     device.feed(scene)
     expect(rows.locator("b")).to_have_text(["alarm", HOSTILE, "siren"], timeout=30_000)
+    expect(page.locator("#alarm strong")).to_have_text("Alarm, Siren")
+    page.get_by_role("button", name="Dismiss").click()
     assert rows.first.bounding_box()["y"] < 300
     expect(page.locator("#inputs h2")).to_have_text(HOSTILE)
     page.wait_for_function("() => liveInputs[0].levels.some(Boolean)")

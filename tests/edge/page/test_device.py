@@ -48,6 +48,10 @@ def test_it_lists_what_was_sent_writes_nothing_while_idle_and_remembers(start, s
         events = page.ended_events(3)
         assert events == device.printed[1::2]
         assert page.ask("api/events") == {"events": events[::-1]}
+        rows = csv.DictReader(page.read("api/events.csv?class=horn").decode().splitlines())
+        assert [(x["id"], float(x["level_dbfs"])) for x in rows] == [
+            (events[1]["id"], events[1]["level_dbfs"])
+        ]
         before, clip = files(), f"clips/{events[0]['id']}"
         device.feed(scene[:RATE_HZ])
         assert page.read(f"{clip}.png").startswith(b"\x89PNG")
@@ -58,6 +62,8 @@ def test_it_lists_what_was_sent_writes_nothing_while_idle_and_remembers(start, s
         time.sleep(1.2)
         assert files() == before
         for path in ("events?before=1", "events?show=1", "activity?edges=1e9,x", "live?seen=-"):
+            assert "error" in page.ask(f"api/{path}")
+        for path in ("diary?edges=0,1", "levels?edges=0,99999999", "weighted-level?input=x"):
             assert "error" in page.ask(f"api/{path}")
         assert page.ask("api/events?class=%00'&limit=nan&until=inf&score=x") == {"events": []}
         device.kill()

@@ -1,8 +1,6 @@
 """The routes of the device's page. docs/page.md lists those that programs may use."""
 
 import logging
-import re
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,30 +15,30 @@ from earmark.config.schema import WebConfig
 from earmark.config.web_address import Address
 from earmark.delivery.history import History
 from earmark.device.input_health import InputHealth
-from earmark.errors import SettingError
+from earmark.device.level_history import LevelHistory
 from earmark.messages.health import HealthMessage
 from earmark.recordings.file import FileSource
 from earmark.settings.owner import SettingsOwner
 from earmark.support.names import check_known
 from earmark.web.device import events, live
-from earmark.web.device.activity import activity
 from earmark.web.device.download import zipped_marks
+from earmark.web.device.history_routes import add_history_routes
 from earmark.web.device.marks import MarkChange, Marks
+from earmark.web.device.notice_tests import NoticeTests
 from earmark.web.device.proposals import propose
+from earmark.web.device.queries import HEAVY_WORK, whole_numbers
 from earmark.web.device.relearning import Relearner, taught_models
 from earmark.web.device.setting_changes import Change, apply_change
-from earmark.web.device.settings import always_reported, settings_view
-from earmark.web.server import as_json, make_app, number, posted, serving
+from earmark.web.device.settings import always_reported, by_input, settings_view
+from earmark.web.device.urgent import UrgentSounds
+from earmark.web.server import as_json, make_app, posted, serving
 from earmark.web.sound import playable
 from earmark.web.spectrogram import Analyser, to_png
 
 _log = logging.getLogger(__name__)
 
-_PAGE_EVENTS, _MAX_EVENTS, _MAX_BARS = 100, 1_000, 200
 _PICTURE_SIZE = (480, 96)
 _CACHED_S = 86_400
-# One at a time, so that a chart and a page of pictures take the memory and the core of one.
-_HEAVY_WORK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,8 @@ class Device:
     marks: Marks
     relearner: Relearner
     settings: SettingsOwner
+    levels: LevelHistory
+    urgent: UrgentSounds
 
 
 class _Teaching(msgspec.Struct, forbid_unknown_fields=True):
@@ -73,27 +73,13 @@ def serving_page(device: Device, config: WebConfig, token: str | None) -> Iterat
 
 
 def make_device_app(device: Device, token: str | None) -> flask.Flask:
-    app = make_app("earmark-device", token, Path(__file__).parent / "static")
+    static, config = Path(__file__).parent / "static", device.settings.file.config.web
+    app = make_app("earmark-device", token, static, shown_in=config.shown_in)
     app.add_url_rule("/", "index", lambda: app.send_static_file("index.html"))
-    for add_routes in (_live_routes, _history_routes, _clip_routes, _mark_routes, _setting_routes):
+    for add_routes in (_live_routes, _alert_routes, _clip_routes, _mark_routes, _setting_routes):
         add_routes(app, device)
+    add_history_routes(app, device.name, device.history, device.levels)
     return app
-
-
-def _whole_numbers(name: str) -> list[int]:
-    text = flask.request.args.get(name, "")
-    pieces = text.split(",", _MAX_BARS + 1) if text else []
-    if not all(re.fullmatch(r"-?[0-9]{1,15}", piece) for piece in pieces):
-        raise SettingError(f"`{name}` is not valid", f"Give at most {_MAX_BARS} whole numbers.")
-    return list(map(int, pieces))
-
-
-def _wanted() -> events.Filter:
-    given = flask.request.args
-    check_known([shown := given.get("show", "reported")], list(events.SHOWN), "a value of `show`")
-    until_ms, since_ms = (int(number(name, 0, 0, 2**43)) for name in ("until", "since"))
-    label, input_, score = given.get("class", ""), given.get("input", ""), number("score", 0, 0, 1)
-    return events.Filter(shown, label, input_, score, until_ms, since_ms)
 
 
 def _live_routes(app: flask.Flask, device: Device) -> None:
@@ -105,32 +91,32 @@ def _live_routes(app: flask.Flask, device: Device) -> None:
 
     @app.get("/api/live")
     def now() -> Response:
-        seen = _whole_numbers("seen") + [-1] * len(inputs)
+        seen = whole_numbers("seen") + [-1] * len(inputs)
         views = [each.view(count) for each, count in zip(inputs, seen, strict=False)]
         shape = {"rows": live.ROWS, "column_s": live.COLUMN_S}
         return as_json({"health": device.health(), "inputs": views, **shape})
 
+    @app.get("/api/weighted-level")
+    def weighted_level() -> Response:
+        names, name = list(by_input(device.settings.current)), flask.request.args.get("input", "")
+        check_known([name], names, "an input of this device")
+        levels = device.inputs[names.index(name)].levels
+        return as_json({"level_db": levels.weighted_level(), "is_clipping": levels.is_clipping})
 
-def _history_routes(app: flask.Flask, device: Device) -> None:
-    @app.get("/api/events")
-    def latest() -> Response:
-        count = int(number("limit", _PAGE_EVENTS, 1, _MAX_EVENTS))
-        before = flask.request.args.get("before", "")
-        found = events.latest_events(device.history, device.name, _wanted(), count + 1, before)
-        more = {"next": events.place_of(found[count - 1])} if len(found) > count else {}
-        return as_json({"events": found[:count], **more})
 
-    @app.get("/api/labels")
-    def labels() -> Response:
-        return as_json(events.heard_labels(device.history))
+def _alert_routes(app: flask.Flask, device: Device) -> None:
+    tests = NoticeTests(device.settings, device.name)
 
-    @app.get("/api/activity")
-    def chart() -> Response:
-        if len(edges_ms := sorted(_whole_numbers("edges"))) < 2:
-            raise SettingError("There are no bars", "Give their `edges`, in Unix milliseconds.")
-        with _HEAVY_WORK:
-            seconds = activity(device.history, _wanted(), edges_ms)
-        return as_json({"edges": edges_ms, "seconds": seconds})
+    @app.get("/api/urgent")
+    def urgent() -> Response:
+        return as_json(device.urgent.news(flask.request.args.get("after", "")))
+
+    @app.route("/api/test-notices", methods=["GET", "POST"])
+    def test_notices() -> Response:
+        if flask.request.method == "POST":
+            posted(dict)
+            tests.start()
+        return as_json(tests.view())
 
 
 def _clip_routes(app: flask.Flask, device: Device) -> None:
@@ -139,7 +125,7 @@ def _clip_routes(app: flask.Flask, device: Device) -> None:
         path = device.marks.clip_of(event_id) or flask.abort(404, "That clip is no longer kept.")
         if kind == "flac":
             return flask.send_file(path, as_attachment=True)
-        with _HEAVY_WORK:
+        with HEAVY_WORK:
             source = FileSource(path)
             samples, rate_hz, (columns, rows) = (
                 read_all(source, source.rate_hz),

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import UNSET, UnsetType
 
-from earmark.delivery.history import LABEL, PLACE_COLUMNS, History
+from earmark.delivery.history import ADDED_COLUMNS, LABEL, History
 from earmark.errors import SettingError
 from earmark.messages.common import timestamp
 from earmark.messages.event import EventMessage
@@ -73,7 +73,7 @@ def latest_events(
             raise SettingError("`before` is not valid", "Give the `next` of the last answer.")
         where, values = f"{where} AND (onset_ms, id) < (?, ?)", [*values, int(place[1]), place[2]]
     sql = f"""SELECT onset_ms, offset_ms, id, label, score, model, boot_id, clip, input,
-        scientific_name, held_back, mark, true_label, {", ".join(PLACE_COLUMNS)}
+        scientific_name, held_back, mark, true_label, {", ".join(ADDED_COLUMNS)}
         FROM events WHERE {where} ORDER BY onset_ms DESC, id DESC LIMIT ?"""
     with history.transaction() as database:
         rows = database.execute(sql, [*values, count]).fetchall()
@@ -82,7 +82,7 @@ def latest_events(
 
 def _stored(device: str, onset_ms: int, offset_ms: int | None, *rest: Any) -> StoredEvent:
     event_id, label, score, model, boot_id, clip, input_, scientific_name, *rest_of_it = rest
-    held, mark, truly, *place = rest_of_it
+    held, mark, truly, *added = rest_of_it
     return StoredEvent(
         id=event_id,
         phase="start" if offset_ms is None else "end",
@@ -99,7 +99,7 @@ def _stored(device: str, onset_ms: int, offset_ms: int | None, *rest: Any) -> St
         held_back=bool(held) or UNSET,
         mark=mark or UNSET,
         true_label=truly or UNSET,
-        **{name: x for name, x in zip(PLACE_COLUMNS, place, strict=True) if x is not None},
+        **{name: x for name, x in zip(ADDED_COLUMNS, added, strict=True) if x is not None},
     )
 
 

@@ -65,9 +65,14 @@ function renameForm(event) {
   }, element("label", {}, "It was ", field), element("button", { className: "primary" }, "Save"));
 }
 
+function levelWords({ level_dbfs, leq_dba, max_dba }) {
+  if (leq_dba != null) return `${Math.round(leq_dba)} dB(A)${max_dba == null ? "" : `, max ${Math.round(max_dba)}`}`;
+  return level_dbfs == null ? "" : `${Math.round(level_dbfs)} dBFS`;
+}
+
 function eventRow(event) {
   const { label, true_label, scientific_name, input, onset, offset, score, held_back } = event, name = true_label ?? label;
-  const facts = [offset && duration((Date.parse(offset) - Date.parse(onset)) / 1000), `score ${score.toFixed(2)}`].filter(Boolean).join(" · ");
+  const facts = [offset && duration((Date.parse(offset) - Date.parse(onset)) / 1000), levelWords(event), `score ${score.toFixed(2)}`].filter(Boolean).join(" · ");
   const place = event.latitude !== undefined && `at ${event.latitude.toFixed(5)}, ${event.longitude.toFixed(5)}`;
   const where = [whereIs(event), place].filter(Boolean).join(" · ");
   // A row that is held after it has left the answer would never hear of its end.
@@ -77,7 +82,7 @@ function eventRow(event) {
     event.mark === "wrong" && settings.always_reported.includes(label) && badge("always reported", "always"),
     !true_label && scientific_name && element("i", {}, scientific_name));
   const about = element("div", { className: "about" }, what, element("small", {}, asMoment(new Date(onset))),
-    element("small", { title: input ?? "" }, facts, input && " · ", input && element("bdi", {}, input)),
+    element("small", { title: [facts, input].filter(Boolean).join(" · ") }, facts, input && " · ", input && element("bdi", {}, input)),
     // The end may be the first to have a bearing, and the row must keep its height.
     (where || liveInputs.some(({ compass }) => !compass.box.hidden)) && element("small", { className: "where", title: where }, where || "direction not known"));
   return element("li", {}, clipButton(event), about, markButtons(event), renamed === event.id && renameForm(event));

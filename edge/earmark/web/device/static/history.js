@@ -13,10 +13,15 @@ function filterFields() {
   return { class: address.values.class, input, show, score, until: address.time("until") };
 }
 
-function eventsPath() {
+function listFields() {
   const fields = filterFields(), [since, end] = chosenBar();
   const until = end ? Math.min(end, fields.until ?? end) : fields.until;
-  return `api/events?${query({ ...fields, since, until, limit: LISTED_EVENTS, before: pages().at(-1) })}`;
+  return { ...fields, since, until };
+}
+
+function eventsPath() {
+  $("csv").href = `api/events.csv?${query(listFields())}`;
+  return `api/events?${query({ ...listFields(), limit: LISTED_EVENTS, before: pages().at(-1) })}`;
 }
 
 // Hours and days are the reader's own, so a day may have 23 or 25 hours.
@@ -46,7 +51,7 @@ function drawActivity({ edges, seconds }) {
 }
 
 function drawLabels(labels) {
-  offer($("class"), labels);
+  for (const id of ["class", "diary-class"]) offer($(id), labels);
   redraw($("known"), [...new Set([...colours.keys(), ...labels])].map((value) => element("option", { value })));
 }
 

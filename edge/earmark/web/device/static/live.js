@@ -8,6 +8,7 @@ const STATE_WORDS = {
 const LIVE_COLUMNS = 250, LIVE_PX = 150, FLOOR_DBFS = -80;
 const SHADES = [[14, 17, 28], [38, 62, 120], [40, 140, 150], [250, 240, 180]];  // as in spectrogram.py
 const liveInputs = [];
+let healthWords = "", isPaused = false;
 
 function meter(threshold) {
   const made = element("span", { className: "meter" }, element("span"), threshold && element("i", { title: `Threshold ${threshold}` }));
@@ -32,7 +33,7 @@ class LiveInput {
   }
 
   drawState() {
-    const [words, tone] = link.isStale ? ["Not known", ""] : STATE_WORDS[this.health.state];
+    const [words, tone] = link.isStale ? ["Not known", ""] : isPaused && this.health.state === "resting" ? ["Paused", "warn"] : STATE_WORDS[this.health.state];
     Object.assign(this.state, { textContent: words, className: `badge ${tone}` });
   }
 
@@ -94,7 +95,11 @@ class LiveInput {
 function drawHealth(health) {
   const deaf = (health.inputs ?? [health]).filter(({ state }) => STATE_WORDS[state][1] === "bad");
   const deafness = deaf.map(({ input, state }) => `${health.inputs ? `${input}: ` : ""}${STATE_WORDS[state][0]}`).join(". ");
-  link.report(deafness || (health.problems[0] ?? ""), `Earmark ${($("device").textContent = health.device)}`);
+  isPaused = health.paused;
+  healthWords = deafness || (isPaused ? "Paused" : health.problems[0] ?? "");
+  const isNamed = $("device").textContent === health.device;
+  link.report(urgentWords() || healthWords, `Earmark ${($("device").textContent = health.device)}`);
+  if (!isNamed) drawAlarm();
   const notes = [
     ...health.problems,
     !health.healthy && health.lost_audio_s > 0 && `This device has lost ${duration(health.lost_audio_s)} of audio in all.`,

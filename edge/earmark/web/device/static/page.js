@@ -1,7 +1,7 @@
 "use strict";
 // Shows one view at a time, and asks the device only for what that needs.
 
-const VIEWS = ["listen", "teach", "settings"], SLOW = { patienceMs: 15000 }, SETTINGS_LAST_MS = 60000;
+const VIEWS = ["listen", "alerts", "levels", "diary", "teach", "settings"], SLOW = { patienceMs: 15000 }, SETTINGS_LAST_MS = 60000;
 const currentView = () => VIEWS.find((name) => location.hash === `#${name}`) ?? VIEWS[0];
 const during = (name, pathOf) => () => currentView() === name && pathOf();
 // Everything is asked for at once, but drawn only after the settings, which give the classes' colours.
@@ -12,14 +12,16 @@ let newestEnd, settingsDueMs = 0;
 
 // With thousands of classes the settings take hundreds of kilobytes, and Listen needs little of them.
 function settingsPath() {
-  if (settings && currentView() === "listen" && performance.now() < settingsDueMs) return null;
+  if (settings && ["listen", "alerts", "diary"].includes(currentView()) && performance.now() < settingsDueMs) return null;
   settingsDueMs = performance.now() + SETTINGS_LAST_MS;
   return "api/settings";
 }
 
 const loadSettings = follow(settingsPath, (answer) => { drawSettings(answer); noteSettled(); }, 5000);
 const loadActivity = follow(during("listen", activityPath), later(drawActivity), 30000, SLOW);
-const loadLabels = follow(() => currentView() !== "teach" && "api/labels", later((labels) => (currentView() === "listen" ? drawLabels : drawHeard)(labels)), 10000, SLOW);
+const loadLabels = follow(() => ["listen", "diary", "settings"].includes(currentView()) && "api/labels", later((labels) => (currentView() === "settings" ? drawHeard : drawLabels)(labels)), 10000, SLOW);
+const loadLevels = follow(during("levels", levelsPath), drawLevels, 30000, SLOW);
+settled.then(loadLevels);
 const followers = [
   loadSettings,
   follow(during("listen", livePath), later(drawLive), 250),
@@ -36,6 +38,9 @@ const followers = [
   loadActivity,
   follow(during("teach", () => "api/marks"), later(drawMarks), 10000, SLOW),
   loadLabels,
+  loadLevels,
+  follow(during("levels", weightedPath), drawWeighted, 500),
+  follow(during("alerts", () => "api/test-notices"), drawTests, 1000),
   // A tab in the background still says in its title that something is wrong.
   follow(() => "api/health", drawHealth, 3000, { evenHidden: true }),
 ];
@@ -58,3 +63,5 @@ addEventListener("linkchange", () => {
 });
 $("zone").textContent = zoneNote();
 showView();
+drawAlarm();
+startWatching();
