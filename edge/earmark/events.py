@@ -38,6 +38,8 @@ class EventUpdate:
     offset_sample: int | None = None
     lesson_match: LessonMatch | None = field(default=None, repr=False)
     scientific_name: str | None = None
+    # In a start: how far the sound is known to have gone on. The blocks do not change that.
+    reached_sample: int | None = field(default=None, repr=False, compare=False)
 
     def to_event(self, sample_rate_hz: int) -> Event | None:
         """The finished event, or None for a start."""

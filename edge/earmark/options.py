@@ -41,7 +41,7 @@ def parse_rules(texts: Iterable[str]) -> dict[str, RuleConfig]:
         label, _, field = name.strip().rpartition(".")
         if field not in RuleConfig.__struct_fields__:
             label, field = name, "threshold"
-        label = label.strip() if named else EVERY_CLASS
+        label = label.strip() if named and name.strip() != field else EVERY_CLASS
         try:
             earlier = given_fields(rules.get(label, RuleConfig()))
             rules[label] = msgspec.convert({**earlier, field: float(value)}, RuleConfig)

@@ -23,7 +23,7 @@ from rig.device import EARMARK
 from rig.microphone import VirtualMicrophone
 from rig.mosquitto import Mosquitto
 
-_PIECE_S, _START_UP_S = 0.02, 6.0
+_PIECE_S, START_UP_S = 0.02, 6.0
 _HEADER_BYTES = 44
 _FILE_S, _FILE_RUNS = 600, 3
 _LOOP = (sys.executable, "-P", str(Path(__file__).with_name("yamnet_loop.py")))
@@ -56,20 +56,23 @@ def _core_percents(
             raise click.ClickException("A process has ended. Run it by hand to see why.")
         return np.array([sum(map(cpu_s, with_children(each.pid))) for each in processes])
 
-    pass_time(_START_UP_S)
+    pass_time(START_UP_S)
     before_s = spent_s()
     pass_time(length_s)
     return list(100 * (spent_s() - before_s) / length_s)
 
 
-def _from_pipe(commands: Sequence[Sequence[object]], audio: Floats, length_s: float) -> list[float]:
-    data, piece_bytes = to_wav(audio)[_HEADER_BYTES:], round(2 * RATE_HZ * _PIECE_S)
+def from_pipe(
+    commands: Sequence[Sequence[object]], audio: Floats, length_s: float, rate_hz: int = RATE_HZ
+) -> list[float]:
+    """Return each command's percent of a core, while all are fed the audio in real time."""
+    data, piece_bytes = to_wav(audio)[_HEADER_BYTES:], round(2 * rate_hz * _PIECE_S)
     pieces = enumerate(data[at : at + piece_bytes] for at in range(0, len(data), piece_bytes))
     with ExitStack() as stack:
         processes = [_start(stack, command, {}) for command in commands]
         pipes = [each.stdin for each in processes if each.stdin]
         for pipe in pipes:
-            pipe.write(to_wav(audio[:0]))
+            pipe.write(to_wav(audio[:0], rate_hz))
         began_s = time.monotonic()
 
         def feed(duration_s: float) -> None:
@@ -89,7 +92,7 @@ def _from_microphone(
     with ExitStack() as stack:
         microphone = stack.enter_context(VirtualMicrophone().plug_in())
         processes = [_start(stack, command, microphone.environment) for command in commands]
-        microphone.play(audio[: round((_START_UP_S + length_s) * RATE_HZ)], wait=False)
+        microphone.play(audio[: round((START_UP_S + length_s) * RATE_HZ)], wait=False)
         return _core_percents(processes, time.sleep, length_s)
 
 
@@ -118,7 +121,7 @@ def main(scenes: Path, yamnet: Path, seconds: int) -> None:
         rows = [
             (
                 "a pipe, fed every 20 ms",
-                _from_pipe([(*run, "--input=-"), piped], audio, seconds),
+                from_pipe([(*run, "--input=-"), piped], audio, seconds),
                 0.7,
             ),
             ("a microphone", _from_microphone([run, recorded], audio, seconds), None),

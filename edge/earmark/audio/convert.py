@@ -69,12 +69,14 @@ class Mixer:
         # The weights at the current window's start and at its end. None is the plain average.
         self._from: Floats | None = None
         self._to: Floats | None = None
+        self.peak = 0.0  # of the latest frames, as they came
 
     def push(self, frames: Floats) -> Floats:
         if not len(frames):
             return _NOTHING
         frames = only_channel(frames, self._name, self._channel)
-        frames = self._limiter.push(frames, peak_of(frames, self._name))
+        self.peak = peak_of(frames, self._name)
+        frames = self._limiter.push(frames, self.peak)
         mono = _average(frames)
         if frames.shape[1] > 1:
             self._mend_cancelling(frames, mono)

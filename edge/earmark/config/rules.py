@@ -9,6 +9,7 @@ from earmark.config.schema import RuleConfig
 
 EVERY_CLASS = "*"
 Changes = Mapping[str, RuleConfig]  # by label, or by EVERY_CLASS
+LEVEL_FIELDS = ("min_level_dbfs", "min_level_dba")
 
 
 def overlaid(below: RuleConfig, above: RuleConfig) -> RuleConfig:
@@ -21,9 +22,10 @@ def overlaid(below: RuleConfig, above: RuleConfig) -> RuleConfig:
 
 def merged_changes(below: Changes, above: Changes) -> dict[str, RuleConfig]:
     """What `above` says of every class also beats what `below` says of one."""
-    merged = {
-        label: overlaid(rule, above.get(EVERY_CLASS, RuleConfig())) for label, rule in below.items()
-    }
+    general = above.get(EVERY_CLASS, RuleConfig())
+    # A class inherits such a level. As its own, it would bind one that is always reported.
+    inherited = {key: UNSET for key in LEVEL_FIELDS if key in given_fields(general)}
+    merged = {label: replace(overlaid(rule, general), **inherited) for label, rule in below.items()}
     for label, rule in above.items():
         merged[label] = overlaid(merged.get(label, RuleConfig()), rule)
     return merged

@@ -15,6 +15,8 @@ from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
+_LATENESS_MARGIN_S = 3.0  # for a resampler, a lesson, and the second that a least level is held to
+
 
 class Detector(Protocol):
     """Turns one stream of samples into the starts and ends of sounds. It belongs to one thread."""
@@ -34,6 +36,24 @@ class Detector(Protocol):
 
     def scores(self) -> dict[str, float]:
         """Each label's latest score, from 0 to 1."""
+
+
+def reached_samples(detector: Detector) -> dict[str, int]:
+    """Say how far its open events are known to have gone on. Any detector may offer this."""
+    return getattr(detector, "reached_samples", {})
+
+
+def lateness_s(detectors: Iterable[Detector]) -> float:
+    """Say how long after it happened the edge of a sound is reported, at the most.
+
+    Only an onset can be later still, if a sound's score stays just under its threshold for long.
+    """
+    waits_s = (
+        detector.max_delay_s + rule.min_duration_s + rule.min_gap_s
+        for detector in detectors
+        for rule in detector.rules
+    )
+    return max(waits_s, default=0.0) + _LATENESS_MARGIN_S
 
 
 @runtime_checkable

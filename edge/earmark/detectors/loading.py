@@ -4,12 +4,18 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from earmark.config.rules import EVERY_CLASS
-from earmark.config.schema import MAX_MODELS, Config, RuleConfig
+from earmark.config.rules import EVERY_CLASS, merged_changes
+from earmark.config.schema import MAX_MODELS, Config, NamedInputConfig, RuleConfig
 from earmark.detectors.base import BuildOptions, Detector
 from earmark.detectors.class_names import known_names, labels_named, names_model, with_expected
 from earmark.detectors.kinds import kind_of
-from earmark.detectors.rules import sets_thresholds, with_changes
+from earmark.detectors.rules import (
+    LevelRule,
+    check_calibrated,
+    least_levels,
+    sets_thresholds,
+    with_changes,
+)
 from earmark.errors import SettingError
 from earmark.inference.store import Model, load_model
 from earmark.support.names import check_known
@@ -19,11 +25,27 @@ _log = logging.getLogger(__name__)
 
 def load_models(names: Iterable[str], config: Config) -> list[Model]:
     """Each with the config's settings for its kind."""
+    names = list(names)
     models = [kind_of(model.card).configure(model, config) for model in map(load_model, names)]
     if config.classifier.species_list and not any(x.card.scientific_names for x in models):
         fix = "Add `--model birdnet`. For other models, use --classes."
         raise SettingError("There is a species list, but no model names species", fix)
+    _check_calibrations(dict(zip(names, models, strict=True)), config)
     return models
+
+
+def _check_calibrations(models: Mapping[str, Model], config: Config) -> None:
+    """Refuse a least level in dB(A) for a class that an uncalibrated input listens for."""
+    for own in config.inputs or [NamedInputConfig(calibration_db=config.input.calibration_db)]:
+        rules = merged_changes(config.rules, own.rules)
+        if own.calibration_db is not None or not any(map(least_levels, rules.values())):
+            continue
+        classes = config.classes if own.classes is None else own.classes
+        whose = f"the input {own.name!r}" if own.name else "the input"
+        for card in (x.card for name, x in models.items() if name in (own.models or config.models)):
+            heard = set(labels_named(classes, [card]) if classes else card.labels)
+            changed = with_changes(card, rules).classes
+            check_calibrated((x for x in changed if x.label in heard), None, whose)
 
 
 def build_detector(model: Model, options: BuildOptions) -> Detector:
@@ -66,7 +88,17 @@ def load_detectors(
                 "%s has none of the classes, so it is not run. Add %r to them for all its own."
             )
             _log.warning(message, card.name, card.name)
+    for detector in detectors:
+        _say_what_no_level_binds(detector, rules)
     return detectors
+
+
+def _say_what_no_level_binds(detector: Detector, rules: Mapping[str, RuleConfig]) -> None:
+    if any(least_levels(rules[name]) for name in (EVERY_CLASS, detector.name) if name in rules):
+        for rule in detector.rules:
+            if rule.always_reported and not isinstance(rule, LevelRule):
+                message = "%s is reported at any level, unless its own rule sets a least one."
+                _log.info(message, rule.label)
 
 
 def describe(detectors: Sequence[Detector], asked_for: str) -> str:

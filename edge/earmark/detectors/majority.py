@@ -81,7 +81,18 @@ class MajorityVote:
             return []
         score = votes / (2 * self._half_steps + 1)
         onset_sample = self._current_since * self._step_samples
-        return [EventUpdate(self._labels[column], score, onset_sample, offset_sample)]
+        reached = self._reached_sample if offset_sample is None else None
+        label = self._labels[column]
+        return [EventUpdate(label, score, onset_sample, offset_sample, reached_sample=reached)]
+
+    @property
+    def _reached_sample(self) -> int:
+        steps = self._steps_out if self._leader == self._current else self._leader_since
+        return steps * self._step_samples
+
+    def reached_samples(self) -> dict[str, int]:
+        label = self._labels.get(self._current)
+        return {label: self._reached_sample} if label else {}
 
     def latest_scores(self) -> np.ndarray:
         shares: np.ndarray = np.array(self._counts) / max(1, len(self._window))

@@ -22,6 +22,9 @@ class Decoder(Protocol):
 
     def finish(self, end_sample: int, scores: Int8s) -> list[EventUpdate]: ...
 
+    def reached_samples(self) -> dict[str, int]:
+        """Say, by label, how far each open event is settled."""
+
     def latest_scores(self) -> np.ndarray:
         """From 0 to 1, by output column. For display only."""
 
@@ -100,6 +103,10 @@ class NeuralDetector(CardDetector, ABC):
     def samples_wanted(self) -> int:
         """Count those that must come before it can decide more. Any detector may offer this."""
         return self._scorer.samples_wanted
+
+    @property
+    def reached_samples(self) -> dict[str, int]:
+        return self._decoder.reached_samples()
 
     def push(self, samples: Floats) -> list[EventUpdate]:
         scores = self._scorer.push(check_samples(samples))

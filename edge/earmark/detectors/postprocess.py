@@ -102,6 +102,11 @@ class ClassTracker:
                 return [start]
         return []
 
+    @property
+    def reached_sample(self) -> int:
+        """How far the open event is settled. It is 0 if none is."""
+        return self._run.offset_sample if self._run and self._run.confirmed else 0
+
     def end_at(self, end_sample: int) -> None:
         """The audio stops there, though more steps may be pushed."""
         self._end_sample = end_sample
@@ -121,7 +126,7 @@ class ClassTracker:
         if offset - onset < self._min_duration:
             return None
         self._claim, self.idle = _Claim(span[0] // self._step_samples, row[0], span), False
-        return self._update(row[0], onset)
+        return self._update(row[0], onset, reached_sample=offset)
 
     def _settle(self, step: int, row: Row, updates: list[EventUpdate]) -> None:
         claim = self._claim if self._claim and self._claim.step == step else None
@@ -145,7 +150,7 @@ class ClassTracker:
         qualifies = is_long and run.steps_above >= self._min_steps
         if not run.confirmed and (claim or qualifies):
             if not self._claim:
-                updates.append(self._update(run.peak, run.onset_sample))
+                updates.append(self._update(run.peak, run.onset_sample, reached_sample=offset))
             run.confirmed, self._claim = True, None
 
     def _is_gap(self, run: _Run, sample: int) -> bool:
@@ -161,10 +166,16 @@ class ClassTracker:
         return onset, max(onset + 1, min(origin + end, limit))
 
     def _update(
-        self, level: int, onset_sample: int, offset_sample: int | None = None
+        self,
+        level: int,
+        onset_sample: int,
+        offset_sample: int | None = None,
+        reached_sample: int | None = None,
     ) -> EventUpdate:
         score = self._quantization.value_of(level)
-        return EventUpdate(self._label, score, onset_sample, offset_sample)
+        return EventUpdate(
+            self._label, score, onset_sample, offset_sample, reached_sample=reached_sample
+        )
 
 
 class PostProcessor:
@@ -176,7 +187,7 @@ class PostProcessor:
         self._trackers = {
             column: ClassTracker(rule, timing, quantization) for column, rule in rules.items()
         }
-        self._quantization = quantization
+        self._rules, self._quantization = rules, quantization
         self._latest = np.full((1, 1 + max(rules)), quantization.zero_point)  # by lag and column
         self._step = 0
 
@@ -192,6 +203,9 @@ class PostProcessor:
         if len(presence):
             self._latest = presence[-1]
         return updates
+
+    def reached_samples(self) -> dict[str, int]:
+        return {self._rules[x].label: each.reached_sample for x, each in self._trackers.items()}
 
     def latest_scores(self) -> np.ndarray:
         return self._quantization.dequantize(self._latest[0])

@@ -9,6 +9,8 @@ from earmark.inference.card import ClassRule
 from earmark.inference.store import GENERAL, GENERAL_QUICK, Model, load_model
 
 GUARD_NAME = ""  # which no card can have
+# Before a model's name, it marks speech that counts for privacy but may be too quiet to report.
+UNREPORTED_PREFIX = "\0"
 # When a classifier reports one of YAMNet's or BirdNET's names for it, that counts as well.
 SPEECH_LABELS = frozenset({
     SPEECH, "Speech", "Child speech, kid speaking", "Conversation", "Narration, monologue",

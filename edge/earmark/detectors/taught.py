@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from earmark.detectors.base import Detector, check_samples
+from earmark.detectors.base import Detector, check_samples, reached_samples
 from earmark.detectors.lesson import Lesson, pack
 from earmark.detectors.neural import SharesScores
 from earmark.events import SPEECH, EventUpdate, LessonMatch
@@ -79,6 +79,10 @@ class TaughtDetector:
     @property
     def samples_wanted(self) -> int:
         return self._turn_samples - self._position % self._turn_samples
+
+    @property
+    def reached_samples(self) -> dict[str, int]:
+        return reached_samples(self._inner)
 
     def push(self, samples: Floats) -> list[EventUpdate]:
         samples, updates = check_samples(samples), []
@@ -171,7 +175,8 @@ class TaughtDetector:
         end = self._judged(
             replace(event.start, offset_sample=cut), replace(event, last=event.first)
         )
-        event.start, event.is_cut = replace(now, onset_sample=cut), True
+        event.start = replace(now, onset_sample=cut, reached_sample=self._position)
+        event.is_cut = True
         event.first = event.last = packed
         return [end, self._begin(event, is_held_back=False)]
 

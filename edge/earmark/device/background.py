@@ -7,6 +7,7 @@ import threading
 import time
 from collections import deque
 
+from earmark.audio.level_log import LevelLog
 from earmark.detection import Detection
 from earmark.detectors.base import Detector
 from earmark.device.input_health import InputHealth
@@ -28,8 +29,16 @@ class BackgroundPipeline:
     source waits for the model. The thread lives from a `push` until `interrupt` or `abandon`.
     """
 
-    def __init__(self, detector: Detector, rate_hz: int, live: bool, health: InputHealth) -> None:
-        self._pipeline = Pipeline([detector], rate_hz)
+    def __init__(
+        self,
+        detector: Detector,
+        rate_hz: int,
+        live: bool,
+        health: InputHealth,
+        log: LevelLog | None = None,
+        calibration_db: float | None = None,
+    ) -> None:
+        self._pipeline = Pipeline([detector], rate_hz, log, calibration_db)
         self._detector, self._rate_hz, self._live, self._health = detector, rate_hz, live, health
         self._news = threading.Condition()
         self._waiting: deque[tuple[Floats, float]] = deque()  # each with its uptime

@@ -11,7 +11,7 @@ from earmark.audio.source import BLOCK_VALUES
 from earmark.config.schema import ClipsConfig
 from earmark.detection import Detection
 from earmark.detectors.base import Detector
-from earmark.detectors.privacy import SPEECH_LABELS, SPEECH_MARGIN_S
+from earmark.detectors.privacy import SPEECH_LABELS, SPEECH_MARGIN_S, UNREPORTED_PREFIX
 from earmark.events import SPEECH
 from earmark.recordings.flac import ClipAudio
 from earmark.support.arrays import Floats
@@ -97,6 +97,14 @@ class ClipCutter:
             self._keep_if_full(pending)
         while self._spoken and self._spoken[0][1] < self._now_s - 2 * self._history_s:
             self._spoken.popleft()
+
+    def end_unreported_speech(self) -> None:
+        """The models have failed, so nothing else will end it."""
+        self.note_speech([
+            Detection(model, label, 1.0, since_s, self._now_s)
+            for (model, label), since_s in self._speaking_since_s.items()
+            if model.startswith(UNREPORTED_PREFIX)
+        ])  # fmt: skip
 
     def _keep_if_full(self, pending: _Pending) -> None:
         """Copy out a clip that has reached its full length, before the history moves on."""

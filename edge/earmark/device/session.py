@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 from msgspec.structs import replace
 
-from earmark.audio.convert import Mixer
+from earmark.audio.convert import Mixer, only_channel
 from earmark.audio.source import Block, Source
 from earmark.config.schema import ClipsConfig, Config
 from earmark.delivery.dispatcher import Dispatcher
 from earmark.detection import Detection
-from earmark.detectors.base import Detector, set_day
+from earmark.detectors.base import Detector, lateness_s, set_day
 from earmark.detectors.class_names import labels_named
-from earmark.detectors.privacy import GUARD_NAME
-from earmark.device.background import MAX_BACKLOG_S, BackgroundPipeline
+from earmark.detectors.privacy import GUARD_NAME, UNREPORTED_PREFIX
+from earmark.device.background import MAX_BACKLOG_S, MAX_BURST_S, BackgroundPipeline
 from earmark.device.clip_cutter import ClipCutter, report_delays_s
 from earmark.device.input_health import InputHealth
 from earmark.device.speech_guard import SpeechGuard
 from earmark.device.stream_clock import StreamClock
 from earmark.errors import AcceleratorError, ModelError
-from earmark.pipeline import Detecting, Pipeline
+from earmark.pipeline import Detecting, Pipeline, with_levels
 from earmark.settings.snapshot import DetectorSet
 from earmark.sources.input import array_of
 from earmark.support.arrays import Floats
@@ -63,7 +63,10 @@ class Session:
 
             self._bearings = bearings.BearingTracker(array, source, config.input.channel)
         health.array, health.array_problem = array, None
-        self._mixer = Mixer(source.name, source.rate_hz, None if array else config.input.channel)
+        self._channel = None if array else config.input.channel
+        self._mixer = Mixer(source.name, source.rate_hz, self._channel)
+        self._levels = health.levels
+        self._level_log = self._levels.open(config.input.name or source.name, source.rate_hz)
         self._clock = StreamClock(uptime_s(), source.live)
         self._sounding: dict[tuple[str, str], Detection] = {}  # the starts, by model and label
         self._paused = self._resting = self._has_failed = False
@@ -90,12 +93,17 @@ class Session:
     def _make_pipelines(self) -> None:
         source, detectors = self._source, self._detectors.detectors
         slow = [each for each in detectors if each.name in self._detectors.slow_models]
+        log, calibration_db = self._level_log, self._detectors.config.input.calibration_db
+        log.exact_s = max(log.exact_s, lateness_s(detectors) + MAX_BURST_S * bool(slow))
+        self._levels.calibrate(calibration_db)
         self._background = [
-            BackgroundPipeline(each, source.rate_hz, source.live, self._health) for each in slow
+            BackgroundPipeline(each, source.rate_hz, source.live, self._health, log, calibration_db)
+            for each in slow
         ]
         quick = [each for each in detectors if each not in slow]
         quick += self._guard.join(quick, self._position) if self._guard else []
-        self._pipelines: list[Detecting] = [Pipeline(quick, source.rate_hz), *self._background]
+        foreground = Pipeline(quick, source.rate_hz, log, calibration_db)
+        self._pipelines: list[Detecting] = [foreground, *self._background]
         for pipeline in self._pipelines:
             pipeline.interrupt(self._position)
         set_day(detectors, self._day)
@@ -123,18 +131,28 @@ class Session:
             # A file has no time of day, so it is heard whole.
             self._follow_clock()
         self._paused = False
+        frames = only_channel(frames, self._source.name, self._channel)
         if self._resting:
             self._interrupt(len(samples))
-        elif self._bearings:
-            self._push_with_bearings(self._bearings, samples, microphones)
         else:
-            self._push(samples)
+            self._measure(frames, block.is_gap)
+            if self._bearings:
+                self._push_with_bearings(self._bearings, samples, microphones)
+            else:
+                self._push(samples)
         heard_uptime_s = self._clock.uptime_at_s(self._position_s)
         self._dispatcher.note_heard(self._config.input.name, heard_uptime_s)
         if not self._resting:
             self._health.tap.hear(samples, self._source.rate_hz)
-        self._health.note_block(block, samples, time.perf_counter() - began_s, self._resting)
+        self._health.note_block(block, frames, time.perf_counter() - began_s, self._resting)
         self._announce_health()
+
+    def _measure(self, frames: Floats, is_gap: bool) -> None:
+        """Levels are taken before the mixer, which may cancel a sound or turn it down."""
+        if is_gap:
+            self._levels.skip(len(frames))
+        else:
+            self._levels.hear(frames, self._mixer.peak, self._clock.uptime_at_s(self._position_s))
 
     def _push(self, samples: Floats) -> None:
         if self._cutter:
@@ -200,6 +218,7 @@ class Session:
         """The audio has stopped, for now or for good: every open event gets its end."""
         self._paused = True
         self._announce_health()
+        self._levels.pause()
         self._interrupt(0)
 
     @property
@@ -225,6 +244,8 @@ class Session:
             self._detect(lambda pipeline: pipeline.interrupt(skipped_samples), is_last=True)
         finally:
             self._position += skipped_samples
+            if skipped_samples:
+                self._levels.skip(skipped_samples)
             if self._cutter:
                 self._cutter.skip(skipped_samples)
             if self._bearings:
@@ -242,19 +263,28 @@ class Session:
             raise
 
     def _give_up_detectors(self, is_last: bool) -> None:
-        self._has_failed, now_s = True, self._position_s
+        self._has_failed = True
         if self._guard:
             self._guard.note_failure()
         for pipeline in self._background:
             pipeline.abandon()
-        self._report([replace(start, offset_s=now_s) for start in self._sounding.values()], is_last)
+        if self._cutter:
+            self._cutter.end_unreported_speech()
+        self._report([self._ended_now(start) for start in self._sounding.values()], is_last)
+
+    def _ended_now(self, start: Detection) -> Detection:
+        end = replace(start, offset_s=self._position_s)
+        span = round(start.onset_s * self._source.rate_hz), self._position
+        return with_levels(end, self._level_log, *span, self._levels.calibration_db)
 
     def _report(self, detections: list[Detection], is_last: bool) -> None:
         cutter = self._cutter
         withheld_before = cutter.withheld if cutter else 0
         if cutter:
             cutter.note_speech(detections)
-        for detection in (each for each in detections if each.model != GUARD_NAME):
+        for detection in detections:
+            if detection.model == GUARD_NAME or detection.model.startswith(UNREPORTED_PREFIX):
+                continue
             audio = cutter.cut(detection, is_last) if cutter else None
             located = self._bearings.locate(detection) if self._bearings else detection
             self._dispatcher.send(self._dated(self._with_id(located)), audio, not self._source.live)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from earmark.device.input_health import InputHealth
+from earmark.device.levels import InputLevels
 from earmark.errors import SettingError
 from earmark.messages.health import InputReport
 
@@ -26,12 +27,25 @@ def meter_lines(inputs: Sequence[InputHealth], columns: int, rows: int) -> list[
         scores = {label: x for detector in each.detectors for label, x in detector.scores().items()}
         if len(scores) > room:
             scores = dict(heapq.nlargest(room, scores.items(), key=lambda pair: pair[1]))
-        lines += _lines_of(report.input if len(inputs) > 1 else "level", report, scores, columns)
+        title = report.input if len(inputs) > 1 else "level"
+        lines += _lines_of(title, report, _remarks(each.levels), scores, columns)
     return lines[:rows]
 
 
-def _lines_of(title: str, health: InputReport, scores: dict[str, float], columns: int) -> list[str]:
-    width = max(1, min(50, columns - _NAME_WIDTH - 14))
+def _remarks(levels: InputLevels) -> str:
+    """They keep their width, so that the bars do."""
+    clips, calibration_db = " clips" if levels.is_clipping else "", levels.calibration_db
+    if calibration_db is None:
+        return f"{clips:6}"
+    level_db = levels.weighted_level()
+    weighted = "" if level_db is None else f", {level_db + calibration_db:.0f} dB(A)"
+    return f"{weighted + clips:17}"
+
+
+def _lines_of(
+    title: str, health: InputReport, remarks: str, scores: dict[str, float], columns: int
+) -> list[str]:
+    width = max(1, min(50, columns - _NAME_WIDTH - 12 - len(remarks)))
 
     def line(name: str, share: float, text: str) -> str:
         filled = round(min(max(share, 0), 1) * width)
@@ -42,7 +56,7 @@ def _lines_of(title: str, health: InputReport, scores: dict[str, float], columns
     if level is None:
         top = line(title, 0, "no signal" if health.healthy else health.state)
     else:
-        top = line(title, 1 - level / _FLOOR_DBFS, f"{level:.0f} dBFS")
+        top = line(title, 1 - level / _FLOOR_DBFS, f"{level:.0f} dBFS{remarks.rstrip()}")
     return [top, *(line(label, score, f"{score:.2f}") for label, score in scores.items())]
 
 

@@ -17,6 +17,8 @@ from earmark.detectors.class_names import class_labels, labels_named, names_mode
 from earmark.detectors.kinds import kind_of
 from earmark.detectors.lesson import Example, Lesson
 from earmark.detectors.loading import load_detectors, load_models
+from earmark.detectors.rules import check_calibrated
+from earmark.events import Event
 from earmark.inference.card import EVERY_WEEK
 from earmark.inference.store import Model
 from earmark.pipeline import find_events
@@ -54,6 +56,7 @@ class Job:
     guard: Model | None = None  # finds the speech that must not be saved
     ranges: Ranges = field(default_factory=dict)  # if the sites have places of their own
     unreported: tuple[str, ...] = ()  # the labels that no score makes precise enough
+    calibration_db: float | None = None
 
     @cached_property
     def fingerprint(self) -> str:
@@ -62,7 +65,7 @@ class Job:
         # Left out when unset, so that a journal from before they existed still matches.
         later = (sorted(self.rules.items()), self.channel, self.day, self.examples, self.hints)
         guard = self.guard and self.guard.card.to_json()
-        optional = filter(None, (*later, guard, self.ranges, self.unreported))
+        optional = filter(None, (*later, guard, self.ranges, self.unreported, self.calibration_db))
         settings = (VERSION, cards, self.classes, self.sensitivity, self.clips, *optional)
         return hashlib.sha256(repr(settings).encode(errors="replace")).hexdigest()
 
@@ -72,7 +75,9 @@ class Job:
             options = BuildOptions(
                 self.classes, self.accelerator, True, self.sensitivity, lesson, self.cores
             )
-            return load_detectors(self.models, options, self.rules)
+            detectors = load_detectors(self.models, options, self.rules)
+            check_calibrated((x for each in detectors for x in each.rules), self.calibration_db)
+            return detectors
 
         return list(loaded_once((self.fingerprint, self.accelerator, self.cores), load))
 
@@ -102,9 +107,10 @@ class Job:
             # A thread that waits for a pipe could not be stopped.
             reads_ahead = self.cores > 1 and item.path.is_file()
             heard = ReadAhead(watch, self.cores) if reads_ahead else watch
-            events = find_events(heard, detectors, self.channel)
+            spoken: list[Event] = []
+            events = find_events(heard, detectors, self.channel, self.calibration_db, spoken)
             source.check_length()
-            speech_s = find_speech(item.path, self.guard, events) if self.guard else []
+            speech_s = find_speech(item.path, self.guard, events + spoken) if self.guard else []
             events = [event for event in events if event.label not in self.unreported]
             clipped = without_speech(events, speech_s)
             if self.clips and clipped:

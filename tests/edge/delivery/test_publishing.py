@@ -34,7 +34,7 @@ def schema(name):
 
 def test_a_file_is_delivered_and_fits_the_schemas(tmp_path, scene_wav, broker, subscriber):
     config = tmp_path / "a.toml"
-    config.write_text("[clips]\nenabled = true\nclasses = ['horn']")
+    config.write_text("input.calibration_db = 120\n[clips]\nenabled = true\nclasses = ['horn']")
     result = earmark("run", "--config", config, "--input", scene_wav, "--broker", broker.url)
     assert (result.returncode, result.stdout) == (0, "")
     assert "MQTT 5" in result.stderr
@@ -42,6 +42,9 @@ def test_a_file_is_delivered_and_fits_the_schemas(tmp_path, scene_wav, broker, s
     assert phases(subscriber.decoded("event")) == SCRIPT_PHASES
     assert_scene_events(message_events(subscriber.events()))
     assert sum("clip" in event for event in subscriber.events()) == 1
+    for message in subscriber.decoded("event"):
+        assert -40 < message["level_dbfs"] < 0
+        assert ("leq_dba" in message) == ("max_dba" in message) == (message["phase"] == "end")
     for leaf in ("event", "health"):
         for message in subscriber.decoded(leaf):
             jsonschema.validate(message, schema(leaf))

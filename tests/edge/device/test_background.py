@@ -126,7 +126,7 @@ def test_hundreds_of_classes_do_not_flood_home_assistant(yamnet, tmp_path, broke
         device.feed(np.full(2 * RATE_HZ, -0.3, np.float32))
         subscriber.wait_for("active", **{"last sound": "Inside, small room"})
     names = [json.loads(message.payload)["name"] for message in subscriber.under("config")]
-    assert (len(names), "Last sound" in names, "Siren" in names) == (23, True, True)
+    assert (len(names), "Last sound" in names, "Siren" in names) == (24, True, True)
     with Device(*flags, "--classes=Cat", "--input=-", "--device-id=b"):
         assert subscriber.wait_for("active", Cat="OFF") == {"Cat": "OFF"}
     assert sum("/b/" in message.topic for message in subscriber.under("config")) <= 4

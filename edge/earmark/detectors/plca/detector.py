@@ -53,6 +53,10 @@ class PlcaDetector(CardDetector):
         self._heard = 0
         self._last_sample = 0.0
 
+    @property
+    def reached_samples(self) -> dict[str, int]:
+        return self._decoder.reached_samples()
+
     def push(self, samples: Floats) -> list[EventUpdate]:
         samples = check_samples(samples)
         if len(samples):

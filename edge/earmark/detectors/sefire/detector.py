@@ -96,7 +96,9 @@ class SegmentDetector(CardDetector):
                 onset, offset = (
                     round(s * self.sample_rate_hz) for s in (segment.onset_s, segment.offset_s)
                 )
-                updates.append(EventUpdate(segment.label, segment.score, onset))
+                updates.append(
+                    EventUpdate(segment.label, segment.score, onset, reached_sample=offset)
+                )
                 updates.append(EventUpdate(segment.label, segment.score, onset, offset))
         return updates
 

@@ -50,6 +50,13 @@ class WindowDecoder:
         self._trackers, self._step = {}, 0
         return self._with_whole_windows(ends, heard_samples)
 
+    def reached_samples(self) -> dict[str, int]:
+        return {
+            self._rules[column].label: tracker.reached_sample + self._overlap_samples
+            for column, tracker in self._trackers.items()
+            if tracker.reached_sample
+        }
+
     def _new_tracker(self, rule: ClassRule) -> ClassTracker:
         """A tracker counts in steps, which are shorter than windows by the overlap."""
         overlap_s = self._overlap_samples / self._timing.sample_rate_hz
@@ -61,11 +68,12 @@ class WindowDecoder:
         return ClassTracker(in_steps, self._timing, _FINE, self._min_windows)
 
     def _with_whole_windows(self, updates: list[EventUpdate], limit: int) -> list[EventUpdate]:
+        def later(sample: int | None) -> int | None:
+            return sample and min(sample + self._overlap_samples, limit)
+
         return [
             dataclasses.replace(
-                x, offset_sample=min(x.offset_sample + self._overlap_samples, limit)
+                x, offset_sample=later(x.offset_sample), reached_sample=later(x.reached_sample)
             )
-            if x.offset_sample
-            else x
             for x in updates
         ]

@@ -50,6 +50,10 @@ class WindowedDetector(CardDetector):
         columns = np.flatnonzero(self._weeks >> self._week & 1).tolist()
         return tuple(self._rules[column].label for column in columns if column in self._rules)
 
+    @property
+    def reached_samples(self) -> dict[str, int]:
+        return self._decoder.reached_samples()
+
     def push(self, samples: Floats) -> list[EventUpdate]:
         samples, updates = check_samples(samples), []
         window, step = self._window, self._card.step_samples
