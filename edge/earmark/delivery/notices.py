@@ -145,7 +145,8 @@ class Notices(Sink):
             queue = NoticeQueue(target, name, device, outbox, wake)
             self._alerts.append(_Alert(choice, target, queue, addresses))
         self.select(selection)
-        for key, post in outbox.posts.by_id.items():
+        # A queue starts on its first post at once, so that must not be a lesser one.
+        for key, post in sorted(outbox.posts.by_id.items(), key=lambda x: x[1].urgency != "urgent"):
             if not (alert := self._owner(post)):
                 _log.warning("An alert was dropped: its url is no longer in the config")
                 self._lost += 1

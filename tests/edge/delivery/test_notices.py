@@ -241,6 +241,15 @@ def test_after_a_restart_each_notice_goes_to_its_own_alert(
     assert (sink.backlog.alerts_waiting, sink.backlog.alerts_lost) == (0, lost)
 
 
+def test_after_a_restart_the_urgent_go_first(hook, running):
+    hook.usual_status = 503
+    with running(phone(hook), patience_s=0.01) as sink:
+        play(sink, (DOG, 0, 1), (SMOKE, 2, 3))
+    with Hook() as corrected, running(phone(corrected)):
+        wait_for(lambda: len(corrected.accepted) == 2, "both")
+    assert corrected.accepted[0].startswith(b"smoke_alarm")
+
+
 @pytest.mark.parametrize("release", ["50cfdc5", "7420fb1"])
 def test_posts_of_earlier_releases_are_delivered(hook, running, tmp_path, release):
     if release == "7420fb1":
