@@ -2,13 +2,16 @@
 
 import contextlib
 import hashlib
+import os
 import re
 import socket
 from pathlib import Path
 
 from earmark.errors import SettingError
+from earmark.support.files import write_atomically
 
 MAX_ID_LENGTH = 64
+ID_FILE_VARIABLE = "EARMARK_ID_FILE"
 _SERIALS = ("sys/firmware/devicetree/base/serial-number", "sys/devices/soc0/serial_number")
 
 
@@ -32,9 +35,23 @@ def check_device_id(device: str, role: str = "a device id") -> str:
 
 
 def default_device_id(root: Path = Path("/")) -> str:
-    """The host's name and a hash of its hardware, which a copied disk image does not carry."""
+    """The host's name and a hash of its hardware, which a copied disk image does not carry.
+
+    A container has a new name each time and sees no hardware, so it keeps a random id in a file.
+    """
+    if kept := os.environ.get(ID_FILE_VARIABLE):
+        return _kept_id(Path(kept))
     host = re.sub(r"[^a-z0-9-]", "", socket.gethostname().lower().partition(".")[0])[:40]
     return f"{host or 'earmark'}-{_digest(_hardware_mark(root))}"
+
+
+def _kept_id(path: Path) -> str:
+    if not os.path.lexists(path):
+        write_atomically(path, f"earmark-{os.urandom(4).hex()}\n".encode())
+    if not (device := _read(path).strip()):
+        fix = "Let this user read it, write the id in it, or set device_id."
+        raise SettingError(f"Cannot read the device's id from {path}", fix)
+    return check_device_id(device)
 
 
 def _hardware_mark(root: Path) -> str:

@@ -1,0 +1,1 @@
+"""What the container image runs for the compose file and for the Home Assistant add-on."""
