@@ -18,7 +18,8 @@ test: lint bytecode
 
 # What is too slow for every change: installs, emulation, systemd and repeated training.
 test-release: bytecode
-	tools/need-packages firefox-esr openssh-server openssh-client e2fsprogs
+	tools/need-packages firefox-esr openssh-server openssh-client e2fsprogs \
+		buildah bubblewrap mmdebstrap iproute2
 	$(PYTEST) -n 2 -m release
 
 quick: lint bytecode

@@ -45,6 +45,7 @@ def pytest_runtest_setup(item):
 def _own_environment(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(state := tmp_path_factory.mktemp("state")))
     monkeypatch.setenv("XDG_CACHE_HOME", f"{state}-cache")
+    monkeypatch.setenv("EARMARK_MODELS_DIR", f"{state}-models")
     for name in ("NOTIFY_SOCKET", "STATE_DIRECTORY", "EARMARK_MQTT_PASSWORD", "EARMARK_WEB_TOKEN"):
         monkeypatch.delenv(name, raising=False)
 

@@ -59,6 +59,7 @@ USED_BY = {
 OWNERS = {
     "pyaudio": {"earmark.sources.capture"},
     "av": {"earmark.audio.ffmpeg"},
+    "apprise": {"earmark.delivery.apprise_target"},
     "gpiozero": {"earmark.delivery.pins"},
     "tensorflow": set(),
     "keras": set(),
