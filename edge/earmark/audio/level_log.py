@@ -25,9 +25,9 @@ _SINE_DB = 10 * math.log10(2)  # from the power of a full-scale sine up to 0 dBF
 _CELL_S, _CELL_MULTIPLE = 0.008, 32
 _FAST_STEPS = 4  # in a cell. With one, the briefest sounds would read up to 0.3 dB too low.
 # Audio is summed up in batches, since calling NumPy costs more than the sums do.
-_BATCH_SAMPLES = 32_000
+_BATCH_SAMPLES = 24_000
 _AGE_TO_WIDTH = 64  # a joined cell is at most this share of its age
-_SPARE_CELLS = 1_000  # that come between two joinings
+_SPARE_CELLS = 700  # that come between two joinings, at least
 _PINNED_S = 2.0  # on each side, since an end may correct its start's onset
 
 # The rows of the table. The last two are of the A-weighted signal, and NaN where it was off.
@@ -235,23 +235,36 @@ class LevelLog:
         table[_FASTEST] = np.maximum.reduceat(fast.push(energies), steps, axis=1)
 
     def _join_old_cells(self, coming: int) -> None:
+        """Make room. It works in place if it can, which spares a small device's memory."""
+        kept, used = np.flatnonzero(self._cells_that_stay()), self._used
+        count = self._used = len(kept)
+        self._starts[:count] = self._starts[kept]
+        self._counts[:count] = np.add.reduceat(self._counts[:used], kept)
+        for number, row in enumerate(self._table):
+            join = np.maximum if number == _FASTEST else np.add
+            row[:, :count] = join.reduceat(row[:, :used], kept, axis=1)
+        spare = max(_SPARE_CELLS, count // 8)
+        if count + coming + spare > len(self._starts):
+            size = count + coming + spare + spare // 2
+            self._starts = _widened(self._starts, size)
+            self._counts = _widened(self._counts, size)
+            self._table = _widened(self._table, size)
+
+    def _cells_that_stay(self) -> np.ndarray:
+        """The others join the cell before them."""
         starts, cells_per_s = self._starts[: self._used], self.rate_hz / self._cell
-        ages = self._block_began / self._cell - starts
-        # A cell joins the one before it unless a line of a grid that widens with age parts them.
-        widths = np.ldexp(0.5, np.frexp(ages / _AGE_TO_WIDTH)[1])
-        stays = ages <= self.exact_s * cells_per_s
-        stays[1:] |= starts[1:] // widths[1:] > starts[:-1] // widths[1:]
-        stays[:1] = True
+        now, stays = self._block_began / self._cell, np.ones(len(starts), bool)
+        # Old ones stay only where a line parts them, of a grid that widens with age.
+        old = starts[: bisect_left(starts, now - self.exact_s * cells_per_s)]
+        widths = np.ldexp(0.5, np.frexp((now - old[1:]) / _AGE_TO_WIDTH)[1])
+        stays[1 : len(old)] = old[1:] // widths > old[:-1] // widths
         reach = _PINNED_S * cells_per_s
         for place in (x / self._cell for positions in self._pins.values() for x in positions):
             stays[bisect_left(starts, place - reach) : bisect_left(starts, place + reach)] = True
-        kept = np.flatnonzero(stays)
-        old_counts, old_table = self._counts[: self._used], self._table[..., : self._used]
-        size = len(kept) + coming + max(_SPARE_CELLS, len(kept) // 4)
-        self._starts, self._counts = np.zeros(size), np.zeros(size)
-        self._table, self._used = np.zeros((*old_table.shape[:2], size)), len(kept)
-        self._starts[: len(kept)] = starts[kept]
-        np.add.reduceat(old_counts, kept, out=self._counts[: len(kept)])
-        for number, (old, new) in enumerate(zip(old_table, self._table, strict=True)):
-            join = np.maximum if number == _FASTEST else np.add
-            join.reduceat(old, kept, axis=1, out=new[:, : len(kept)])
+        return stays
+
+
+def _widened(values: np.ndarray, size: int) -> np.ndarray:
+    wider = np.zeros((*values.shape[:-1], size))
+    wider[..., : values.shape[-1]] = values
+    return wider
