@@ -142,6 +142,7 @@ class Batch:
             cores=1 if self.scheduler else cores_for_each(items, jobs),
             ranges=ranges,
             unreported=unreported,
+            calibration_db=config.input.calibration_db,
         )
         detectors = job.detectors()
         # An accelerator has one user at a time, and only this process holds the pipe.

@@ -198,3 +198,10 @@ def test_a_file_without_a_least_level_imports_nothing_that_measures(scene_wav):
     assert [
         x for x in modules if x.startswith("earmark") and ("level" in x or "weighting" in x)
     ] == []
+
+
+def test_detect_takes_its_calibration_from_the_config(sirens, tmp_path):
+    (config := tmp_path / "a.toml").write_text("input.calibration_db = 100")
+    flags = ("--config", config, "--classes=siren", "--threshold", "siren.min_level_dba=75")
+    (event,) = table_events(invoke(detect, sirens[0], *flags))
+    assert 14 < event.onset_s < 15
