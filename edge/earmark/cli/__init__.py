@@ -47,7 +47,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         command: click.Command | None
         if cmd_name in _OWN_COMMANDS:
-            with lasting_imports():
+            with lasting_imports(saves_memory=cmd_name == "run"):
                 command = getattr(import_module(f"earmark.cli.{cmd_name}"), cmd_name)
         else:
             from importlib.metadata import entry_points
