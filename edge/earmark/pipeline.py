@@ -140,7 +140,9 @@ def with_levels(
     detection: Detection, log: "LevelLog", onset: int, stop: int, calibration_db: float | None
 ) -> Detection:
     """Measure it between two positions. The log keeps a start's onset in mind until the end."""
-    levels = log.measure(onset, stop)
+    # A start may reach the very last sample, and then only some blocks would bring a later edge.
+    last = stop if detection.is_start else log.nearest_edge(stop)
+    levels = log.measure(log.nearest_edge(onset), last)
     log.pin((detection.model, detection.label), *((onset, stop) if detection.is_start else ()))
     dbfs, leq_dba, max_dba = levels.shown(None if detection.is_start else calibration_db)
     return replace(detection, level_dbfs=dbfs, leq_dba=leq_dba, max_dba=max_dba)

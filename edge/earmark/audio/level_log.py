@@ -119,6 +119,10 @@ class LevelLog:
             if not positions:
                 del self._pins[key]
 
+    def nearest_edge(self, position: int) -> int:
+        """Round to the grid. A crash can have a good part of its energy in one cell."""
+        return (position + self._cell // 2) // self._cell * self._cell
+
     def measure(self, start: int, stop: int) -> Levels:
         """If none of it was heard, it has the level of digital silence, and no `heard_s`."""
         with self._lock:
@@ -151,7 +155,8 @@ class LevelLog:
         A window has `length` samples, or fewer so that it begins no sooner than `onset`.
         """
         with self._lock:
-            cells = self._cells(max(onset, stops.start - length), stops.stop)
+            edge = self.nearest_edge(onset)
+            cells = self._cells(max(edge, stops.start - length), stops.stop)
             starts, counts = self._starts[cells], self._counts[cells]
             if not len(starts):
                 return None
@@ -171,8 +176,8 @@ class LevelLog:
                 is_loud &= means[_ENERGY].max(axis=0) >= 10 ** ((least_leq_db - _SINE_DB) / 10)
             if not is_loud[found := is_loud.argmax()]:
                 return None
-            first, end = int(starts[firsts[found]]), int(ends[found])
-            return max(onset, first * self._cell), end * self._cell
+            first = int(starts[firsts[found]]) * self._cell
+            return first if first > edge else onset, int(ends[found]) * self._cell
 
     def _cells(self, start: int, stop: int) -> slice:
         """Both edges go back to the grid, so the cell in progress is never needed."""

@@ -83,8 +83,8 @@ class LevelGate:
         if held := self._held.get(end.label):
             starts = self._if_grown(held, offset_sample)
         if held and not starts:
-            span = self._place(end.onset_sample), self._place(offset_sample)
-            is_loud = self._is_loud(end.label, *span)
+            offset = self._log.nearest_edge(self._place(offset_sample))
+            is_loud = self._is_loud(end.label, self._place(end.onset_sample), offset)
             self._forget(end.label)
             start = replace(end, offset_sample=None, reached_sample=offset_sample)
             return [start, end] if is_loud else []
@@ -111,9 +111,9 @@ class LevelGate:
         del self._held[label]
         self._log.pin((LevelGate, self._detector.name, label))
 
-    def _is_loud(self, label: str, start: int, stop: int) -> bool:
+    def _is_loud(self, label: str, onset: int, stop: int) -> bool:
         least_dbfs, least_leq_db = self._least[label]
-        levels = self._log.measure(start, stop)
+        levels = self._log.measure(self._log.nearest_edge(onset), stop)
         # Audio from before a calibration has no weighted level, and then nothing is held back.
         leq_db = math.inf if levels.leq_db is None else levels.leq_db
         return levels.level_dbfs >= least_dbfs and leq_db >= least_leq_db

@@ -104,6 +104,16 @@ def test_an_event_has_the_levels_of_its_own_span_however_late_it_comes(late_s, s
     assert (end.level_dbfs, end.leq_dba, end.max_dba) == (-22.6, 80.4, 83.0)
 
 
+@pytest.mark.parametrize("least", [{}, {"min_level_dbfs": -41}])
+def test_a_bang_just_outside_an_event_is_not_counted_nor_one_just_inside_missed(least):
+    """The onset and the offset both lie 1 ms before a line of the log's grid."""
+    before = tones((0.993, -70), (0.005, -10), (1.002, -40), (3, -70))
+    within = tones((1, -70), (0.993, -40), (0.005, -10), (3.002, -70))
+    for samples, expected in ((before, [-40, -40]), (within, [-40, -32.2])):
+        sent = Run(Scripted(0.999, 1.999, **least)).hear(samples).sent
+        assert [each.level_dbfs for each in sent] == pytest.approx(expected, abs=0.11)
+
+
 def test_without_a_calibration_there_is_no_weighted_level_even_while_the_page_asks():
     run = Run(Scripted(1, 2))
     assert run.levels.weighted_level() is None
