@@ -5,7 +5,6 @@ The outbox, the count of losses and all else that a backup does not hold stay as
 
 import os
 import secrets
-import shutil
 import time
 from collections import deque
 from collections.abc import Collection, Iterable
@@ -30,13 +29,18 @@ from earmark.errors import DeliveryError
 from earmark.support import moves
 from earmark.support.clock import ClockReading
 from earmark.support.files import check_room, flush, nearest_folder
-from earmark.support.state_dir import UNFINISHED_RESTORE, StateDirInUseError, hold_state_dir
+from earmark.support.state_dir import (
+    CLIP_STAGING,
+    RESTORE_STAGING,
+    UNFINISHED_RESTORE,
+    StateDirInUseError,
+    clear_restore_staging,
+    hold_state_dir,
+)
 
 _SET_ASIDE = "set-aside"
 _JOURNALS = tuple(f"{HISTORY}-{end}" for end in ("wal", "shm", "journal"))
-_STAGING, _COMMITTED = Path(".restore.partial"), Path(UNFINISHED_RESTORE)
-# The clips may have a disk of their own, and a rename cannot cross to it.
-_CLIP_STAGING = Path(CLIPS, ".restore")
+_STAGING, _COMMITTED = Path(RESTORE_STAGING), Path(UNFINISHED_RESTORE)
 _BLOCK_BYTES = 4_096
 
 
@@ -131,7 +135,7 @@ def _check_may_replace(folder: Path, replace: bool) -> None:
 
 
 def _staged(name: str, staging: Path) -> Path:
-    return _CLIP_STAGING / Path(name).name if _is_clip(name) else staging / name
+    return Path(CLIP_STAGING, Path(name).name) if _is_clip(name) else staging / name
 
 
 def _stage(backup: Backup, names: Collection[str]) -> None:
@@ -141,7 +145,7 @@ def _stage(backup: Backup, names: Collection[str]) -> None:
         if not os.access(name, os.W_OK | os.X_OK, effective_ids=True):
             cause = f"The state folder's owner may not change {Path(name).absolute()}"
             raise DeliveryError(cause, "Give it to that user with `chown -R`.")
-    _clear_staging()
+    clear_restore_staging()
     new = [name for name in names if not (_is_clip(name) and os.path.lexists(name))]
     clips = [name for name in new if _is_clip(name)]
     tops = dict.fromkeys(name.partition("/")[0] for name in new if not _is_clip(name))
@@ -159,16 +163,11 @@ def _stage(backup: Backup, names: Collection[str]) -> None:
         old = filter(os.path.lexists, dict.fromkeys((*STORES, *_JOURNALS, *tops)))
         away = {name: f"{_SET_ASIDE}/before-restore-{stamp}/{name}" for name in old}
         into = {str(_staged(name, _COMMITTED)): name for name in (*tops, *clips)}
-        plan = moves.Plan(_name(backup, names), [away, into], [str(_CLIP_STAGING)] if clips else [])
+        plan = moves.Plan(_name(backup, names), [away, into], [CLIP_STAGING] if clips else [])
         moves.commit(plan, _STAGING, _COMMITTED)
     finally:
         if not _COMMITTED.exists():
-            _clear_staging()
-
-
-def _clear_staging() -> None:
-    for folder in (_STAGING, _CLIP_STAGING):
-        shutil.rmtree(folder, ignore_errors=True)
+            clear_restore_staging()
 
 
 def _write(path: Path, blocks: Iterable[bytes], modified_ns: int) -> None:

@@ -45,12 +45,12 @@ def save_backup(
     try:
         _check_folder(folder, with_clips)
         _check_output(output, folder, replace)
+        remove_abandoned(output)  # first, since it may take the room that is needed
         # The list comes before the dates' record, which then knows of every clip in it.
         clips = live.sizes_in(CLIPS) if with_clips else {}
         _check_size(live, clips, folder, output.resolve().parent)
     except OSError as error:
         raise _unusable(error, folder) from error
-    remove_abandoned(output)
     with replacing(output) as partial:
         with (
             open(partial, "x+b", opener=lambda path, flags: os.open(path, flags, 0o600)) as file,
@@ -58,7 +58,7 @@ def save_backup(
         ):
             _give_to_sudoer(file.fileno())
             try:
-                _add_stores(writer, live, partial.parent)
+                _add_stores(writer, live, partial)
                 _add(writer, live, [CLIP_DATES, *clips] if clips else [])
                 if config:
                     with config.open("rb") as content:
@@ -120,9 +120,10 @@ def _give_to_sudoer(descriptor: int) -> None:
         os.fchown(descriptor, int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"]))
 
 
-def _add_stores(writer: BackupWriter, live: LiveFolder, scratch_parent: Path) -> None:
-    # Not in /tmp, which may be a small device's memory.
-    with tempfile.TemporaryDirectory(".partial", ".earmark-backup-", scratch_parent) as scratch:
+def _add_stores(writer: BackupWriter, live: LiveFolder, partial: Path) -> None:
+    # Not in /tmp, which may be a small device's memory. `remove_abandoned` knows it by its name.
+    ending = f".{os.getpid()}.partial"
+    with tempfile.TemporaryDirectory(ending, f"{partial.name}.", partial.parent) as scratch:
         if copy := live.copy_history(Path(scratch)):
             with copy.open("rb") as content:
                 writer.add(HISTORY, content)

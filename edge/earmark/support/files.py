@@ -34,14 +34,28 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def remove_abandoned(path: Path) -> None:
-    """What a killed process left of this file. It reads the whole folder."""
-    for other in path.resolve().parent.glob(f".{glob.escape(path.name[:180])}.*.partial"):
-        try:
-            os.kill(int(other.name.rsplit(".", 2)[1]), 0)
-        except ProcessLookupError:
-            other.unlink(missing_ok=True)
-        except (PermissionError, ValueError, OverflowError):
+    """Delete what a killed process left of this file, before writing it. It reads the whole folder.
+
+    That includes scratch folders of files, which are named as `replacing` names its own file.
+    """
+    target = path.resolve()
+    for other in target.parent.glob(f".{glob.escape(target.name[:180])}.*.partial"):
+        if not _has_ended(other.name.rsplit(".", 2)[1]):
             continue
+        if other.is_dir() and not other.is_symlink():
+            import shutil
+
+            shutil.rmtree(other, ignore_errors=True)
+        else:
+            other.unlink(missing_ok=True)
+
+
+def _has_ended(process_id: str) -> bool:
+    try:
+        os.kill(int(process_id), 0)
+    except (OSError, ValueError, OverflowError) as error:
+        return isinstance(error, ProcessLookupError)
+    return int(process_id) == os.getpid()  # in a container, each run can have the same id
 
 
 def nearest_folder(path: Path) -> Path:

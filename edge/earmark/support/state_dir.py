@@ -10,7 +10,9 @@ from pathlib import Path
 from earmark.errors import DeliveryError
 from earmark.support.identity import slug
 
-UNFINISHED_RESTORE = ".restore"
+# A restore writes its files to staging folders, and is committed when it renames the main one. The
+# clips have their own, since they may be on another disk.
+RESTORE_STAGING, CLIP_STAGING, UNFINISHED_RESTORE = ".restore.partial", "clips/.restore", ".restore"
 
 
 class StateDirInUseError(DeliveryError):
@@ -46,11 +48,21 @@ def hold_state_dir(folder: Path, finishes_restore: bool = True) -> Iterator[None
             raise StateDirInUseError(
                 f"Another Earmark is using {folder}", "Stop it, or give another --state-dir."
             ) from None
-        if finishes_restore and (folder / UNFINISHED_RESTORE).exists():
+        if finishes_restore and any(
+            (folder / name).exists() for name in (UNFINISHED_RESTORE, RESTORE_STAGING)
+        ):
             _finish_restore(folder)
         yield
     finally:
         os.close(descriptor)
+
+
+def clear_restore_staging() -> None:
+    """Delete, in the working folder, what a restore has written but not committed."""
+    import shutil
+
+    for name in (CLIP_STAGING, RESTORE_STAGING):
+        shutil.rmtree(name, ignore_errors=True)
 
 
 def _finish_restore(folder: Path) -> None:
@@ -59,8 +71,13 @@ def _finish_restore(folder: Path) -> None:
 
     try:
         with moves.working_in(folder):
+            is_committed = Path(UNFINISHED_RESTORE).exists()
             moves.finish(Path(UNFINISHED_RESTORE))
+            clear_restore_staging()
     except OSError as error:
         cause = f"Cannot finish the restore that was interrupted in {folder}: {error.strerror}"
         raise DeliveryError(cause, "Check its permissions and free space.") from error
-    logging.getLogger(__name__).warning("Finished the restore that was interrupted in %s.", folder)
+    message = "Finished the restore that was interrupted in %s."
+    if not is_committed:
+        message = "A restore into %s was interrupted before it changed anything. Run it again."
+    logging.getLogger(__name__).warning(message, folder)

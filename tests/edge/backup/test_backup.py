@@ -145,6 +145,38 @@ def test_a_backup_overwrites_nothing_unasked_and_a_failed_one_nothing_at_all(sou
     assert tree(source.parent) == before
 
 
+def test_a_backup_deletes_what_a_killed_one_left_even_with_its_process_id(source, monkeypatch):
+    copy_history, left = live_folder.LiveFolder.copy_history, {}
+
+    def copy_and_look(self, scratch):
+        copy = copy_history(self, scratch)
+        left.update({name: x for name, x in tree(source.parent).items() if name.startswith(".")})
+        return copy
+
+    monkeypatch.setattr(live_folder.LiveFolder, "copy_history", copy_and_look)
+    back_up(source)
+    assert any(name.endswith("/history.sqlite") for name in left)
+    running = f".backup.zip.{os.getppid()}.partial"
+    write(source.parent, left | {running: b""})
+    back_up(source, "--replace")
+    assert {path.name for path in source.parent.iterdir()} == {running, "backup.zip", "source"}
+
+
+def test_a_device_deletes_what_a_restore_had_staged_when_it_was_killed(
+    file, target, tmp_path, monkeypatch, caplog
+):
+    before, killed, commit = tree(target), tmp_path / "killed", moves.commit
+    monkeypatch.setattr(moves, "commit", lambda *x: (shutil.copytree(target, killed), commit(*x)))
+    restore(file, target, "--replace")
+    assert {name.partition("/")[0] for name in tree(killed).keys() - before} == {
+        ".restore.partial",
+        "clips",
+    }
+    with hold_state_dir(killed):
+        assert tree(killed) == before
+    assert "before it changed anything" in caplog.text
+
+
 def test_no_link_is_followed(source, tmp_path, caplog):
     write(tmp_path / "outside", {CLIP("a"): b"secret"})
     (source / "marks" / CLIP("a")).symlink_to(tmp_path / "outside" / CLIP("a"))
