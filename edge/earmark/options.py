@@ -100,7 +100,8 @@ model_options = together(
         "models",
         multiple=True,
         metavar="NAME|FILE",
-        help="A shipped model, birdnet, or a model's file. May be repeated.  [default: general]",
+        help="A shipped model, birdnet, yamnet, or a model's file. May be repeated.  "
+        "[default: general]",
     ),
     click.option(
         "--classes",

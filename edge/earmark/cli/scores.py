@@ -121,7 +121,7 @@ def scores(
 scores.params = [x for x in scores.params if x.name not in ("min_windows", "accelerator")]
 for _option in scores.params:
     if isinstance(_option, click.Option) and _option.name == "models":
-        _option.help = "A shipped model, birdnet, or a model's file.  [default: general]"
+        _option.help = "A shipped model, birdnet, yamnet, or a model's file.  [default: general]"
 
 
 @contextmanager

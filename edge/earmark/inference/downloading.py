@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 STALL_S = 60.0
 _BLOCK_BYTES = 2**16
 _REPACKED_GROWTH = 1.25
-_TRY_AGAIN = "Try again later, or give --mirror."
+_TRY_AGAIN = "Try again later, or name another server with --mirror."
 
 
 def get_model(model: Published, folder: Path, mirror: str | None, replace: bool) -> bool:
@@ -81,7 +81,7 @@ def _is_intact(path: Path, file: PinnedFile) -> bool:
 
 def _download(source: Source, into: IO[bytes]) -> None:
     limit_bytes = source.size_bytes * (_REPACKED_GROWTH if source.packing else 1)
-    _log.info("Downloading %.0f MB from %s", source.size_bytes / 1e6, source.url)
+    _log.info("Downloading %.1f MB from %s", source.size_bytes / 1e6, source.url)
     with tqdm(total=source.size_bytes, unit="B", unit_scale=True, disable=None) as bar:
         for block in _blocks(source.url):
             if into.tell() + len(block) > limit_bytes:
