@@ -128,6 +128,7 @@ class History(Sink):
         self._unwritten: deque[Detection] = deque(maxlen=_MAX_UNWRITTEN)
         self._awaits_clock, self._retry_at_s = True, 0.0
         self._was_opened = self._is_closed = self._has_noted_run = False
+        self.last_number = 0  # of the newest event that is written
         self._lost, self._write_problem = 0, ""
         self._damage_problem, self._damage_shown_until_s = "", 0.0
         with suppress(_UnusableError), self.transaction():
@@ -167,7 +168,7 @@ class History(Sink):
                     database.execute(
                         "UPDATE events SET offset_ms = onset_ms WHERE offset_ms IS NULL"
                     )
-            self._was_opened = True
+            self._was_opened, self.last_number = True, _last_number(database)
         return self._connection
 
     def _note_fault(self, error: sqlite3.Error) -> DeliveryError:
@@ -231,6 +232,8 @@ class History(Sink):
                     AND number <= (SELECT MAX(number) FROM events) - ?""",
                     (self._max_events,),
                 )
+                last_number = _last_number(database)
+            self.last_number = last_number
             self._has_noted_run |= bool(self._unwritten)
             self._unwritten.clear()
             self._awaits_clock &= not clock.synced
@@ -248,6 +251,10 @@ class History(Sink):
 
 class _UnusableError(DeliveryError):
     """For now."""
+
+
+def _last_number(database: sqlite3.Connection) -> int:
+    return int(database.execute("SELECT COALESCE(MAX(number), 0) FROM events").fetchone()[0])
 
 
 def _insert(database: sqlite3.Connection, event: Detection) -> None:

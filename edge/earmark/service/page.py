@@ -34,7 +34,7 @@ class Page:
         names = [each.input.name or "" for each in settings.file.input_configs]
         levels = {name: each.levels for name, each in zip(names, inputs, strict=True)}
         self._levels = LevelHistory(self._history, levels, settings.current.classes)
-        self._urgent = UrgentSounds(settings, inputs)
+        self._urgent = UrgentSounds(settings, inputs, self._history)
         self.sinks: list[Sink] = [self._urgent, self._levels, self._history]
 
     def serving(self, health: Callable[[], HealthMessage]) -> AbstractContextManager[None]:

@@ -1,14 +1,13 @@
 """Lets the origins of `web.shown_in` show a page in a frame, and lets people sign in there.
 
-Over plain HTTP, a browser keeps no cookie for a frame inside another site. Such a frame gets its
-key as the start of its path instead, which the page's relative links then carry. Unlike a cookie,
-a path is never added to another site's requests.
+Over plain HTTP, a browser keeps no cookie for a frame inside another site. Such a frame gets a key
+instead, which connection.js takes out of the address at once and then sends in a header. So no link
+and no printed page holds it, and no other site's request can have it added.
 """
 
 import re
-from collections.abc import Iterable, Sequence
-from urllib.parse import quote, urlencode
-from wsgiref.types import StartResponse, WSGIEnvironment
+from collections.abc import Sequence
+from urllib.parse import urlencode
 
 import flask
 from werkzeug import Response
@@ -17,9 +16,7 @@ from earmark.errors import SettingError
 
 # The hosts that a Content-Security-Policy can name, less its wildcards.
 _ORIGIN = re.compile(r"(https?://[a-z0-9-]+(?:\.[a-z0-9-]+)*(?::([0-9]{1,5}))?)/?", re.I | re.A)
-_KEYED_PATH = re.compile(r"/framed/([0-9a-f]+)(/.*)", re.S)
-_KEY = "earmark.frame_key"
-_TRIED = "cookie-tried"
+_KEY, _TRIED = "frame-key", "cookie-tried"
 
 
 def frame_ancestors(shown_in: Sequence[str]) -> str:
@@ -36,40 +33,26 @@ def frame_ancestors(shown_in: Sequence[str]) -> str:
     return " ".join(origins)
 
 
-def accept_keys(app: flask.Flask) -> None:
-    """Serves every route under /framed/KEY too. The key is not checked here."""
-    serve = app.wsgi_app
-
-    def take_key(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
-        if match := _KEYED_PATH.fullmatch(environ.get("PATH_INFO", "")):
-            environ[_KEY], environ["PATH_INFO"] = match.groups()
-        return serve(environ, start)
-
-    app.wsgi_app = take_key  # type: ignore[method-assign,assignment]
-
-
 def given_key() -> str:
-    return str(flask.request.environ.get(_KEY, ""))
-
-
-def plain_root() -> str:
-    """Returns the page's own address without any key. It is relative, for the sake of proxies."""
-    return "./" + "../" * (flask.request.path.count("/") - 1 + 2 * bool(given_key()))
-
-
-def next_step(has_token: bool, has_cookie: bool, key: str) -> Response | None:
-    """Leads a browser that has the token or the key to the address at which it can stay.
-
-    The caller sets the cookie on each redirect. Only a browser that does not send it back gets or
-    keeps the key, which therefore stays out of address bars and printed pages.
-    """
+    """Only the page itself is given for a key in the address, since it can send no header."""
     request = flask.request
-    kept = [x for x in request.args.items(multi=True) if x[0] not in ("token", _TRIED)]
-    path = "" if has_token else quote(request.path.lstrip("/"))
+    return request.headers.get(_KEY) or (request.path == "/" and request.args.get(_KEY)) or ""
+
+
+def is_code(path: str) -> bool:
+    """A frame sends no key when it loads scripts and styles, which are the same on every device."""
+    return path.startswith(("/static/", "/parts/"))
+
+
+def next_step(has_cookie: bool, key: str) -> Response:
+    """Leads a browser that has the token to the page.
+
+    The caller sets the cookie on each redirect, and only a browser that drops it gets the key.
+    """
+    given = list(flask.request.args.items(multi=True))
+    kept = [x for x in given if x[0] not in ("token", _TRIED, _KEY)]
     if has_cookie:
-        return flask.redirect(f"{plain_root()}{path}?{urlencode(kept)}".rstrip("?"), 303)
-    if _TRIED not in request.args:
-        return flask.redirect(f"?{urlencode([*request.args.items(multi=True), (_TRIED, 1)])}", 307)
-    if has_token:
-        return flask.redirect(f"{plain_root()}framed/{key}/?{urlencode([*kept, (_TRIED, 1)])}", 303)
-    return None
+        return flask.redirect(f"./?{urlencode(kept)}".rstrip("?"), 303)
+    if _TRIED not in flask.request.args:
+        return flask.redirect(f"?{urlencode([*given, (_TRIED, 1)])}", 307)
+    return flask.redirect(f"./?{urlencode([*kept, (_KEY, key)])}", 303)

@@ -18,14 +18,16 @@ from werkzeug.exceptions import HTTPException
 
 from earmark.config.web_address import Address, is_loopback
 from earmark.errors import DataError, EarmarkError, SettingError
+from earmark.support.clock import unix_s
 from earmark.support.names import printable
 from earmark.web.review_page import STATIC
 
 MAX_BODY_BYTES = 60_000
 _THREADS = 6
-_COOKIE_S = 30 * 86_400
-_POLICY = "default-src 'self'; img-src {}; frame-ancestors {}"
-_PUBLIC_PATHS = ("/parts/look.css", "/parts/login.js")
+_DAY_S = 86_400
+_COOKIE_S = 30 * _DAY_S
+_POLICY = "default-src 'self'; img-src {images}; media-src {media}; frame-ancestors {ancestors}"
+_PUBLIC_PATHS = ("/parts/look.css", "/parts/login.js", "/sign-out")
 _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
@@ -46,32 +48,37 @@ def make_app(
     static: Path = STATIC,
     images_from: str = "",
     shown_in: Sequence[str] = (),
+    signed_out_warning: str = "",
 ) -> flask.Flask:
     """`static` is served under /static, and the shared parts under /parts.
 
     `images_from` is the one other origin from which the page may load images, and `shown_in` are
-    those that may show it in a frame.
+    those that may show it in a frame. The login form shows `signed_out_warning`.
     """
     app = flask.Flask(name, static_folder=static.absolute(), static_url_path="/static")
-    ancestors = "'none'"
+    ancestors, copies = "'none'", ""
     if shown_in:
         from earmark.web import framing
 
-        ancestors = framing.frame_ancestors(shown_in)
-        framing.accept_keys(app)
-    policy = _POLICY.format(f"'self' data: {images_from}".strip(), ancestors)
+        # A frame with a key fetches its pictures and clips, and shows its own copies.
+        ancestors, copies = framing.frame_ancestors(shown_in), "blob:"
+    policy = _POLICY.format(
+        images=f"'self' data: {images_from} {copies}".strip(),
+        media=f"'self' {copies}".strip(),
+        ancestors=ancestors,
+    )
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     # A browser sends a host's cookies to all its ports, so each token's has a name of its own.
     digest = hashlib.sha512(f"cookie {token}".encode(errors="replace")).hexdigest()
     cookie_name, cookie = f"earmark-{digest[:8]}", digest[64:]
     frame_key = digest[8:40]
 
-    def with_cookie(response: Response) -> Response:
-        response.set_cookie(cookie_name, cookie, _COOKIE_S, httponly=True, samesite="Lax")
-        return response
+    def todays_cookie() -> str:
+        return f"{cookie}.{int(unix_s() // _DAY_S)}"
 
-    def root() -> str:
-        return framing.plain_root() if shown_in else "./"
+    def with_cookie(response: Response) -> Response:
+        response.set_cookie(cookie_name, todays_cookie(), _COOKIE_S, httponly=True, samesite="Lax")
+        return response
 
     @app.before_request
     def admit() -> Response | tuple[str, int] | None:
@@ -81,25 +88,26 @@ def make_app(
             flask.abort(403, "Without a token, this page answers only to localhost.")
         given = request.values.get("token")
         has_token = bool(token and _same((given or "").strip(), token.strip()))
-        has_cookie = _same(request.cookies.get(cookie_name, ""), cookie)
-        key = framing.given_key() if shown_in else ""
-        has_key = bool(token) and _same(key, frame_key)
-        if shown_in and (has_token or (has_key and _is_navigation(request))):
-            if step := framing.next_step(has_token, has_cookie, frame_key):
-                return with_cookie(step)
-        elif has_token:
+        given_cookie = request.cookies.get(cookie_name, "")
+        has_cookie = _same(given_cookie.partition(".")[0], cookie)
+        has_key = bool(token and shown_in) and _same(framing.given_key(), frame_key)
+        if has_token and shown_in:
+            return with_cookie(framing.next_step(has_cookie, frame_key))
+        if has_token:
             kept = urlencode([x for x in request.args.items(multi=True) if x[0] != "token"])
             return with_cookie(flask.redirect(f"./?{kept}" if kept else "./", 303))
         flask.g.is_signed_in = has_cookie or has_key
+        # Once a day, since an answer that was on its way would otherwise undo a sign-out.
+        if has_cookie and given_cookie != todays_cookie() and request.path != "/sign-out":
+            flask.after_this_request(with_cookie)
+        is_public = request.path in _PUBLIC_PATHS or (shown_in and framing.is_code(request.path))
         is_bearer = _same(request.headers.get("Authorization", ""), f"Bearer {token}")
-        if token and not (flask.g.is_signed_in or is_bearer or request.path in _PUBLIC_PATHS):
+        if token and not (flask.g.is_signed_in or is_bearer or is_public):
             if _is_for_programs(request):
                 flask.abort(401, "This needs the page's token.")
-            if key:
-                return flask.redirect(root(), 303)
             form = (STATIC / "login.html").read_text()
             fields = {"was_wrong": given is not None, "may_be_framed": bool(shown_in)}
-            return flask.render_template_string(form, **fields), 401
+            return flask.render_template_string(form, warning=signed_out_warning, **fields), 401
         if request.method not in ("GET", "HEAD") and _is_from_another_site(request):
             flask.abort(403, "Another site may not change anything here.")
         return None
@@ -126,7 +134,7 @@ def make_app(
 
     @app.post("/sign-out")
     def sign_out() -> Response:
-        response = flask.redirect(root(), 303)
+        response = flask.redirect("./", 303)
         response.delete_cookie(cookie_name)
         return response
 
@@ -139,10 +147,6 @@ def make_app(
 
 def _is_for_programs(request: flask.Request) -> bool:
     return request.path.startswith("/api/")
-
-
-def _is_navigation(request: flask.Request) -> bool:
-    return request.method == "GET" and "text/html" in request.headers.get("Accept", "")
 
 
 def _same(given: str, secret: str) -> bool:

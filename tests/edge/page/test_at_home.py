@@ -95,6 +95,13 @@ def test_the_diary_and_the_chart_on_the_night_when_the_clocks_go_back(home, brow
         expect(sounds.locator("tr").last).to_contain_text("06:59:59 GMT")
         expect(gaps.locator("tr").first).to_contain_text("27 min")
 
+        def with_no_record(route):
+            route.fulfill(json=route.fetch().json() | {"listening_known_since_ms": None})
+
+        page.route("**/api/diary*", with_no_record)
+        page.get_by_text("Make the diary").click()
+        expect(page.locator("#diary-sheet")).to_contain_text("no record of when it listened.")
+
         page.get_by_role("link", name="Levels").click()
         page.get_by_label("Day", exact=True).fill("2025-10-25")
         legends = page.locator("#level-charts .legend")
@@ -111,7 +118,6 @@ def test_it_notifies_and_says_loudly_that_it_has_lost_the_device(home, page):
     page.goto(f"{Page(home).url}#alerts")
     page.get_by_label("Also vibrate").check()
     page.get_by_label("Also show a notification").check()
-    page.get_by_role("button", name="Try the flash").click()
 
     def titles():
         return page.evaluate("""async () => {
@@ -120,6 +126,8 @@ def test_it_notifies_and_says_loudly_that_it_has_lost_the_device(home, page):
             return shown?.map(({ title }) => title) ?? [];
         }""")
 
+    wait_for(lambda: "Earmark" in titles(), "the first notification")
+    page.get_by_role("button", name="Try the flash").click()
     wait_for(lambda: "This is a test" in titles(), "a notification")
     assert page.evaluate("buzzes.at(-1).length") > 1
     page.keyboard.press("Escape")
@@ -130,9 +138,30 @@ def test_it_notifies_and_says_loudly_that_it_has_lost_the_device(home, page):
         page.get_by_role("button", name="Dismiss").click()
         expect(banner := page.locator("#watch")).to_contain_text("cannot warn you")
     expect(banner).not_to_contain_text("cannot warn you", timeout=30_000)
-    paused = {"next": "", "sounds": [], "deaf": [], "paused": True}
-    page.context.route("**/api/urgent*", lambda route: route.fulfill(json=paused))
-    expect(banner).to_contain_text("Listening is paused", timeout=30_000)
+
+
+@pytest.mark.release
+def test_it_says_when_listening_is_paused(broker, subscriber, page, scene, tmp_path):
+    (config := tmp_path / "a.toml").write_text(
+        "state_dir = 'state'\nbroker.username = 'hall'\n"
+        "home_assistant = { enabled = true, pause_switch = true }"
+    )
+    flags = ("--broker", broker.url, "--device-id=hall", "--input=-", "--web=0")
+    with Device("--config", config, *flags) as device:
+        page.goto(Page(device).url)
+
+        def switch(payload, state):
+            def has_switched():
+                subscriber.client.publish("earmark/hall/pause", payload, qos=1)
+                device.feed(scene[: RATE_HZ // 4])
+                return page.locator("#inputs").get_by_text(state, exact=True).count()
+
+            wait_for(has_switched, state, 60)
+
+        switch(b"ON", "Paused")
+        expect(banner := page.locator("#watch")).to_contain_text("is paused", timeout=30_000)
+        switch(b"OFF", "Listening")
+        expect(banner).not_to_contain_text("is paused", timeout=30_000)
 
 
 @pytest.mark.release
@@ -152,6 +181,7 @@ def test_calibrating_against_a_meter(home, page):
     expect(outcome).to_contain_text("Calibrated.")
     (now,) = Page(home).ask("api/settings")["inputs"]
     assert now["calibration_db"] == pytest.approx(114, abs=0.2)
+    expect(page.locator("#config-line")).to_have_text(re.compile(r"^calibration_db = 11[34]"))
     assert accessibility_faults(page) == []
     page.get_by_role("link", name="Settings").click()
     page.get_by_text("Least levels").click()

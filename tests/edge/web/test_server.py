@@ -103,6 +103,23 @@ def test_signing_in_says_what_is_wrong_keeps_the_view_and_can_be_undone():
     assert client.get("/").status_code == 401
 
 
+def test_the_cookie_is_renewed_on_each_day_of_use_but_never_after_a_sign_out(monkeypatch):
+    day = 20_000
+    monkeypatch.setattr("earmark.web.server.unix_s", lambda: 86_400 * day)
+    client, _ = client_for(TOKEN)
+    name, value = client.post("/", data={"token": TOKEN}).headers["Set-Cookie"].split("=", 1)
+    assert "Set-Cookie" not in client.get("/").headers
+    day += 1
+    assert "Max-Age=2592000" in client.get("/").headers["Set-Cookie"]
+    assert "Set-Cookie" not in client.get("/").headers
+    client.set_cookie(name, value.partition(".")[0])  # as earlier releases set it
+    assert "Set-Cookie" in client.get("/").headers
+    day += 1
+    client.post("/sign-out")
+    assert "Set-Cookie" not in (refused := client.get("/")).headers
+    assert refused.status_code == 401
+
+
 def test_two_pages_on_one_host_keep_each_others_cookies():
     first, second = (
         client_for(token)[0].post("/", data={"token": token}).headers["Set-Cookie"].split("=")[0]

@@ -39,6 +39,7 @@ _log = logging.getLogger(__name__)
 
 _PICTURE_SIZE = (480, 96)
 _CACHED_S = 86_400
+_SIGNED_OUT = "You are signed out. This page cannot warn you of any sound until you sign in."
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ def serving_page(device: Device, config: WebConfig, token: str | None) -> Iterat
 
 def make_device_app(device: Device, token: str | None) -> flask.Flask:
     static, config = Path(__file__).parent / "static", device.settings.file.config.web
-    app = make_app("earmark-device", token, static, shown_in=config.shown_in)
+    app = make_app(
+        "earmark-device", token, static, shown_in=config.shown_in, signed_out_warning=_SIGNED_OUT
+    )
     app.add_url_rule("/", "index", lambda: app.send_static_file("index.html"))
     for add_routes in (_live_routes, _alert_routes, _clip_routes, _mark_routes, _setting_routes):
         add_routes(app, device)

@@ -8,6 +8,7 @@ const link = {
   title: document.title,
   faults: new Map(),  // by follower: why its last request failed
   trouble: "",
+  onSignedOut: () => location.reload(),
   get isStale() { return this.faults.size > 0; },
 
   // The server answers, but it reports something that must be seen wherever one has scrolled.
@@ -32,30 +33,39 @@ const link = {
   },
 };
 
-// A frame that gets no cookies has its key in its path. login.js leads back there on the next visit.
-function rememberFrame(isSignedIn) {
-  const [keyed, root] = location.pathname.match(/^(.*\/)framed\/[0-9a-f]+\//) ?? [];
+// A frame that gets no cookies is given a key. It must not stay in the address, which people copy and print.
+const frameKey = new URLSearchParams(location.search).get("frame-key");
+const keyHeader = frameKey ? { "Frame-Key": encodeURIComponent(frameKey) } : {};
+if (frameKey) {
+  const plain = new URL(location);
+  plain.searchParams.delete("frame-key");
+  history.replaceState(null, "", plain);
+}
+
+// login.js uses it on the next visit.
+function keepFrameKey(isKept) {
+  const name = `frame key ${location.pathname}`;
   try {
-    if (keyed && isSignedIn) localStorage.setItem(`frame ${root}`, keyed);
-    else if (keyed) localStorage.removeItem(`frame ${root}`);
+    if (frameKey && isKept) localStorage.setItem(name, frameKey);
+    else localStorage.removeItem(name);
   } catch { /* The token is then asked for on each visit. */ }
 }
 
 async function faultOf(response) {
-  if (response.status === 401) location.reload();
+  if (response.status === 401) link.onSignedOut();
   const said = await response.json().catch(() => ({}));
   return Object.assign(new Error(said.error ?? `Earmark answered with the error ${response.status}.`), { status: response.status });
 }
 
 // With a body it is a change. An error without a `status` is one of the connection.
 async function ask(path, body) {
-  const change = body !== undefined && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const change = body !== undefined && { method: "POST", headers: { ...keyHeader, "Content-Type": "application/json" }, body: JSON.stringify(body) };
   const unanswered = () => { throw new Error("Earmark does not answer."); };
-  const response = await fetch(path, { ...change, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(unanswered);
+  const response = await fetch(path, { headers: keyHeader, ...change, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(unanswered);
   if (!response.ok) throw await faultOf(response);
   if (response.headers.has("Signed-In") && !$("sign-out")) {
-    rememberFrame(true);
-    const onsubmit = () => rememberFrame(false);
+    keepFrameKey(true);
+    const onsubmit = () => keepFrameKey(false);
     $("link").after(element("form", { id: "sign-out", method: "post", action: "sign-out", onsubmit }, element("button", {}, "Sign out")));
   }
   return response.json().catch(unanswered);

@@ -19,8 +19,10 @@ function remembered(storage, name, usual) {
 
 const vibrates = remembered("localStorage", "vibrate", false), notifies = remembered("localStorage", "notify", false);
 const undismissed = remembered("sessionStorage", "sounds", []);  // so that a reload dismisses nothing
+const lastNews = remembered("sessionStorage", "news", "");  // and misses nothing
 const watchBanner = dock.appendChild(element("div", { id: "watch", role: "alert" }));
-let unansweredMs = 0, deafSinceMs = null, warning = "", showsLoss = false, buzzing;
+let unansweredMs = 0, deafSinceMs = null, warning = "", buzzing;
+let loss = "", showsLoss = false;  // why the page cannot watch, and whether that is still to be dismissed
 
 const spoken = (label) => label.replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase());
 const placeOf = ({ input }) => [input, $("device").textContent].filter(Boolean).join(", ");
@@ -44,7 +46,7 @@ function drawAlarm() {
   redraw($("alarm-words"), [
     sounds.length > 0 && element("strong", { key: "sounds" }, urgentWords()),
     ...sounds.map((sound) => element("p", {}, element("bdi", {}, spoken(sound.label)), ": ", element("bdi", {}, placeOf(sound)), `, ${asMoment(sound.atMs)}`)),
-    showsLoss && element("strong", { key: "lost" }, "Earmark does not answer"),
+    showsLoss && element("strong", { key: "lost" }, loss),
   ]);
   const buzz = () => vibrates.value && navigator.userActivation?.hasBeenActive !== false && navigator.vibrate?.(isShown ? BUZZ_MS : 0);
   clearInterval(buzzing);
@@ -68,17 +70,27 @@ function warn(words, tone) {
   if (words && tone === "bad" && isReliedOn()) notifyOrTell("Earmark cannot warn you", words, "watch");
 }
 
-function noteUnanswered(forMs) {
-  const wasLost = unansweredMs >= LOST_AFTER_MS;
-  if ((unansweredMs += forMs) < LOST_AFTER_MS || wasLost) return;
-  warn(`The device has not answered since ${asHour(Date.now() - unansweredMs)}. This page cannot warn you of any sound.`, "bad");
-  showsLoss = isReliedOn();
+function noteLoss(title, words) {
+  if (loss === title) return;
+  [loss, showsLoss] = [title, isReliedOn()];
+  warn(`${words} This page cannot warn you of any sound.`, "bad");
   drawAlarm();
 }
 
-function noteNews({ sounds, deaf, paused }) {
+function noteUnanswered(forMs) {
+  if ((unansweredMs += forMs) >= LOST_AFTER_MS) noteLoss("Earmark does not answer", `The device has not answered since ${asHour(Date.now() - unansweredMs)}.`);
+}
+
+// The login form would take the page's place without a flash or a notification.
+function noteSignedOut() {
+  unansweredMs = 0;
+  noteLoss("Signed out", "You are signed out.");
+  if (!watchBanner.children.length) watchBanner.append(" ", element("button", { onclick: () => location.reload() }, "Sign in"));
+}
+
+function noteNews({ next, sounds, deaf, paused }) {
   const wasLost = showsLoss;
-  [unansweredMs, showsLoss] = [0, false];
+  [unansweredMs, loss, showsLoss, lastNews.value] = [0, "", false, next];
   if (sounds.length || wasLost) raiseAlarm(sounds);
   deafSinceMs = deaf.length ? deafSinceMs ?? performance.now() : null;
   const isDeaf = deafSinceMs !== null && performance.now() - deafSinceMs >= DEAF_AFTER_MS && isReliedOn();
@@ -93,7 +105,8 @@ function dismiss() {
 
 function startWatching() {
   const watcher = new Worker("static/watcher.js");
-  watcher.onmessage = ({ data }) => (data.news ? noteNews(data.news) : noteUnanswered(data.unansweredMs));
+  watcher.onmessage = ({ data }) => (data.news ? noteNews(data.news) : data.isSignedOut ? noteSignedOut() : noteUnanswered(data.unansweredMs));
+  watcher.postMessage({ after: lastNews.value, headers: keyHeader });
   // Its script did not arrive, so the device is away.
   watcher.onerror = () => {
     watcher.terminate();
@@ -102,6 +115,7 @@ function startWatching() {
   };
 }
 
+link.onSignedOut = noteSignedOut;
 $("dismiss").onclick = dismiss;
 addEventListener("keydown", ({ key, target }) => key === "Escape" && !target.closest?.("form") && !$("alarm").hidden && dismiss());
 dock.append($("alarm"));

@@ -29,8 +29,9 @@ function drawWeighted({ level_db: level, is_clipping }) {
 function drawCalibration() {
   const { name, calibration_db } = calibratedInput() ?? settings.inputs[0], isOwn = ownValue(settings.own.calibrations, name) !== undefined;
   $("calibration").textContent = calibration_db === null ? "This input is not calibrated, so its levels are in dBFS."
-    : `This input was calibrated ${isOwn ? "on this page" : "in the config"}, with calibration_db = ${calibration_db}.`;
-  $("uncalibrate").hidden = !isOwn;
+    : `This input was calibrated ${isOwn ? "on this page" : `in the config, with calibration_db = ${calibration_db}`}.`;
+  $("uncalibrate").hidden = $("for-config").hidden = !isOwn;
+  redraw($("config-line"), [`calibration_db = ${calibration_db}`]);
   $("measure").textContent = measured ? "Stop measuring" : "Start measuring";
   $("measuring").hidden = !measured;
   if (!measured) return;

@@ -59,19 +59,20 @@ function entriesTable({ entries }, timeOf) {
   }));
 }
 
-function diaryNotes(diary, since) {
+function diaryNotes(diary, since, until) {
   const { entries, listening_known_since_ms: known } = diary, count = sum(diary.totals.map((total) => total.count));
   const unset = entries.filter((entry) => entry.has_unset_clock).length;
   return [
     `A person confirmed ${numeral(diary.confirmed)} of the ${counted(count, "sound")}. The diary leaves out ${counted(diary.marked_wrong, "event")} marked wrong${diary.held_back ? `, and ${numeral(diary.held_back)} held back as sounding like one that was` : ""}.`,
     diary.complete_since_ms && `The history no longer reaches the start of this diary. Before ${asMoment(diary.complete_since_ms)} it may hold only events that a person marked.`,
-    !(known <= since) && `The device has no record of when it listened${known === null ? "" : ` before ${asMoment(known)}`}.`,
+    (known === null || known > since) && `The device has no record of when it listened${known === null ? "" : ` before ${asMoment(known)}`}.`,
     !diary.was_listened_for && "The device was listening for other classes, so it could not have reported this one. Only events that a person renamed can appear.",
     unset > 0 && `The device's clock had not been set for ${numeral(unset)} of the entries, so their times may be wrong. They say "clock not set".`,
     diary.undated > 0 && `A clock that had not been set dated ${counted(diary.undated, "more event")} of this class outside these days.`,
     entries.some((entry) => entry.leq_dba !== null) && "A level in dB(A) is the A-weighted average (Leq) of an entry's loudest event, and max is the highest with fast weighting. They include every other sound at that time, and rest on the user's own calibration.",
     entries.some((entry) => entry.leq_dba === null && entry.level_dbfs !== null) && "A level in dBFS is from an input that was not calibrated. It can be compared only with others from that input.",
     "Events that overlap count as one sound. A sound that crosses from day to night or back is counted where it begins, and its time is split.",
+    entries.some((entry) => entry.onset_ms < since || entry.offset_ms > until) && "A sound that began before these days or ended after them is listed whole, but the totals have only its time within them.",
   ].filter(Boolean);
 }
 
@@ -86,7 +87,7 @@ function drawDiary(diary, periods, { class: label, input }) {
     element("p", {}, `From ${asWeekday(since)} to ${asWeekday(until - 1)}, as heard by `, element("bdi", {}, placeOf({ input })),
       `. Night is from ${night.value[0]} to ${night.value[1]}. Times are those of ${Intl.DateTimeFormat().resolvedOptions().timeZone}. It was made on ${asMoment(diary.made_ms)}.`),
     element("p", {}, element("strong", {}, "Earmark made this diary automatically. It can miss a sound or mistake one, and it is not a certified instrument.")),
-    element("ul", {}, ...diaryNotes(diary, since).map((note) => element("li", {}, note))),
+    element("ul", {}, ...diaryNotes(diary, since, until).map((note) => element("li", {}, note))),
     ...totalsTables(periods, diary, diary.entries.some(({ max_dba }) => max_dba !== null)),
     element("h3", {}, "The sounds"),
     diary.entries.length ? entriesTable(diary, timeOf) : element("p", {}, "The history has none in these days."),
@@ -122,7 +123,12 @@ $("diary-form").onsubmit = async (submit) => {
     tell(error.message, {}, "bad");
   }
 };
-$("print").onclick = () => print();
+$("print").onclick = () => {
+  // A frame that may not open dialogs is refused without a word.
+  if (self !== top) tell("If no dialog opens, this frame may not print. Open the page in a tab of its own.", { "Open it": () => open(location.href) });
+  print();
+};
+addEventListener("beforeprint", () => tell());
 $("diary-to").value = isoDay(new Date());
 $("diary-from").value = isoDay(new Date(timeOn($("diary-to").value, -13, "12:00")));
 [$("night-begins").value, $("night-ends").value] = night.value;

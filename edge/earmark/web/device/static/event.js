@@ -12,10 +12,14 @@ function clipButton(event) {
   if (!event.clip) return settings.clips && absent(event.offset ? "no clip" : "");
   if (deletedClips.has(event.id)) return absent("clip deleted");
   // A picture also fails while the device is away, and must then be asked for again.
-  const onerror = () => fetch(`clips/${event.id}.png`, { method: "HEAD" }).then(({ status }) => status === 404 && deletedClips.add(event.id) && eventList.draw(), () => {});
-  const picture = !link.isStale && element("img", { src: `clips/${event.id}.png`, alt: "", loading: "lazy", onerror });
-  return element("button", { className: "clip once", ariaLabel: `Play ${event.label}`, onclick: () => player.toggle(url, nameOf(event)) },
-    element("span", {}, player.isPlaying(url) ? "■" : "▶"), picture);
+  const path = `clips/${event.id}.png`, src = mediaAddress(path);
+  const noteStatus = ({ status }) => status === 404 && deletedClips.add(event.id) && eventList.draw();
+  const onerror = () => fetch(path, { method: "HEAD", headers: keyHeader }).then(noteStatus, () => {});
+  if (src === undefined && !link.isStale) loadMedia(path).then(() => eventList.draw(), noteStatus);
+  const picture = !link.isStale && src && element("img", { src, alt: "", loading: "lazy", onerror });
+  const play = () => player.toggle(mediaAddress(url), nameOf(event)), fail = ({ message }) => tell(`The clip cannot be played. ${message}`, {}, "bad");
+  return element("button", { className: "clip once", ariaLabel: `Play ${event.label}`, onclick: () => loadMedia(url).then(play, fail) },
+    element("span", {}, player.isPlaying(mediaAddress(url)) ? "■" : "▶"), picture);
 }
 
 function setMark(event, mark, true_label = "") {
