@@ -1,5 +1,6 @@
 """Runs a network on the GPU, through LiteRT's CompiledModel and its WebGPU accelerator."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class GpuNetwork:
 
     def __init__(self, model: Model) -> None:
         _, self.ports = open_interpreter(model)
+        weakref.finalize(self, _release, vars(self))  # at exit, `__del__` would come too late
         with native_output_hidden():
             self._compiled = compiled = _compile(model)
             (signature,) = compiled.get_signature_list()
@@ -39,10 +41,6 @@ class GpuNetwork:
             self.run(np.zeros(self.ports.features["shape"], np.int8))
         self.reset()
 
-    def __del__(self) -> None:
-        with native_output_hidden():  # LiteRT logs as it lets go, too
-            vars(self).clear()
-
     def reset(self) -> None:
         for source, _, tensor in self._states:
             zeros = np.full(tensor["shape"], tensor["quantization"][1], np.int8)
@@ -52,6 +50,7 @@ class GpuNetwork:
         compiled, inputs, outputs = self._compiled, self._inputs, self._outputs
         inputs[self._features].write(features)
         try:
+            # LiteRT keeps int8 tensors on the host, so each state is a trip to the GPU and back.
             compiled.run_by_index(0, inputs, outputs)
             for source, result, tensor in self._states:
                 inputs[source].write(_read(outputs[result], tensor))
@@ -82,6 +81,11 @@ def _compile(model: Model) -> Any:
     if not compiled.is_fully_accelerated():
         raise AcceleratorError(f"The GPU runs only part of {model.card.name}", DRIVER_FIX)
     return compiled
+
+
+def _release(parts: dict[str, Any]) -> None:
+    with native_output_hidden():  # LiteRT logs as it lets go, too
+        parts.clear()
 
 
 def _places(keys: list[str], details: dict[str, Tensor]) -> dict[str, int]:

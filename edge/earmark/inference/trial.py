@@ -25,6 +25,7 @@ _CALLS = 4
 # The GPU computes in floats between int8 tensors, and its rounding adds up to 10 levels or so.
 _MAX_MEAN_DIFFERENCE_LEVELS = 25
 _ADAPTER = re.compile(r"Selected adapter: (?P<name>[^,]*),.*adapterType=(?P<kind>.*)")
+_UNSUPPORTED = re.compile(r"not supported by GPU delegate:\n(?P<operator>\w+)")
 _VERDICT_MARK = "verdict: "
 
 
@@ -60,6 +61,10 @@ def try_accelerator(model: Model, accelerator: str) -> Trial:
         how = signal.strsignal(-child.returncode) if child.returncode < 0 else "-v shows more"
         raise AcceleratorError(f"{title} crashed in a trial ({how})", fix)
     trial = msgspec.json.decode(child.stdout.split(_VERDICT_MARK)[1].splitlines()[0], type=Trial)
+    if trial.cause and (lack := _UNSUPPORTED.search(child.stderr)):
+        # LiteRT raises the same error for this as for a missing driver.
+        cause = f"The GPU accelerator cannot run the {lack['operator']} of {model.card.name}"
+        raise AcceleratorError(cause, "Use --accelerator cpu for this model.")
     if trial.cause:
         raise AcceleratorError(trial.cause, trial.fix)
     if adapter := _ADAPTER.search(child.stderr):

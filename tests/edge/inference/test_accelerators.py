@@ -1,5 +1,7 @@
 import hashlib
+import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,19 @@ def test_health_names_the_gpu_when_it_is_in_use(broker, subscriber, scene):
         assert subscriber.wait_for("health")["accelerator"] == "gpu"
 
 
+def test_a_program_that_holds_a_gpu_detector_exits_without_an_error():
+    # Python frees last what a function's globals hold.
+    program = (
+        "import earmark, logging\nlogging.basicConfig()\ndef main(): pass\n"
+        "logging.kept = earmark.load_detector('general-lite', accelerator='gpu')"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | SWIFTSHADER, capture_output=True
+    )
+    assert result.returncode == 0
+    assert b"Traceback" not in result.stderr
+
+
 @pytest.mark.parametrize(("speed_up", "chosen"), [(2, "gpu"), (0.5, "cpu")])
 def test_auto_takes_a_real_gpu_only_if_it_is_quicker(monkeypatch, speed_up, chosen):
     class StandIn(InterpretedNetwork):
@@ -88,6 +103,13 @@ def test_auto_takes_a_real_gpu_only_if_it_is_quicker(monkeypatch, speed_up, chos
 def test_a_gpu_that_is_asked_for_and_absent_is_an_error(scene_wav):
     result = earmark("detect", scene_wav, "--accelerator", "gpu", environment=NO_ADAPTER)
     assert_refused(result, 1, "No Vulkan adapter", "mesa-vulkan-drivers")
+
+
+def test_an_operator_that_the_gpu_lacks_is_not_blamed_on_the_driver(scene_wav):
+    arguments = ("--model", "field", "--accelerator", "gpu")
+    result = earmark("detect", scene_wav, *arguments, environment=SWIFTSHADER)
+    assert_refused(result, 1, "cannot run the MIRROR_PAD of field", "--accelerator cpu")
+    assert "driver" not in result.stderr
 
 
 @pytest.mark.skipif(any(Path("/usr/lib").glob("*/libedgetpu.so.1")), reason="it is installed")
