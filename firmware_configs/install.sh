@@ -7,7 +7,8 @@
 #   sudo firmware_configs/install.sh collector|dashboard|host     a part of a fleet's hub
 #   sudo firmware_configs/install-hub.sh hub.tar                  a whole hub, with its broker
 #
-# WEB=[HOST:]PORT turns a device's own page on, with clips, and ALERT_URL posts its events there.
+# WEB=[HOST:]PORT turns a device's own page on, with clips.
+# ALERT_URL is the address that gets a notice of each urgent sound, as docs/notices.md says.
 # EXTRAS names the extras to install, and PYTHON the interpreter. TRIAL_S is the trial's length.
 # FRESH=1 takes no package from the version in use. OFFLINE=1 lets a trial pass without the
 # broker. REPLACE=1 takes the bundle of another fleet or device, or an older one.

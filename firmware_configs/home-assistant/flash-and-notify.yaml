@@ -67,6 +67,7 @@ variables:
   sounds: !input sounds
   lights: !input lights
   phones: !input phones
+  phone_names: "{{ phones | map('device_attr', 'name') | select | list }}"
   is_critical: !input is_critical
   # An entity that comes back shows its last sound again, which is no news. At the start, an
   # entity has fired in this run if it last changed at the time that its state gives.
@@ -99,10 +100,12 @@ conditions: "{{ heard | count > 0 }}"
 
 actions:
   - parallel:
-      - alias: Notify the phones
+      # A phone that takes no notifications raises an error that continue_on_error does not catch.
+      # So each of six phones has a branch of its own.
+      - alias: Notify the first phone
         repeat:
-          for_each: "{{ phones | map('device_attr', 'name') | select | list }}"
-          sequence:
+          for_each: "{{ phone_names[0::6] }}"
+          sequence: &notify
             - action: "notify.{{ ('mobile_app_' ~ repeat.item) | slugify }}"
               continue_on_error: true
               data:
@@ -116,6 +119,11 @@ actions:
                       'push': {'interruption-level': 'critical',
                                'sound': {'name': 'default', 'critical': 1, 'volume': 1.0}}}
                      if is_critical else {'ttl': 0, 'priority': 'high'} }}
+      - repeat: {for_each: "{{ phone_names[1::6] }}", sequence: *notify}
+      - repeat: {for_each: "{{ phone_names[2::6] }}", sequence: *notify}
+      - repeat: {for_each: "{{ phone_names[3::6] }}", sequence: *notify}
+      - repeat: {for_each: "{{ phone_names[4::6] }}", sequence: *notify}
+      - repeat: {for_each: "{{ phone_names[5::6] }}", sequence: *notify}
 
       - alias: Flash the lights
         sequence:

@@ -68,12 +68,14 @@ async def add_automations(hass, entry, automations):
         assert await async_setup_component(hass, domain, {})
     lamps = [Lamp("bed", False, 20), Lamp("hall", True, 90)]
     await hass.data[light.DATA_COMPONENT].async_add_entities(lamps)
-    phone = device_registry.async_get(hass).async_get_or_create(
-        config_entry_id=entry.entry_id, identifiers={("mobile_app", "1")}, name="My Phone"
-    )
+    for key, name in {"PHONE": "My Phone", "WATCH": "Watch that takes no notices"}.items():
+        device = device_registry.async_get(hass).async_get_or_create(
+            config_entry_id=entry.entry_id, identifiers={("mobile_app", key)}, name=name
+        )
+        automations = automations.replace(key, device.id)
     notify = core.callback(lambda call: show("phone notice", dict(call.data)))
     hass.services.async_register("notify", "mobile_app_my_phone", notify)
-    config = {"automation": json.loads(automations.replace("PHONE", phone.id))}
+    config = {"automation": json.loads(automations)}
     assert await async_setup_component(hass, "automation", config)
 
 

@@ -258,6 +258,18 @@ def test_the_blueprint_tells_of_every_sound_and_leaves_the_lights_as_they_were(h
     assert critical["data"]["push"]["sound"]["critical"] == 1
 
 
+def test_a_phone_that_takes_no_notices_costs_the_others_none(home):
+    home.automate({"sounds": ["horn"], "phones": ["WATCH", "PHONE"]})
+    with home.device("--input=-", "--classes=horn"):
+        home.wait_until(SOUND, "unknown")
+        home.once.append(short("horn"))
+        wait_for(home.notices, "the notice", 90)
+    home.stop_home_assistant()
+    assert home.notices() == ["Horn"]
+    assert "mobile_app_watch" in home.log.read_text()
+    home.log.write_text("")  # that error is expected
+
+
 def test_outages_and_restarts_fire_only_what_still_sounds_and_only_once(home, tmp_path):
     home.automate({"sounds": ["horn", "siren"]}, others=[manuals_automation()])
     quiet, siren = home.sound, make_scene([Event("siren", 0, 4)], 4)

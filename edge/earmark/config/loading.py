@@ -26,8 +26,7 @@ from earmark.config.schema import (
     Urgency,
 )
 from earmark.errors import DataError, SettingError
-from earmark.inference import birdnet_files
-from earmark.inference.store import shipped_names
+from earmark.inference.store import DOWNLOADED_NAMES, shipped_names
 from earmark.support.names import suggest
 from earmark.tables.text import read_text
 
@@ -219,7 +218,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         return str(folder / os.path.expanduser(text))  # noqa: PTH111 (it does not raise)
 
     def anchor_model(name: str) -> str:
-        if name == birdnet_files.NAME:  # unless the user's own model has that name
+        if name in DOWNLOADED_NAMES:  # unless the user's own model has that name
             is_own = any((folder / f"{name}{x}").exists() for x in (".tflite", ".plca"))
             return anchor(name) if is_own else name
         return name if name in shipped_names() else anchor(name)

@@ -1,20 +1,13 @@
 """Which sounds an alert is for: its classes, its inputs and its hours."""
 
-from datetime import date
-
 from msgspec.structs import replace
 
 from earmark.config.hours import Hours
 from earmark.config.schema import AlertsConfig, HoursConfig
+from earmark.delivery.sinks import HeardUntil
 from earmark.detection import Detection
 from earmark.errors import SettingError
-from earmark.support.clock import unix_s
-
-_FIRST_PLAUSIBLE_YEAR = 2024
-
-
-def is_clock_set(time_unix_s: float) -> bool:
-    return date.fromtimestamp(time_unix_s).year >= _FIRST_PLAUSIBLE_YEAR
+from earmark.support.clock import is_clock_set, unix_s
 
 
 class AlertChoice:
@@ -22,6 +15,7 @@ class AlertChoice:
 
     def __init__(self, config: AlertsConfig, number: int = 0, place: HoursConfig | None = None):
         self.config, self.number = config, number
+        self._early: dict[str, Detection] = {}  # the open events that began outside the hours
         try:
             self._hours = Hours(replace(place or HoursConfig(), listen=config.hours))
         except SettingError as error:
@@ -35,8 +29,28 @@ class AlertChoice:
         self.config = replace(self.config, classes=tuple(dict.fromkeys(classes)))
 
     def takes(self, event: Detection) -> bool:
-        """A clock that was never set would be silent at the wrong hours, so it ignores them."""
+        """It must see the end of each start that it has seen, and nothing that is held back."""
+        if not event.is_start:
+            self._early.pop(event.id, None)
         if not self.config.covers(event.label, event.input):
             return False
-        onset_unix_s = event.clock.boot_unix_s + event.onset_s
-        return not is_clock_set(onset_unix_s) or self._hours.include(onset_unix_s)
+        if any(self._includes(event, x) for x in (event.onset_s, event.offset_s or event.onset_s)):
+            return True
+        if event.is_start:
+            self._early[event.id] = event
+        return False
+
+    def take_early(self, heard_until: HeardUntil) -> list[Detection]:
+        """Return, once, each start from before the hours whose sound has gone on into them."""
+        due = [
+            each
+            for each in self._early.values()
+            if each.input in heard_until
+            and self._includes(each, max(each.onset_s, heard_until[each.input]))
+        ]
+        return [self._early.pop(each.id) for each in due]
+
+    def _includes(self, event: Detection, at_uptime_s: float) -> bool:
+        """A clock that was never set would be silent at the wrong hours, so it ignores them."""
+        at_unix_s = event.clock.boot_unix_s + at_uptime_s
+        return not is_clock_set(at_unix_s) or self._hours.include(at_unix_s)

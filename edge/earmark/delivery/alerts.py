@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from earmark.config.schema import WEB_TOKEN_VARIABLE, AlertsConfig
 from earmark.delivery.alert_choice import AlertChoice
-from earmark.delivery.sinks import Backlog, Selection, Sink
+from earmark.delivery.sinks import Backlog, HeardUntil, Selection, Sink
 from earmark.detection import Detection
 from earmark.errors import SettingError
 from earmark.messages.event import EventMessage
@@ -72,7 +72,7 @@ class Alerts(Sink):
         self._overflowing = self._is_finishing = False
         self._news = threading.Condition()
         for _ in range(MAX_RUNNING):
-            threading.Thread(target=self._work, name="alerts", daemon=True).start()
+            threading.Thread(target=self._run_commands, name="alerts", daemon=True).start()
 
     def select(self, selection: Selection) -> None:
         with self._news:
@@ -80,30 +80,36 @@ class Alerts(Sink):
 
     def put(self, event: Detection) -> None:
         with self._news:
+            is_taken = not event.is_held_back and self._choice.takes(event)
+            was_overflowing = self._overflowing
             if self._is_paired and not event.is_start:
                 if self._unended.pop(event.id, None):
                     self._queue(event)
-                return
-            if not self._is_chosen(event):
-                return
-            waiting = sum(each.is_start == event.is_start for each in self._waiting)
-            was_overflowing, self._overflowing = self._overflowing, waiting >= MAX_WAITING
-            if not self._overflowing:
-                if cooldown_s := self._config.cooldown_s:
-                    self._cool_s[event.input, event.label] = event.onset_s + cooldown_s
-                self._queue(event)
-                return
-            self._count_lost(1)
-        if not was_overflowing:
+            elif is_taken:
+                self._offer(event)
+        if self._overflowing and not was_overflowing:
             _log.warning("The alert command is too slow, so some alerts are skipped")
 
-    def _is_chosen(self, event: Detection) -> bool:
-        return (
-            ("start" if event.is_start else "end") in self._config.command_on
-            and self._choice.takes(event)
-            and event.onset_s >= self._cool_s.get((event.input, event.label), -math.inf)
-            and not (event.is_held_back or self._is_finishing)
-        )
+    def work(self, heard_until: HeardUntil) -> None:
+        with self._news:
+            for start in self._choice.take_early(heard_until):
+                self._offer(start)
+
+    def _offer(self, event: Detection) -> None:
+        if (
+            ("start" if event.is_start else "end") not in self._config.command_on
+            or event.onset_s < self._cool_s.get((event.input, event.label), -math.inf)
+            or self._is_finishing
+        ):
+            return
+        waiting = sum(each.is_start == event.is_start for each in self._waiting)
+        self._overflowing = waiting >= MAX_WAITING
+        if self._overflowing:
+            self._count_lost(1)
+            return
+        if cooldown_s := self._config.cooldown_s:
+            self._cool_s[event.input, event.label] = event.onset_s + cooldown_s
+        self._queue(event)
 
     def _queue(self, event: Detection) -> None:
         if self._is_paired and event.is_start:
@@ -128,7 +134,7 @@ class Alerts(Sink):
     def _next(self) -> Detection | None:
         return next((x for x in self._waiting if self._turn(x) not in self._running), None)
 
-    def _work(self) -> None:
+    def _run_commands(self) -> None:
         while True:
             with self._news:
                 while not (event := self._next()):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from earmark.config.schema import AlertsConfig, Urgency
 from earmark.delivery.notice import (
     LONGEST_TIMEOUT_S,
+    NoAnswerError,
     Notice,
     NotSentError,
     for_discord,
@@ -158,6 +159,8 @@ class AppriseTarget:
         if smtp := re.search(r"\b([45]\d\d),? b['\"]([^'\"]*)", f"{detail} {warnings}"):
             said = without_secrets(smtp[2].replace(r"\n", " "), self._url)
             return NotSentError(f"it answered {smtp[1]} ({said})", smtp[1].startswith("4"))
+        if re.search(r"Read timed out|unexpectedly closed: .*timed out", detail):
+            return NoAnswerError()
         if detail.startswith("Socket") or "connection" in warnings.lower():
             cause = re.search(r"(?<=\d\] )[A-Z][a-z ]+|timed out|certificate verify failed", detail)
             return NotSentError(cause[0] if cause else "the connection failed", may_pass=True)

@@ -220,7 +220,7 @@ class Dispatcher:
         """Pass it on if it holds news, or if the interval has passed."""
         self._backlogged = health.outbox_depth > (0 if self._backlogged else BACKLOG_MESSAGES)
         news = (
-            *(health.state, health.problems, health.clock_synced),
+            *(health.state, health.paused, health.problems, health.clock_synced),
             *(health.model, health.model_sha256),
             *(health.settings, self._backlogged, *(each.state for each in health.inputs or ())),
         )

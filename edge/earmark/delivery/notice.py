@@ -9,12 +9,12 @@ from urllib.parse import unquote
 import msgspec
 
 from earmark.config.schema import AlertsConfig, Urgency
-from earmark.delivery.alert_choice import is_clock_set
 from earmark.messages.event import EventMessage
-from earmark.support.clock import unix_s
+from earmark.support.clock import is_clock_set, unix_s
 
 LONGEST_TIMEOUT_S = 10.0
 _PASSING_STATUSES = (408, 425, 429)  # and all from 500
+_LATE_S = 120.0
 _REASON_CHARACTERS = 120
 _ZERO_WIDTH_SPACE = "\u200b"
 
@@ -25,11 +25,18 @@ class Notice:
 
     start: EventMessage
     urgency: Urgency
+    is_reminder: bool = False
+    waited_s: float = 0.0  # at least
 
     @property
     def title(self) -> str:
         sound = self.start.label.replace("_", " ")
-        return one_line(f"{sound[:1].upper()}{sound[1:]} ({self._place})")
+        goes_on = " goes on" if self.is_reminder else ""
+        title = one_line(f"{sound[:1].upper()}{sound[1:]}{goes_on} ({self._place})")
+        if self.waited_s < _LATE_S:
+            return title
+        hours, minutes = divmod(int(self.waited_s / 60), 60)
+        return f"{title}, over {hours} h late" if hours else f"{title}, {minutes} min late"
 
     @property
     def body(self) -> str:
@@ -49,9 +56,18 @@ class Notice:
 class NotSentError(Exception):
     """It holds the reason, which is safe to show, and whether another try might work."""
 
-    def __init__(self, reason: str, may_pass: bool, retry_after_s: float = 0) -> None:
+    def __init__(
+        self, reason: str, may_pass: bool, retry_after_s: float = 0, status: int | None = None
+    ) -> None:
         super().__init__(reason)
-        self.may_pass, self.retry_after_s = may_pass, retry_after_s
+        self.may_pass, self.retry_after_s, self.status = may_pass, retry_after_s, status
+
+
+class NoAnswerError(NotSentError):
+    """The server was reached but did not answer in time, so the notice may have arrived."""
+
+    def __init__(self) -> None:
+        super().__init__("it did not answer in time", may_pass=True)
 
 
 class Target(Protocol):
@@ -72,7 +88,7 @@ def refusal(status: int, text: str, url: str, retry_after_s: float = 0) -> NotSe
     """Describe a web server's answer."""
     said = f" ({words})" if (words := without_secrets(text, url)) else ""
     may_pass = status >= 500 or status in _PASSING_STATUSES
-    return NotSentError(f"it answered {status}{said}", may_pass, retry_after_s)
+    return NotSentError(f"it answered {status}{said}", may_pass, retry_after_s, status)
 
 
 def without_secrets(text: str, url: str) -> str:

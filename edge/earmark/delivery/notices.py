@@ -96,18 +96,30 @@ class _Alert:
             }
 
     def put(self, event: Detection) -> None:
-        if not event.is_start:
-            if self.cooldown:
-                self.cooldown.end(event)
-            return
         with self._lock:
-            if not self.choice.takes(event):
-                return
+            if self.choice.takes(event) and event.is_start:
+                self._start(event, event.onset_s)
+            elif self.cooldown and not event.is_start:
+                self.cooldown.end(event)
+
+    def work(self, heard_until: HeardUntil) -> dict[str, Post]:
+        """Send what time has made due, and return all that a crash must not lose."""
+        with self._lock:
+            for start in self.choice.take_early(heard_until):
+                self._start(start, heard_until[start.input])
+        if not self.cooldown:
+            return self.queue.waiting()
+        self.cooldown.remind(heard_until)
+        # These come first, so that one that is released meanwhile is not missed.
+        held = {f"{self.choice.number} {x.id}": self._post(x) for x in self.cooldown.held()}
+        return held | self.queue.waiting()
+
+    def _start(self, event: Detection, now_s: float) -> None:
         if self.cooldown:
             rivals = [label for input_, label in self._alarms if input_ == event.input]
-            self.cooldown.start(event, rivals, self.urgency(event) == "urgent")
+            self.cooldown.start(event, rivals, self.urgency(event) == "urgent", now_s)
         else:
-            self._tell(event, Told(event.label, event.onset_s))
+            self._tell(event, Told(event.label, now_s))
 
     def urgency(self, event: Detection) -> Urgency:
         """A program gets its posts in order, unless the config says otherwise."""
@@ -118,9 +130,14 @@ class _Alert:
         def forget() -> None:
             told.is_lost = True
 
-        start = replace(event, lesson_match=None)
-        post = Post(start, uptime_s(), self.urgency(event), self.address, self._addresses)
+        post = self._post(event, told.is_reminder)
+        if self._is_for_people and self.cooldown:
+            self.queue.drop_outdated(post)
         self.queue.put(str(uuid.uuid4()), post, forget)
+
+    def _post(self, event: Detection, is_reminder: bool = False) -> Post:
+        start, urgency = replace(event, lesson_match=None), self.urgency(event)
+        return Post(start, uptime_s(), urgency, self.address, self._addresses, is_reminder)
 
 
 class Notices(Sink):
@@ -179,7 +196,7 @@ class Notices(Sink):
 
     def work(self, heard_until: HeardUntil) -> None:
         queues, stored = [each.queue for each in self._alerts], self._outbox.posts
-        waiting = {key: post for queue in queues for key, post in queue.waiting().items()}
+        waiting = {key: post for x in self._alerts for key, post in x.work(heard_until).items()}
         for key in stored.by_id.keys() - waiting.keys():
             stored.remove(key)
         for key, post in waiting.items():

@@ -13,6 +13,7 @@ import msgspec
 from earmark.config.schema import AlertsConfig
 from earmark.delivery.notice import (
     LONGEST_TIMEOUT_S,
+    NoAnswerError,
     Notice,
     NotSentError,
     for_discord,
@@ -93,6 +94,8 @@ class Webhook:
                 text = error.read1(_ANSWER_BYTES).decode(errors="replace")
             asked_s = int(asked) if re.fullmatch(r"[0-9]{1,6}", asked) else 0
             raise refusal(error.code, text, self._given_url, asked_s) from None
+        except TimeoutError:  # one before the request has gone out comes as a URLError
+            raise NoAnswerError from None
         except _FAULTS as error:
             reason = getattr(error, "reason", error)
             why = getattr(reason, "strerror", None) or type(reason).__name__

@@ -28,15 +28,13 @@ from earmark.pipeline import Detecting, Pipeline, with_levels
 from earmark.settings.snapshot import DetectorSet
 from earmark.sources.input import array_of
 from earmark.support.arrays import Floats
-from earmark.support.clock import read_clock, unix_s, uptime_s
+from earmark.support.clock import is_clock_set, read_clock, unix_s, uptime_s
 
 if TYPE_CHECKING:
     from earmark.device.bearings import BearingTracker
 
 _NO_SAMPLES = np.zeros(0, np.float32)
 _LONGEST_WAIT_S = 0.4  # for more audio, which keeps the level fresh and a stop quick
-# A clock that shows an earlier day has not been set.
-_FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
 
 
 class Session:
@@ -200,11 +198,10 @@ class Session:
     def _follow_clock(self) -> None:
         """A clock that was never set would rest at the wrong hours, so it never rests."""
         now_s, hours = unix_s(), self._detectors.hours
-        today = date.fromtimestamp(now_s)
-        is_set = today >= _FIRST_PLAUSIBLE_DAY
+        is_set = is_clock_set(now_s)
         self._resting = self._health.is_paused or (is_set and not hours.include(now_s))
         self._health.note_hours_ignored(hours.are_limited and not is_set)
-        day = self._recorded_on or (today if is_set else None)
+        day = self._recorded_on or (date.fromtimestamp(now_s) if is_set else None)
         if day != self._day:
             self._day = day
             set_day(self._detectors.detectors, day)

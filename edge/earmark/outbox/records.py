@@ -22,6 +22,7 @@ class Post(msgspec.Struct, frozen=True):
     # Digests of its url, and of every url that the config had. Older releases stored none.
     address: str = ""
     all_addresses: tuple[str, ...] = ()
+    is_reminder: bool = False
 
 
 class Records(Generic[Record]):

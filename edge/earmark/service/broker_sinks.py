@@ -1,6 +1,5 @@
 """Puts together the sinks that share the device's connection to the broker."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 
 from earmark.config.schema import Config
@@ -15,9 +14,8 @@ from earmark.messages.common import topic
 from earmark.mqtt.broker import Broker
 from earmark.outbox.outbox import Outbox
 from earmark.remote.probation import ProbationTimer
+from earmark.service.pause_file import PAUSE_FILE, forget_pause
 from earmark.settings.owner import SettingsOwner
-
-_PAUSE_FILE = "paused"
 
 
 def broker_sinks(
@@ -45,12 +43,10 @@ def broker_sinks(
             for each in inputs:
                 each.set_paused(is_on)
 
-        path = setup.state_dir / _PAUSE_FILE
+        path = setup.state_dir / PAUSE_FILE
         sinks.append(RefusedSwitch(refusal) if refusal else PauseSwitch(link, path, pause))
     if not has_switch:
-        # Else an old pause would come back with the switch.
-        with contextlib.suppress(OSError):
-            (setup.state_dir / _PAUSE_FILE).unlink()
+        forget_pause(setup.state_dir, is_held=True)
     if config.broker.receipts:
         sinks.append(Receipts(link, outbox, follows_clips=bool(config.clips.send)))
     if config.clips.send:

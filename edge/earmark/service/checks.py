@@ -39,6 +39,10 @@ _ANSWER_S = 10.0
 def check_settings(config: Config) -> str:
     device, _ = identify(config)
     check_alerts(config)
+    if config.web.shown_in:
+        from earmark.web.framing import frame_ancestors
+
+        frame_ancestors(config.web.shown_in)
     remote_verifier(config)
     resting = "" if Hours(config.hours).include(unix_s()) else ", now outside its hours"
     clock = "synchronized" if read_clock().synced else "not synchronized, as events will say"

@@ -24,6 +24,7 @@ from earmark.device.systemd import Systemd
 from earmark.errors import DeliveryError, EarmarkError
 from earmark.messages.health import HealthMessage
 from earmark.remote.probation import ProbationTimer
+from earmark.service.pause_file import forget_pause
 from earmark.settings.owner import SettingsOwner
 from earmark.settings.snapshot import load_models_of
 from earmark.support.clock import uptime_s
@@ -45,6 +46,8 @@ def run_service(config: Config, stop: Stop, meter: bool = False) -> None:
         has_state = bool(setup.broker or config.clips.enabled or has_url or lesson)
         if has_state:
             stack.enter_context(hold_state_dir(setup.state_dir))
+        if not setup.broker:
+            forget_pause(setup.state_dir, is_held=has_state)
         wake, systemd = threading.Event(), Systemd()
         settings = SettingsOwner(file, load, setup.state_dir, setup.targets, wake.set)
         inputs = [

@@ -4,6 +4,7 @@ import ctypes
 import sys
 import time
 import uuid
+from datetime import date
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,7 @@ _CLOCK = getattr(time, "CLOCK_BOOTTIME", None)
 
 _TIME_ERROR = 5  # what adjtimex returns while the clock is not synchronized
 _TIMEX_BYTES = 512
+_FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
 
 _gps_boot_unix_s: float | None = None
 
@@ -40,6 +42,11 @@ def read_clock() -> ClockReading:
 def unix_s() -> float:
     """Return the time by `read_clock`. A device uses this for dates, and not `time.time`."""
     return time.time() if _gps_boot_unix_s is None else read_clock().boot_unix_s + uptime_s()
+
+
+def is_clock_set(time_unix_s: float) -> bool:
+    """Say whether a clock that shows this time has ever been set."""
+    return date.fromtimestamp(time_unix_s) >= _FIRST_PLAUSIBLE_DAY
 
 
 def set_gps_clock(boot_unix_s: float) -> None:

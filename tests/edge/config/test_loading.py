@@ -114,6 +114,14 @@ def test_a_profile_works_with_its_comments_switched_on_too(tmp_path, name):
     assert set(load_models_of(config).labels) >= set(config.classes)
 
 
+def test_a_downloaded_models_name_is_a_path_only_if_such_a_file_is_there(tmp_path):
+    text = "models = ['yamnet']\n[[inputs]]\nname = 'a'\nmodels = ['yamnet']"
+    config = load(tmp_path, text)
+    assert config.models == config.inputs[0].models == ("yamnet",)
+    (tmp_path / "yamnet.tflite").touch()
+    assert load(tmp_path, text).models == (str(tmp_path / "yamnet"),)
+
+
 def test_what_is_urgent(tmp_path):
     def urgent(config):
         return set(load_models_of(config).urgent_labels)

@@ -1,3 +1,5 @@
+from datetime import datetime
+
 import pytest
 from msgspec.structs import replace
 
@@ -5,6 +7,7 @@ from earmark.config.schema import AlertsConfig
 from earmark.delivery import alerts as alerts_module
 from earmark.delivery.alert_choice import AlertChoice
 from earmark.delivery.alerts import MAX_WAITING, Alerts
+from earmark.support.clock import ClockReading
 from helpers import queued_event
 from rig.waiting import wait_for
 
@@ -63,6 +66,19 @@ def test_a_stop_kills_a_start_that_hangs_but_runs_its_end_even_if_none_came(log)
     alerts.finish(0.01)
     assert sorted(log()[2:]) == ["a end", "open end"]
     assert alerts.backlog.alerts_lost == 1
+
+
+def test_a_sound_that_goes_on_into_the_hours_runs_both_phases(log):
+    script = "echo $EARMARK_ID $EARMARK_PHASE >> log"
+    alerts = alerts_running(script, command_on=BOTH, hours=("22:00 to 06:00",))
+    nine = ClockReading("b", datetime(2027, 6, 1, 21).timestamp(), synced=False)
+    sound(alerts, "short", clock=nine)
+    alerts.put(queued_event("long", offset_s=None, clock=nine))
+    for heard_s in (3_599, 3_601, 3_603):
+        alerts.work({None: heard_s})
+    alerts.put(queued_event("long", offset_s=3_604, clock=nine))
+    alerts.finish(None)
+    assert log() == ["long start", "long end"]
 
 
 def test_a_commands_cooldown_is_for_each_class_and_skips_both_phases(log):

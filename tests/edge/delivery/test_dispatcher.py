@@ -16,6 +16,7 @@ from earmark.errors import DeliveryError
 from earmark.recordings.flac import ClipAudio
 from earmark.support.clock import uptime_s
 from helpers import queued_event
+from rig.waiting import wait_for
 
 AUDIO = ClipAudio(np.random.default_rng(0).uniform(-1, 1, 50_000).astype(np.float32), 16_000)
 
@@ -82,6 +83,22 @@ def test_dropped_audio_is_a_problem_for_an_hour(monkeypatch):
     assert [hear(0), hear(8_000), hear(0)] == [(True, 0, False), *[(False, 0.5, True)] * 2]
     monkeypatch.setattr(losses, "uptime_s", lambda: uptime_s() + 3_601)
     assert hear(0) == (True, 0.5, False)
+
+
+def test_a_pause_is_reported_at_once_even_if_no_audio_comes():
+    heard, reports = InputHealth([]), []
+
+    class Reader(Sink):
+        def report(self, health):
+            reports.append(health.paused)
+
+    delivery = dispatcher.Dispatcher([Reader()], threading.Event(), None, 3_600)
+    delivery.start(HealthMonitor("van", [heard], lambda: None).health)
+    wait_for(lambda: reports, "the first report")
+    heard.set_paused(True)
+    delivery.wake()
+    wait_for(lambda: reports[-1], "the pause")
+    delivery.close()
 
 
 def test_a_failure_on_its_thread_reaches_the_caller():

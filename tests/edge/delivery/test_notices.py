@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import time
 from contextlib import closing, contextmanager
 from datetime import datetime
 
@@ -10,14 +11,18 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from earmark.cli.check import check
-from earmark.config.schema import AlertsConfig
+from earmark.config.schema import AlertsConfig, Config, WebConfig
 from earmark.delivery import cooldown, notice_queue
 from earmark.delivery.alert_choice import AlertChoice
+from earmark.delivery.notice import NoAnswerError
 from earmark.delivery.notices import Notices, send_tests
 from earmark.delivery.sinks import ModelClasses, Selection
+from earmark.delivery.webhook import Webhook
 from earmark.demo.sounds import to_wav
+from earmark.errors import SettingError
 from earmark.outbox.outbox import Outbox
-from earmark.support.clock import ClockReading
+from earmark.service.checks import check_settings
+from earmark.support.clock import ClockReading, read_clock, uptime_s
 from helpers import queued_event
 from rig.hook import Hook
 from rig.waiting import wait_for
@@ -74,6 +79,10 @@ def phone(hook, **settings):
 
 def told(hook):
     return sorted(body.decode().split()[0] for body in hook.accepted)
+
+
+def titles(hook):
+    return sorted(headers["Title"] for _, headers, _ in hook.posts)
 
 
 def arrivals(hook):
@@ -160,6 +169,89 @@ def test_inputs_and_hours_choose_but_a_clock_that_was_never_set_hides_nothing(ho
         sink.put(start("elsewhere", clock=at(2027, 23)))
         sink.put(start("unset", input="hall", clock=at(1970, 12)))
     assert hook.accepted_ids() == ["night", "unset"]
+
+
+def test_a_sound_that_goes_on_into_the_hours_is_told_once(hook, running):
+    nine = ClockReading("b", datetime(2027, 6, 1, 21).timestamp(), synced=False)
+    with running(phone(hook, hours=("22:00 to 06:00",))) as sink:
+        sink.put(start("fire", SMOKE, clock=nine))
+        sink.put(glass := start("glass", GLASS, clock=nine))
+        sink.work({None: 3_599})
+        sink.put(replace(glass, offset_s=3_599))
+        assert (sink.backlog.alerts_waiting, hook.posts) == (0, [])
+        sink.work({None: 3_601})
+        sink.work({None: 3_603})
+    assert told(hook) == [SMOKE]
+
+
+def test_an_urgent_sound_without_a_break_is_told_every_ten_minutes(hook, running):
+    dog, alarm, fire = (start(x, x, clock=read_clock()) for x in (DOG, ALARM, SMOKE))
+    with running(phone(hook)) as sink:
+        for event in (dog, alarm, fire):
+            sink.put(event)
+        for heard_s in range(0, 1_300, 50):
+            sink.work({None: heard_s})
+        sink.put(replace(fire, offset_s=1_300))
+        sink.work({None: 1_900})
+        sink.put(replace(alarm, offset_s=1_910))
+        sink.work({None: 9_000})
+    assert titles(hook) == [
+        *("Alarm goes on (shed)", "Dog (shed)", "Smoke alarm (shed)"),
+        *["Smoke alarm goes on (shed)"] * 2,
+    ]
+
+
+def test_a_held_notice_is_stored_in_case_of_a_crash_and_sent_once_at_a_stop(hook, running):
+    with running(phone(hook)) as sink:
+        sink.put(start("a", ALARM))
+        sink.work({})
+        assert [x.start.id for x in sink._outbox.posts.by_id.values()] == ["a"]
+        assert not hook.posts
+    with running(phone(hook)):
+        pass
+    assert told(hook) == [ALARM]
+
+
+def test_a_notice_that_has_waited_says_so_and_stays_urgent(hook, running, monkeypatch):
+    monkeypatch.setattr(notice_queue, "uptime_s", lambda: uptime_s() + 3 * 3_600)
+    with running(phone(hook)) as sink:
+        sink.put(start("a", SMOKE, clock=read_clock()))
+        wait_for(lambda: hook.accepted, "the notice")
+    ((_, headers, _),) = hook.posts
+    assert (headers["Title"], headers["Priority"]) == ("Smoke alarm (shed), over 3 h late", "max")
+
+
+def test_a_notice_that_may_have_arrived_is_not_repeated_soon_unless_the_server_is_back(
+    hook, running, monkeypatch
+):
+    def send_slowly(target, notice):
+        send(target, notice)
+        if len(hook.posts) == 1:
+            raise NoAnswerError
+
+    send = Webhook.send
+    monkeypatch.setattr(Webhook, "send", send_slowly)
+    monkeypatch.setattr(notice_queue, "_FIRST_UNANSWERED_S", 600)
+    with running(phone(hook)) as sink:
+        sink.put(start("a", SMOKE))
+        wait_for(lambda: sink.work({}) or sink.backlog.problems, "the silence")
+        time.sleep(0.1)  # for several ordinary retries
+        assert told(hook) == [SMOKE]
+        sink.put(start("b", DOG))
+    assert (told(hook), sink.backlog.alerts_waiting) == ([DOG, SMOKE, SMOKE], 0)
+
+
+def test_a_spent_quota_keeps_every_urgent_notice_and_sends_those_first(hook, running, monkeypatch):
+    monkeypatch.setattr(notice_queue, "_LONGEST_RETRY_S", 0.01)
+    hook.usual_status = 429
+    with running(phone(hook)) as sink:
+        play(sink, (SMOKE, 0, 1))
+        wait_for(lambda: sink.work({}) or sink.backlog.problems, "the refusal")
+        play(sink, (SMOKE, 100, 101), *((DOG, at_s, at_s + 1) for at_s in range(0, 2_000, 100)))
+        wait_for(lambda: len(hook.posts) > 6, "more tries")
+        assert not [body for *_, body in hook.posts if body.startswith(b"dog")]
+        hook.usual_status = 200
+    assert (told(hook), sink.backlog.alerts_lost) == ([DOG, SMOKE, SMOKE], 19)
 
 
 def test_an_urgent_notice_waits_for_no_other_while_the_server_hangs(hook, running):
@@ -282,6 +374,11 @@ def test_a_test_notice_is_as_urgent_as_its_alert(hook):
         ("Test notice (shed)", "default"),
         ("Test notice (shed)", "max"),
     ]
+
+
+def test_check_refuses_a_wrong_shown_in():
+    with pytest.raises(SettingError, match="not an origin"):
+        check_settings(Config(web=WebConfig(shown_in=("homeassistant.local",))))
 
 
 def test_check_sends_a_test_notice_only_when_told_to(hook, tmp_path, scene):

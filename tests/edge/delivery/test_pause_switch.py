@@ -10,7 +10,9 @@ from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark.device.input_health import InputHealth
 from earmark.events import Event
 from earmark.mqtt.connection import Incoming
+from earmark.service.pause_file import forget_pause
 from earmark.support.clock import uptime_s
+from earmark.support.state_dir import hold_state_dir
 from rig.device import Device
 from rig.packet_proxy import SUBSCRIBE, PacketProxy
 from rig.waiting import wait_for
@@ -95,6 +97,17 @@ def test_without_a_switch_a_pause_is_over(start, broker, subscriber, tmp_path, s
     assert found == [True] * bool(problem)
     assert (proxy.count, subscriber.under("pause/config")) == (0, [])
     assert not (tmp_path / "state/paused").exists()
+
+
+def test_without_a_broker_a_pause_is_over_unless_it_is_a_running_devices(tmp_path):
+    (path := tmp_path / "paused").touch()
+    with hold_state_dir(tmp_path):
+        forget_pause(tmp_path, is_held=False)
+    assert path.exists()
+    with Device("--state-dir", tmp_path, "--input=-") as device:
+        device.feed(SIREN)
+        assert device.finish() == 0
+    assert not path.exists()
 
 
 def test_junk_changes_nothing_and_a_pause_that_cannot_be_stored_is_a_problem(tmp_path):

@@ -151,6 +151,7 @@ def test_home_assistant_gets_working_sensors(tmp_path, broker, subscriber, scene
         states[entity["name"]] = jinja2.Template(entity["value_template"]).render(value_json=value)
         assert entity["availability_topic"] == "earmark/hall é/status"
         assert entity["unique_id"].startswith(entity["device"]["identifiers"][0])
+    assert json.loads(states.pop("Sound"))["event_type"] == hostile
     level = str(health["input_level_dbfs"])
     assert states == {hostile: "ON", "Dog": "OFF", "Input level": level, "Problem": "OFF"}
     assert all(m.topic.isascii() and m.topic.count("/") == 4 for m in configs)

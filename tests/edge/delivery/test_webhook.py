@@ -16,7 +16,7 @@ import requests
 from msgspec.structs import replace
 
 from earmark.config.schema import AlertsConfig
-from earmark.delivery.notice import Notice, NotSentError, without_secrets
+from earmark.delivery.notice import NoAnswerError, Notice, NotSentError, without_secrets
 from earmark.delivery.notices import target_of
 from earmark.errors import EarmarkError, SettingError
 from earmark.support.clock import ClockReading
@@ -182,8 +182,8 @@ def test_a_refusal_has_its_reason_and_no_secret(hook, caplog, service, status, m
 @pytest.mark.parametrize("service", ["ntfy", "https ntfy"])
 def test_a_server_that_does_not_answer_may_do_so_later(hook, service):
     hook.may_answer.clear()
-    with pytest.raises(NotSentError, match=r"timed out|Timeout") as caught:
-        target_of(AlertsConfig(url=URLS[service], timeout_s=0.05)).send(notice())
+    with pytest.raises(NoAnswerError) as caught:
+        target_of(AlertsConfig(url=URLS[service], timeout_s=0.2)).send(notice())
     assert caught.value.may_pass
 
 
@@ -198,6 +198,14 @@ def test_a_login_and_an_odd_path_reach_the_server(hook):
     headers = sent(hook, "https://:tk_s%40cret@ntfy.example/töpic?title=At home")
     assert hook.posts[0][0] == "/t%C3%B6pic?title=At%20home"
     assert base64.b64decode(headers["Authorization"].removeprefix("Basic ")) == b":tk_s@cret"
+
+
+@pytest.mark.parametrize(
+    ("waited_s", "ending"), [(119, ""), (150, ", 2 min late"), (12_000, ", over 3 h late")]
+)
+def test_a_late_notice_says_so(waited_s, ending):
+    late = Notice(notice().start, "urgent", waited_s=waited_s)
+    assert late.title == f"Smoke alarm (flat, hall){ending}"
 
 
 def test_a_clock_that_was_never_set_gives_no_false_time():

@@ -168,7 +168,7 @@ def test_the_name_reaches_every_outlet_as_text(tmp_path, scene, scene_wav, broke
             value_json=values[x["state_topic"].rpartition("/")[2]]
         )
         for x in entities
-        if "level" not in x["name"]
+        if "level" not in x["name"] and "event_types" not in x
     }
     assert shown == {
         **{f"{ODD} horn": "ON", "yard horn": "OFF"},
