@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from earmark.audio.convert import to_mono
+from earmark.audio.convert import only_channel, peak_of
 from earmark.audio.lead_microphone import LeadMicrophone
 from earmark.audio.level import LevelMeter
 from earmark.audio.source import STALL_S
@@ -78,7 +78,8 @@ def check_input(settings: InputConfig) -> str:
                 if array:
                     microphones.append(array.pick(frames, source.name))
                     frames = frames if settings.channel else microphones[-1]
-                pieces.append(to_mono(frames, source.name, settings.channel))
+                pieces.append(only_channel(frames, source.name, settings.channel))
+                peak_of(pieces[-1], source.name)
                 count += len(block.frames)
             # A source may begin with zeros, so a dead one is given longer.
             enough = count >= _LISTEN_S * source.rate_hz and pieces[-1].any()

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from earmark.config.hours import Hours
@@ -120,7 +121,8 @@ class LoadedConfig:
 def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig:
     Hours(config.hours)  # they are the whole device's, so their error must name no input
     used = model_names(config)
-    models = dict(zip(used, map(_without_credits, load_models(used, config)), strict=True))
+    loaded = (_lightened(each, lesson) for each in load_models(used, config))
+    models = dict(zip(used, loaded, strict=True))
 
     def labels_of(names: Iterable[str]) -> tuple[str, ...]:
         return known_names(models[name].card for name in names)
@@ -146,9 +148,10 @@ def load_models_of(config: Config, lesson: Lesson | None = None) -> LoadedConfig
     return LoadedConfig(config, own_configs, tuple(sets), alerts, clips, lamps)
 
 
-def _without_credits(model: Model) -> Model:
-    """A device never shows them, and they are thousands of names."""
-    return model.with_card(replace(model.card, provenance=Provenance()))
+def _lightened(model: Model, lesson: Lesson | None) -> Model:
+    """A device never shows the thousands of credits, and only a lesson needs the embeddings."""
+    typical = model.card.typical_embeddings if lesson else UNSET
+    return model.with_card(replace(model.card, provenance=Provenance(), typical_embeddings=typical))
 
 
 def _alert_with_labels(alert: AlertsConfig, sets: Sequence[DetectorSet]) -> AlertsConfig:

@@ -50,6 +50,12 @@ def test_check_says_what_the_microphones_give_and_finds_their_faults(tmp_path):
             check(faulty)
 
 
+def test_check_gives_the_level_of_the_loudest_channel_and_sees_it_clip(tmp_path):
+    square = np.tile([1.0, -1.0], 16_000)
+    soundfile.write(path := tmp_path / "a.wav", np.c_[0 * square, square], 16_000, "FLOAT")
+    assert check_input(InputConfig(str(path))).endswith("0.0 dBFS. It clips: lower the gain")
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_lead_passes_on_at_the_same_sample_however_the_audio_is_cut(seed):
     rng = np.random.default_rng(seed)

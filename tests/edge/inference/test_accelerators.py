@@ -66,6 +66,7 @@ def test_auto_passes_over_a_software_adapter_and_says_so(scene_wav, broker, subs
     assert subscriber.wait_for("health")["accelerator"] == "cpu"
 
 
+@pytest.mark.release
 def test_health_names_the_gpu_when_it_is_in_use(broker, subscriber, scene):
     arguments = ("--input", "-", "--broker", broker.url, "--accelerator", "gpu")
     with Device(*arguments, environment=SWIFTSHADER) as device:
@@ -73,6 +74,7 @@ def test_health_names_the_gpu_when_it_is_in_use(broker, subscriber, scene):
         assert subscriber.wait_for("health")["accelerator"] == "gpu"
 
 
+@pytest.mark.release
 def test_a_program_that_holds_a_gpu_detector_exits_without_an_error():
     # Python frees last what a function's globals hold.
     program = (

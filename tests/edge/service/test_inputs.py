@@ -174,7 +174,7 @@ def test_the_name_reaches_every_outlet_as_text(tmp_path, scene, scene_wav, broke
         **{f"{ODD} horn": "ON", "yard horn": "OFF"},
         **{"Problem": "ON", f"{ODD} problem": "ON", "yard problem": "OFF"},
     }
-    assert len({x["unique_id"] for x in entities}) == len(entities) == 8
+    assert len({x["unique_id"] for x in entities}) == len(entities) == 10
 
 
 def test_a_config_with_one_input_names_none(scene_wav, broker, subscriber):
