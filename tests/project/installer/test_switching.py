@@ -1,180 +1,33 @@
-"""The installer's decisions, with stand-ins for pip and systemd. test_upgrades.py has real ones."""
+"""When the installer keeps a version or goes back. test_upgrades.py has a real pip and systemd."""
 
 import itertools
-import json
 import os
-import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
-import tomllib
 from contextlib import closing
-from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
-from msgspec.structs import replace
 
 from earmark.config.loading import load_config
 from earmark.delivery.sinks import Backlog
 from earmark.device import supervisor
 from earmark.device.health import HealthMonitor
 from earmark.device.input_health import InputHealth
-from earmark.outbox.outbox import Outbox
-from earmark.service.environment_file import parse_environment
 from earmark_host.commands.fleet import fleet
-from earmark_host.fleet.database import Database
-from earmark_installer import building, commands, installing, services, stores, switching
+from earmark_installer import building, commands, installing, stores, switching
 from earmark_installer.services import Status
-from earmark_installer.system import Layout
-from helpers import ROOT, invoke
+from helpers import invoke
 from rig.disk import NoMountError, SmallDisk
-from rig.stand_in import make_release
+from stand_in_machine import LISTENING, WAITING, make_plain
 
-COMPATIBILITY = ROOT / "tests/compatibility"
-LISTENING, WAITING = "Listening to mic at 16000 Hz with general", "There is no microphone"
 OFFLINE = {"text": f"{LISTENING}; {supervisor._OFFLINE}"}
 DASHBOARD = "earmark-dashboard.service"
 
 
-class Clock:
-    now_s = 0.0
-
-    def monotonic(self):
-        return self.now_s
-
-    def sleep(self, length_s):
-        self.now_s += length_s
-
-
-class Machine(services.Systemd):
-    """Each start of the device queues a message, in the format of the release's first number."""
-
-    def __init__(self, root, releases, clock):
-        self.layout = self._layout = Layout(root)
-        self.is_running, self._releases, self._clock = True, releases, clock
-        self.state = root / "var/lib/earmark"
-        self.state.mkdir(parents=True)
-        self.ways = {}  # by release or hub's unit: its status, given the seconds since its start
-        self.runs, self._invocations = {}, itertools.count()
-
-    @property
-    def release(self):
-        return building.release_of(self.layout.link)
-
-    def queued(self):
-        with closing(sqlite3.connect(self.state / "outbox.sqlite")) as outbox:
-            return [x.split()[0] for (x,) in outbox.execute("SELECT notice FROM messages")]
-
-    def control(self, verb, *arguments, check=True):
-        if verb == "stop":
-            del self.runs[arguments[0]]
-        if verb == "start" and (unit := arguments[-1]) not in self.runs:
-            self.runs[unit] = (str(next(self._invocations)), self._clock.now_s)
-            if unit == "earmark.service":
-                self._queue()
-
-    def _queue(self):
-        with closing(sqlite3.connect(self.state / "outbox.sqlite")) as outbox:
-            assert outbox.execute("PRAGMA user_version").fetchone()[0] <= int(self.release[0])
-            outbox.executescript(
-                f"""PRAGMA synchronous = OFF; PRAGMA user_version = {self.release[0]};
-                CREATE TABLE IF NOT EXISTS messages (sequence INTEGER PRIMARY KEY, notice BLOB);
-                INSERT INTO messages (notice) VALUES ('{self.release} {os.urandom(8).hex()}')"""
-            )
-
-    def status(self, unit):
-        if unit not in self.runs:
-            return Status()
-        invocation, began_s = self.runs[unit]
-        age_s = self._clock.now_s - began_s
-        shown = {"state": "active", "text": LISTENING, "fed_at": str(age_s // 30)}
-        if unit != "earmark.service":
-            shown |= {"text": "", "fed_at": None}
-        if way := self.ways.get(self.release if unit == "earmark.service" else unit):
-            shown |= way(age_s)
-        return Status(**{"invocation": invocation} | shown)
-
-    def last_words(self, invocation):
-        return "Its last words"
-
-    def watch_installer(self):
-        pass
-
-    def reload(self):
-        pass
-
-    def install(self, number, choice="vehicle"):
-        return commands.main(["install", str(self._releases / number), str(choice)])
-
-
-def fake_run(*command, check=True):
-    """Do what venv and pip would, as far as the installer can tell."""
-    words = [str(each) for each in command]
-    if words[1:3] == ["-m", "venv"]:
-        version = Path(words[-1])
-        for folder in ("bin", f"{building._SITE}/pip"):
-            (version / folder).mkdir(parents=True)
-        (version / "pyvenv.cfg").touch()
-    elif words[1:4] == ["-m", "pip", "install"]:
-        version, number = Path(words[0]).parents[1], Path(words[5].partition("[")[0]).name
-        info = version / building._SITE / f"earmark-{number}.dist-info"
-        info.mkdir(exist_ok=True)
-        (info / "RECORD").write_text(f"{info.name}/RECORD,,\n")
-        (version / "bin/earmark").write_text(f'#!/bin/sh\nexec {sys.executable} -m earmark "$@"\n')
-        (version / "bin/earmark").chmod(0o755)
-        (version / "bin/asked").unlink(missing_ok=True)
-        (version / "bin/asked").write_text(" ".join(words[5:]))
-    return ""
-
-
-@pytest.fixture(scope="module")
-def releases(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("releases")
-    for number in ("1.0", "1.1", "2.0"):
-        make_release(folder / number, number)
-    return folder
-
-
-@pytest.fixture
-def new_machine(monkeypatch, releases):
-    clock, umask = Clock(), os.umask(0o022)
-    monkeypatch.setattr(services, "time", clock)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(os, "fsync", lambda _: None)
-    for module in (building, switching):
-        monkeypatch.setattr(module, "run", fake_run)
-    for name in ("EXTRAS", "WEB", "ALERT_URL", "TRIAL_S", "FRESH", "OFFLINE", "REPLACE"):
-        monkeypatch.delenv(name, raising=False)
-
-    def make(root):
-        machine = Machine(root, releases, clock)
-        monkeypatch.setenv("DESTDIR", str(root))
-        monkeypatch.setattr(commands, "Systemd", lambda _: machine)
-        return machine
-
-    yield make
-    os.umask(umask)
-
-
-@pytest.fixture
-def machine(new_machine, tmp_path):
-    machine = new_machine(tmp_path)
-    assert machine.install("1.0") == 0
-    return machine
-
-
 def settings_of(machine):
     return {x: x.read_bytes() for x in machine.layout.root.glob("etc/**/[!.]*") if x.is_file()}
-
-
-def make_plain(machine):
-    version = machine.layout.current
-    machine.layout.link.unlink()
-    version.rename(machine.layout.link)
-    (machine.layout.link / "release.json").unlink()
-    shutil.rmtree(machine.layout.versions)
 
 
 def crashing(age_s):
@@ -408,44 +261,6 @@ def test_a_queue_that_cannot_be_carried_back_is_never_deleted(machine, capfd):
     assert str(aside) in note
 
 
-def test_a_plain_installation_keeps_its_extras_and_what_was_added(machine):
-    make_plain(machine)
-    site = machine.layout.link / building._SITE
-    for name in ("av-17.1", "PyAudio-0.2.14", "tflite_runtime-2.17.1"):
-        (site / f"{name}.dist-info").mkdir()
-    (site / "mine.py").write_text("kept")
-    (machine.layout.link / "bin/tool").write_text(f"#!{machine.layout.link}/bin/python3\n")
-    with (machine.layout.etc / "earmark.toml").open("a") as config:
-        config.write("[[Lamps]]\npin = 17\n")
-    (machine.layout.root / "etc/rpi-issue").touch()
-    (system := machine.layout.root / "usr/lib/python3/dist-packages").mkdir(parents=True)
-    (system / "lgpio.py").write_text("the system's")
-    assert machine.install("2.0") == 0
-    asked = (machine.layout.link / "bin/asked").read_text()
-    assert asked.endswith("[lamp,mic,streams] numpy>=1.26,<2")
-    assert [(site / x).read_text() for x in ("mine.py", "lgpio.py")] == ["kept", "the system's"]
-    tool = (machine.layout.link / "bin/tool").read_text()
-    assert tool == f"#!{machine.layout.current}/bin/python3\n"
-
-
-def test_the_pin_library_that_pip_brought_is_kept(machine, releases):
-    (machine.layout.root / "etc/rpi-issue").touch()
-    (system := machine.layout.root / "usr/lib/python3/dist-packages").mkdir(parents=True)
-    (system / "lgpio.py").write_text("the system's")
-    (own := machine.layout.current / building._SITE / "lgpio.py").write_text("pip's")
-    release = building.Release(releases / "1.0")
-    building.add_pin_library(machine.layout, release, machine.layout.current)
-    assert own.read_text() == "pip's"
-
-
-def test_each_package_that_shows_an_extra_is_in_that_extra():
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
-        "optional-dependencies"
-    ]
-    for package, extra in building.EXTRA_OF_PACKAGE.items():
-        assert any(each.startswith(package) for each in extras[extra])
-
-
 def test_the_hubs_services_switch_together_and_a_stopped_one_stays_stopped(machine):
     for role in ("collector", "dashboard"):
         assert machine.install("1.0", role) == 0
@@ -455,44 +270,6 @@ def test_the_hubs_services_switch_together_and_a_stopped_one_stays_stopped(machi
     assert machine.runs.keys() == before.keys()
     assert not set(machine.runs.values()) & set(before.values())
     assert "[fleet,mic]" in (machine.layout.link / "bin/asked").read_text()
-
-
-def test_it_turns_the_page_and_alerts_on_and_keeps_the_token(machine, monkeypatch, capfd):
-    def install(**variables):
-        with monkeypatch.context() as patch:
-            for name, value in variables.items():
-                patch.setenv(name, value)
-            return machine.install("1.0"), "".join(capfd.readouterr())
-
-    etc, url = machine.layout.etc, "https://ntfy.example/a?title=$x&y='1'"
-    assert "http://127.0.0.1:8751/" in install(WEB="8751")[1]
-    assert (etc / "environment").read_text() == ""
-    assert "token" in install(WEB="0.0.0.0:9000", ALERT_URL=url)[1]
-    assert "Nothing has changed" in install(WEB="0.0.0.0:9000", ALERT_URL=url)[1]
-    variables = (etc / "environment").read_text()
-    install(WEB="[::]:9000")
-    assert (etc / "environment").read_text() == variables
-    assert len(parse_environment(variables)["EARMARK_WEB_TOKEN"]) == 32
-    config = load_config(str(etc / "earmark.toml"))
-    assert (config.web.host, config.web.port, config.clips.enabled) == ("::", 9000, True)
-    assert config.rules == load_config("vehicle").rules
-    assert tomllib.loads((etc / "earmark.toml").read_text())["alerts"]["url"] == url
-    wrongs = {"WEB": ("80", 'a":8751'), "ALERT_URL": ('https://a/"', "a"), "TRIAL_S": ("0", "1m")}
-    for name, values in wrongs.items():
-        for value in values:
-            status, said = install(**{name: value})
-            assert (status, name in said) == (1, True)
-
-
-@pytest.mark.parametrize(
-    ("choice", "words"), [("hom", "home"), ("none.tar", "Cannot read"), ("cut.tar", "damaged")]
-)
-def test_a_wrong_choice_changes_nothing(new_machine, tmp_path, monkeypatch, capfd, choice, words):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "cut.tar").write_bytes(b"bundle.json")
-    assert new_machine(tmp_path).install("1.0", choice) == 1
-    assert words in capfd.readouterr().err
-    assert not (tmp_path / "opt").exists()
 
 
 def test_a_disk_that_is_full_or_fills_during_the_trial(new_machine, tmp_path, monkeypatch, capfd):
@@ -509,57 +286,3 @@ def test_a_disk_that_is_full_or_fills_during_the_trial(new_machine, tmp_path, mo
         monkeypatch.setattr(building, "_ROOM_TO_UPGRADE_BYTES", 0)
         machine.ways["2.0"] = lambda _: disk.fill() or {"has_failed": True}
         assert (machine.install("2.0"), machine.queued()) == (3, ["1.0", "2.0", "1.0"])
-
-
-def waiting_in(folder):
-    outbox = Outbox(folder, 1000)
-    waiting = [event for _, event in outbox.events.peek(0, 1000)]
-    outbox.close()
-    return waiting
-
-
-@pytest.mark.parametrize("is_trusted", [False, True])
-def test_a_real_outbox_goes_back_to_its_earlier_format_with_what_was_added(tmp_path, is_trusted):
-    state = shutil.copytree(COMPATIBILITY / "50cfdc5/delivery", tmp_path / "state")
-    stores.save(state, "old")
-    outbox = Outbox(state, 1000)
-    (number, first), *_ = outbox.events.peek(0, 1)
-    outbox.events.acknowledge(number)
-    outbox.events.put(added := replace(first, id="b" * 32))
-    outbox.close()
-    waiting = waiting_in(shutil.copytree(state, tmp_path / "ahead"))
-    if is_trusted:
-        stores.empty(state, "old")
-    assert stores.restore(state, "old", "new", is_trusted) == []
-    with closing(sqlite3.connect(state / "outbox.sqlite")) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (1,)
-    assert (state / "unconfirmed.sqlite").exists()
-    assert added in waiting
-    assert waiting_in(state) == (waiting if is_trusted else [first, *waiting])
-
-
-def test_a_fleets_database_goes_back_with_the_events_stored_since(tmp_path):
-    shutil.copyfile(COMPATIBILITY / "50cfdc5/fleet/fleet.db", tmp_path / "fleet.db")
-    (tmp_path / "state.json").write_text('{"format_version": 1}')
-    (tmp_path / "losses.json").write_text('{"format_version": 1}')
-
-    def look():
-        with closing(sqlite3.connect(tmp_path / "fleet.db")) as database:
-            queries = ("SELECT version FROM earmark_fleet", "SELECT count(*) FROM events")
-            return [row for query in queries for (row,) in database.execute(query)]
-
-    version, count = look()
-    stores.save(tmp_path, "old")
-    Database(f"sqlite:///{tmp_path}/fleet.db", writer=True).close()
-    with closing(sqlite3.connect(tmp_path / "fleet.db")) as database, database:
-        database.execute(
-            """INSERT INTO events (device, id, label, score, onset_ms, model, clock_synced,
-            received_ms) VALUES ('van', 'late', 'siren', 1, 0, 'general', 1, 0)"""
-        )
-    (tmp_path / "state.json").write_text('{"format_version": 2}')
-    (tmp_path / "losses.json").write_text('{"format_version": 1, "events": 3}')
-    assert look()[0] > version
-    assert stores.restore(tmp_path, "old", "new", False) == []
-    assert look() == [version, count + 1]
-    assert json.loads((tmp_path / "state.json").read_text()) == {"format_version": 1}
-    assert json.loads((tmp_path / "losses.json").read_text())["events"] == 3
