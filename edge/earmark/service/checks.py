@@ -29,6 +29,7 @@ from earmark.mqtt.connection import NEEDS_FIX, Connector, topic_refusal
 from earmark.outbox.file import OutboxFile
 from earmark.settings.snapshot import load_models_of
 from earmark.sources.input import Input
+from earmark.support.arrays import Floats
 from earmark.support.clock import read_clock, unix_s
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
@@ -69,7 +70,8 @@ def check_models(config: Config) -> str:
 def check_input(settings: InputConfig) -> str:
     input_ = Input(settings)
     with closing(input_.open()) as source:
-        pieces, count = [], 0
+        pieces: list[Floats] = []
+        count = 0
         array, microphones = input_.array, []
         deadline_s = time.monotonic() + STALL_S + _LISTEN_S
         for block in source.blocks():
@@ -78,8 +80,10 @@ def check_input(settings: InputConfig) -> str:
                 if array:
                     microphones.append(array.pick(frames, source.name))
                     frames = frames if settings.channel else microphones[-1]
-                pieces.append(only_channel(frames, source.name, settings.channel))
-                peak_of(pieces[-1], source.name)
+                peak_of(frames := only_channel(frames, source.name, settings.channel), source.name)
+                if pieces and frames.shape[1] != pieces[0].shape[1]:
+                    pieces.clear()  # a stream may change its channels
+                pieces.append(frames)
                 count += len(block.frames)
             # A source may begin with zeros, so a dead one is given longer.
             enough = count >= _LISTEN_S * source.rate_hz and pieces[-1].any()

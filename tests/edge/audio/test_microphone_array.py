@@ -1,14 +1,18 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import soundfile
 
 from array_sounds import SQUARE, placed, wail, with_hiss
 from earmark.audio.lead_microphone import LeadMicrophone
+from earmark.audio.source import Block
 from earmark.config.loading import load_config
 from earmark.config.schema import InputConfig
 from earmark.device.setup import device_setup
 from earmark.errors import EarmarkError, SettingError
 from earmark.service.checks import check_input
+from earmark.sources.input import Input
 
 
 @pytest.mark.parametrize(
@@ -54,6 +58,14 @@ def test_check_gives_the_level_of_the_loudest_channel_and_sees_it_clip(tmp_path)
     square = np.tile([1.0, -1.0], 16_000)
     soundfile.write(path := tmp_path / "a.wav", np.c_[0 * square, square], 16_000, "FLOAT")
     assert check_input(InputConfig(str(path))).endswith("0.0 dBFS. It clips: lower the gain")
+
+
+def test_check_follows_a_stream_that_changes_its_channels(monkeypatch):
+    square = np.tile(np.float32([0.1, -0.1]), 4_000)[:, None]
+    blocks = [Block(np.hstack([square, square]) / 10), Block(square)]
+    source = Mock(rate_hz=16_000, blocks=lambda: iter(blocks))
+    monkeypatch.setattr(Input, "open", lambda _: source)
+    assert check_input(InputConfig("-")).endswith("level -20.0 dBFS")
 
 
 @pytest.mark.parametrize("seed", range(5))
