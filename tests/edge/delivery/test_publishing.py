@@ -141,8 +141,11 @@ def test_home_assistant_gets_working_sensors(tmp_path, broker, subscriber, scene
         device.feed(scene[:80_000])
         subscriber.wait_for("event", label=hostile)
         health = subscriber.wait_for("health", state="listening")
-        wait_for(lambda: "ON" in subscriber.decoded("active")[-1].values(), "the sensor")
-        latest = {"active": subscriber.decoded("active")[-1], "health": health}
+        # Only this message on the topic fires the event entity, and others come around it.
+        news = wait_for(
+            lambda: [x for x in subscriber.decoded("active") if "sound news" in x], "the sensors"
+        )
+        latest = {"active": news[0], "health": health}
 
     configs, states = subscriber.under("config"), {}
     assert sum(not message.payload for message in configs) == 18

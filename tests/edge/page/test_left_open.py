@@ -133,6 +133,8 @@ def test_a_restart_with_other_inputs_and_hundreds_of_classes(tmp_path, page):
         page.evaluate(COME_BACK)
         expect(page.locator("#inputs h2")).to_have_count(1)
         page.get_by_role("link", name="Settings").click()
+        # The two earlier inputs' fields stay until the new settings have come.
+        expect(page.get_by_label("Threshold of Every class")).to_have_count(1)
         expect(page.get_by_label("Threshold of Every class")).to_be_visible()
         expect(page.get_by_label("Threshold of Cat")).to_be_visible()
         page.get_by_label("Classes, one on each line").fill("sound 7\nCat")

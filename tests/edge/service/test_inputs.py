@@ -174,6 +174,7 @@ def test_the_name_reaches_every_outlet_as_text(tmp_path, scene, scene_wav, broke
         **{f"{ODD} horn": "ON", "yard horn": "OFF"},
         **{"Problem": "ON", f"{ODD} problem": "ON", "yard problem": "OFF"},
     }
+    assert {x["name"] for x in entities if "event_types" in x} == {f"{ODD} sound", "yard sound"}
     assert len({x["unique_id"] for x in entities}) == len(entities) == 10
 
 
