@@ -5,6 +5,7 @@ import os
 import re
 import select
 import time
+from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -26,6 +27,7 @@ _MAGIC = (b"RIFF", b"RF64", b"BW64")
 # A pipe holds 64 kB, or half of that in awkward pieces. A full one would make its recorder drop.
 _MOST_PILED_BYTES = 24_000
 _EARLY_S = 0.005  # so that the last piece is waited for, and its time is known
+_FORESEEN_BLOCKS = 8  # after one that was waited for. A recorder's clock drifts little meanwhile.
 _STEADY_WITHIN_S, _STEADY_FOR_S, _STEADY_BLOCKS = 0.15, 1.0, 3
 _FIX = "Send PCM or float WAV, as `arecord -f S16_LE` or `ffmpeg -i FILE -f wav -` do."
 
@@ -74,20 +76,33 @@ def parse_header(head: bytes, name: str) -> WavHeader | None:
 
 
 class _Pace:
-    """Tells a recorder, whose audio comes in real time, from a file that is poured in."""
+    """Tells a recorder from a file that is poured in, and foresees when its audio will come."""
 
     def __init__(self) -> None:
         self._position_s = self._since_s = 0.0
         self._origin_s, self._blocks = math.inf, 0
+        # By the last two pieces that were waited for, since one of them may have been held up.
+        self._exact_origins_s, self._foreseen_blocks = deque[float](maxlen=2), 0
         self.is_steady = False
 
     def note(self, length_s: float, arrived_at_s: float) -> None:
         self._position_s += length_s
         if abs((origin_s := arrived_at_s - self._position_s) - self._origin_s) > _STEADY_WITHIN_S:
             self._origin_s, self._since_s, self._blocks = origin_s, arrived_at_s, 0
-        self._blocks += 1
+        self._blocks, self._foreseen_blocks = self._blocks + 1, self._foreseen_blocks - 1
         has_lasted = arrived_at_s - self._since_s >= _STEADY_FOR_S
         self.is_steady = has_lasted and self._blocks > _STEADY_BLOCKS
+
+    def note_awaited(self, length_s: float, arrived_at_s: float) -> None:
+        """The next block's last piece has come this very moment."""
+        self._exact_origins_s.append(arrived_at_s - self._position_s - length_s)
+        self._foreseen_blocks = _FORESEEN_BLOCKS
+
+    def foreseen_s(self, length_s: float) -> float:
+        """When a next block of this length will be there, or long ago if that is not known."""
+        if self._foreseen_blocks <= 0:
+            return -math.inf
+        return min(self._exact_origins_s) + self._position_s + length_s
 
 
 class WavPipeSource:
@@ -140,14 +155,19 @@ class WavPipeSource:
         """Wait a while for so many bytes. A recorder's pieces pile up in the pipe meanwhile."""
         bytes_per_s = self.rate_hz * self._header.coding.block_bytes
         due_s = self._read_at_s + count / bytes_per_s
+        wake_s = max(due_s - _EARLY_S, min(due_s, self._pace.foreseen_s(count / bytes_per_s)))
+        is_drained = False
         while len(self._held) < count:
-            if self._pace.is_steady:
-                wake_s = min(due_s - _EARLY_S, self._read_at_s + _MOST_PILED_BYTES / bytes_per_s)
-                if (asleep_s := wake_s - uptime_s()) > 0:
-                    time.sleep(asleep_s)
+            full_s = self._read_at_s + _MOST_PILED_BYTES / bytes_per_s
+            if self._pace.is_steady and (asleep_s := min(wake_s, full_s) - uptime_s()) > 0:
+                time.sleep(asleep_s)
+                is_drained = False
             patience_s = max(0, due_s + POLL_S - uptime_s())
             if not (select.select([self._pipe], [], [], patience_s)[0] and self._read()):
                 return
+            if is_drained and len(self._held) >= count:
+                self._pace.note_awaited(len(self._held) / bytes_per_s, self._read_at_s)
+            is_drained = True
 
     def _read(self) -> bool:
         """Return False at the pipe's end."""

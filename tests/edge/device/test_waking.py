@@ -66,8 +66,8 @@ def test_a_buffer_waits_for_the_wanted_frames_but_not_for_ever():
 class Recorder:
     """Stands for the clock, and fills a real pipe with a piece every so often as time passes."""
 
-    def __init__(self, monkeypatch, rate_hz, piece_s, speed):
-        self.now_s, self.wakes = 0.0, 0
+    def __init__(self, monkeypatch, rate_hz, piece_s, speed, lateness_s=lambda number: 0):
+        self.now_s, self.wakes, self._lateness_s = 0.0, 0, lateness_s
         self._interval_s, self._sent = piece_s / speed, 0
         self._piece = bytes(2 * round(rate_hz * piece_s))
         reading, self._writing = os.pipe()
@@ -79,15 +79,18 @@ class Recorder:
         monkeypatch.setattr(wav_pipe, "uptime_s", lambda: self.now_s)
         self.source = WavPipeSource(os.fdopen(reading, "rb"), "pipe")
 
+    def arrival_s(self, number):
+        return number * self._interval_s + self._lateness_s(number)
+
     def sleep(self, duration_s):
         self.now_s, self.wakes = self.now_s + duration_s, self.wakes + 1
-        while (self._sent + 1) * self._interval_s <= self.now_s + 1e-9:
+        while self.arrival_s(self._sent + 1) <= self.now_s + 1e-9:
             assert os.write(self._writing, self._piece) == len(self._piece)
             self._sent += 1
 
     def select(self, readers, _writers, _errors, timeout_s):
         if not self._is_readable():
-            self.sleep(min(timeout_s, (self._sent + 1) * self._interval_s - self.now_s))
+            self.sleep(min(timeout_s, self.arrival_s(self._sent + 1) - self.now_s))
         return readers if self._is_readable() else [], [], []
 
     def hear(self, steps):
@@ -107,7 +110,7 @@ class Recorder:
 @pytest.mark.parametrize(
     ("rate_hz", "piece_s", "speed", "most_wakes"),
     [
-        (16_000, 0.02, 1, 2.5),
+        (16_000, 0.02, 1, 1.5),
         (16_000, 0.125, 1, 2.5),
         (16_000, 0.02, 0.999, 2.5),
         (192_000, 0.02, 1, 8),  # a step would not fit in the pipe
@@ -121,3 +124,25 @@ def test_a_pipe_is_read_as_soon_as_each_step_is_there(
     arrivals_s = np.ceil(0.32 * np.arange(1, steps + 1) / piece_s - 1e-6) * piece_s / speed
     np.testing.assert_allclose(recorder.hear(steps), arrivals_s, atol=1e-6)
     assert recorder.wakes <= most_wakes * steps
+
+
+def delays_s(recorder, steps=200):
+    """How long each step of 16 pieces lay in the pipe."""
+    return recorder.hear(steps) - [recorder.arrival_s(16 * step) for step in range(1, steps + 1)]
+
+
+def test_a_recorder_whose_clock_is_fast_is_read_within_a_millisecond(monkeypatch):
+    recorder = Recorder(monkeypatch, 16_000, 0.02, 1.0002)
+    assert delays_s(recorder).max() < 0.001
+    assert recorder.wakes <= 1.5 * 200
+
+
+@pytest.mark.parametrize("step", range(40, 49))
+def test_a_piece_that_is_held_up_delays_only_the_next_two_steps(monkeypatch, step):
+    recorder = Recorder(monkeypatch, 16_000, 0.02, 1, lambda number: 0.015 * (number == 16 * step))
+    assert set(np.flatnonzero(delays_s(recorder) > 1e-6)) <= {step, step + 1}
+
+
+def test_a_recorder_that_begins_to_send_sooner_is_followed(monkeypatch):
+    recorder = Recorder(monkeypatch, 16_000, 0.02, 1, lambda number: 0.015 * (number < 16 * 50))
+    assert delays_s(recorder)[60:].max() < 1e-6
