@@ -16,14 +16,18 @@ _OUTCOMES = {
 
 
 @pytest.mark.parametrize(
-    ("budget", "siren", "horn"), [(20, 0.2, 0.5), (9, 0.2, 0.9), (8, 0.5, 0.5), (1, 0.9, 0.9)]
+    ("budget", "siren", "horn"), [(20, 0.2, 0.5), (9, 0.2, 0.9), (8, 0.5, 0.5), (4, 0.5, 0.9)]
 )
 def test_the_budget_goes_where_it_gains_most(budget, siren, horn):
     assert [x.threshold for x in choose(_OUTCOMES, budget).values()] == [siren, horn]
 
 
+def test_no_budget_makes_a_siren_slow():
+    assert [x.threshold for x in choose(_OUTCOMES, 1).values()] == [0.5, 0.9]
+
+
 def test_a_siren_comes_before_a_slightly_greater_gain_in_another_class():
-    horn, siren = ([Outcome(0.2, (gain,), 1), Outcome(0.9, (0,), 0)] for gain in (0.5, 0.4))
+    horn, siren = ([Outcome(0.2, (gain,), 1), Outcome(0.5, (0,), 0)] for gain in (0.5, 0.4))
     assert choose({"horn": horn, "siren": siren}, 1) == {"horn": horn[1], "siren": siren[0]}
 
 

@@ -47,3 +47,9 @@ def test_no_false_alerts_push_an_alarms_threshold_out_of_reach():
 
 def test_no_price_makes_a_class_all_but_deaf():
     assert alert_threshold("gunshot", Curve(1 - 0.08 * STEPS, 12.0 - STEPS)) == 0.85
+
+
+def test_a_price_above_the_fair_one_is_paid_only_if_it_keeps_to_the_budget():
+    curves = {"dog": Curve(1 - 0.03 * STEPS, 0.1 + np.maximum(0, 0.013 * (6 - STEPS)))}
+    assert thresholds_within(0.12, curves)["dog"] >= 0.75
+    assert thresholds_within(0.09, curves)["dog"] == 0.3

@@ -7,6 +7,7 @@
 # them. They are looked for beside CORPUS, unless MN04, WILD and EVERYDAY say otherwise.
 # They go on from the shipped checkpoints. With FROM=mn04 they start again from the beginning.
 # The MODEL `rules` trains nothing, and only chooses the shipped three's thresholds again.
+# The MODEL `second` trains only the second stage of the shipped `general` and `general-quick`.
 #
 # Run it again after an interruption, and it goes on from where it was.
 set -eu
@@ -69,11 +70,16 @@ render_all() {
 with_scenes() { "$@" "$work/scenes" "$work/wide" "$work/bands" "$work/mined"; }
 with_real() { "$@" "$work/clips" "$corpus" "$wild" "$everyday" "$real"; }
 
-# finish WEIGHTS DESCRIPTION OPTIONS_OF_CALIBRATE...
+# add_second --model FILE...
+add_second() {
+    with_scenes stage train_second "$work/stage2.tflite" "$mn04"
+    with_real python -m recipes.general.add_second "$@" "$work/stage2.tflite"
+}
+
+# finish WEIGHTS DESCRIPTION
 finish() {
     weights=$1 description=$2 calibrated=$work/$model-calibrated.npz
-    shift 2
-    with_real stage calibrate "$calibrated" "$weights" "$@"
+    with_real stage calibrate "$calibrated" "$weights"
     # Sharpened, general-lite places the onset of a slow wail over a second late.
     if [ "$model" = general ]; then
         set -- "$calibrated" "$work/scenes" "$work/wide" "$work/bands"
@@ -81,6 +87,7 @@ finish() {
         stage sharpen "$calibrated" "$@"
     fi
     stage finish "$work/$model.tflite" "$calibrated" "$work/clips" --description "$description"
+    [ "$model" = general-lite ] || add_second --model "$work/$model.tflite"
     with_real python -m recipes.general.rules --model "$work/$model.tflite"
 }
 
@@ -112,11 +119,9 @@ for model in "$@"; do
                 --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
             start=$work/fourth.npz
         fi
-        with_scenes stage train_second "$work/stage2.npz" "$mn04"
         with_scenes stage train_pairs "$work/paired.npz" "$start"
         with_scenes stage train_head "$work/head.npz" "$work/paired.npz" $every_class
-        finish "$work/head.npz" "Twenty everyday, warning and wildlife sounds" \
-            --second "$work/stage2.npz"
+        finish "$work/head.npz" "Twenty everyday, warning and wildlife sounds"
         ;;
     general-lite)
         render_all
@@ -134,20 +139,25 @@ for model in "$@"; do
     general-quick)
         render_all
         with_scenes stage train_pairs "$work/quick/paired.npz" "$checkpoints/general.npz" --quick
-        finish "$work/quick/paired.npz" "The twenty sounds of general, reported sooner" \
-            --start "$checkpoints/general.npz"
+        finish "$work/quick/paired.npz" "The twenty sounds of general, reported sooner"
         with_real python -m recipes.quick.thresholds "$work/$model.tflite"
         ;;
-    rules)
+    rules | second)
         gather_real
         mkdir -p "$work/rules"
         for name in general general-lite general-quick; do
             cp "$models/$name.tflite" "$models/$name.json" "$work/rules/"
             [ "$name" = general-quick ] || cp "$checkpoints/$name.npz" "$work/rules/"
         done
-        with_real python -m recipes.general.rules --model "$work/rules/general.tflite" \
-            --model "$work/rules/general-lite.tflite" --model "$work/rules/general-quick.tflite"
-        cp "$work"/rules/*.json "$models/"
+        set -- --model "$work/rules/general.tflite" --model "$work/rules/general-quick.tflite"
+        if [ "$model" = second ]; then
+            render_all
+            add_second "$@"
+        else
+            set -- "$@" --model "$work/rules/general-lite.tflite"
+        fi
+        with_real python -m recipes.general.rules "$@"
+        cp "$work"/rules/*.tflite "$work"/rules/*.json "$models/"
         cp "$work"/rules/*.npz "$checkpoints/"
         with_real python -m recipes.quick.thresholds general-quick
         continue
@@ -182,7 +192,7 @@ instruments in field recordings. Its training data is for research use, with cit
         ;;
     *)
         echo "Error: There is no recipe for '$model'. Choose general, general-lite," \
-            "general-quick, music-loudness, field, separator or rules." >&2
+            "general-quick, music-loudness, field, separator, second or rules." >&2
         exit 2
         ;;
     esac

@@ -94,7 +94,7 @@ class SecondStage(Struct, frozen=True):
 
     size_bytes: Annotated[int, Meta(ge=1)]
     window_frames: Annotated[int, Meta(ge=1, le=10_000)]
-    classes: Annotated[tuple[SecondStageClass, ...], Meta(min_length=1)]  # in its outputs' order
+    classes: Annotated[tuple[SecondStageClass, ...], Meta(min_length=1)]  # of its first outputs
 
 
 class OperatingPoint(Struct, frozen=True):

@@ -17,7 +17,8 @@ from earmark.inference.second_stage_schedule import Schedule
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats, Int8s
 
-_CANDIDATE_LEVEL = -123  # a score of 0.02
+# A score of 0.1. Fainter ones would double the looks, and use up those that a likely one needs.
+_CANDIDATE_LEVEL = -102
 _UNMOVED_LOG_ODDS = -4.8  # below any candidate
 
 _LEVELS = np.arange(-128, 128)
@@ -35,7 +36,8 @@ class SecondNetwork:
         self._input = self._interpreter.get_input_details()[0]
         self._output = self._interpreter.get_output_details()[0]
         shapes = [list(self._input["shape"]), list(self._output["shape"])]
-        wanted = [[1, stage.window_frames, model.card.front_end.bands, 1], [1, len(stage.classes)]]
+        outputs = max(len(stage.classes), self._output["shape"].prod())
+        wanted = [[1, stage.window_frames, model.card.front_end.bands, 1], [1, outputs]]
         if shapes != wanted or {self._input["dtype"], self._output["dtype"]} != {np.int8}:
             raise ModelError(f"The second stage of {name} is not as its card says", EXPORT_FIX)
         self.input_quantization = Quantization(*self._input["quantization"])

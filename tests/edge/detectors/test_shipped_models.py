@@ -69,7 +69,8 @@ def test_a_smoke_alarm_is_an_alarm_too_and_no_horn_and_no_mark_can_hold_it(model
 def test_the_lite_model_has_the_same_classes_in_a_megabyte():
     general, lite, _ = map(load_model, GENERALS)
     assert lite.card.labels == general.card.labels
-    assert lite.card.provenance.data == general.card.provenance.data
+    lite_sources, sources = ({x.source for x in m.card.provenance.data} for m in (lite, general))
+    assert set() < lite_sources <= sources
     assert len(lite.content) <= 10**6
 
 

@@ -44,10 +44,10 @@ def revised(siren_scores, second_log_odds, say=1.0):
 
 
 def test_it_raises_or_lowers_a_candidate_and_leaves_its_edges_sharp():
-    assert revised([0, 0.5, 0.5, 0.05, 0], 2) == ([0, 0.88, 0.88, 0.11, 0], [-2, -6])
+    assert revised([0, 0.5, 0.5, 0.11, 0], 2) == ([0, 0.88, 0.88, 0.28, 0], [-2, -6])
     assert revised([0.5], -2)[0] == [0.12]
     assert revised([0.5], -2, say=0.5)[0] == [0.27]
-    assert revised([0.008] * 5, 3) == ([0.01] * 5, [])
+    assert revised([0.09] * 5, 3) == ([0.09] * 5, [])
 
 
 @pytest.fixture
@@ -75,7 +75,7 @@ def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, lo
     looks.clear()
     alone = Model(replace(model.card, second_stage=msgspec.UNSET), model.content)
     assert heard(model, scene, {"*": RuleConfig(second_stage=0)}) == heard(alone, scene) != both
-    heard(model, scene, classes=["dog"])
+    heard(model, scene, classes=["bird"])
     assert looks == []
 
 

@@ -5,27 +5,23 @@ import logging
 from pathlib import Path
 
 import click
-import soundfile
 from msgspec.structs import replace
 
-from earmark.inference.card import ClassRule, Provenance, SecondStage, SecondStageClass
-from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from earmark_export.data.examples import credit_entries, make_examples
+from earmark.inference.card import ClassRule, Provenance
+from earmark_export.checkpoint import Checkpoint, save_checkpoint
+from earmark_export.data.examples import make_examples
 from earmark_export.data.library import Library, load_clips
 from earmark_export.int8.quantize import quantize
-from earmark_export.int8.second_stage import quantize_second_stage
 from earmark_export.int8.typical import typical_embeddings
-from earmark_export.networks.second_stage import WINDOW_FRAMES
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.job import CLIP_LABELS, DISTILLED
 from earmark_export.weights import get_weights
 from recipes.general import calibration, mn04
 from recipes.general.choosing import choosing_clips, masked_copies
-from recipes.general.render import split_clips
+from recipes.general.render import credits_of, split_clips
 from recipes.general.scenes import GeneralSynthesizer
-from recipes.general.second_calibration import fit_biases, unbiased
 from recipes.general.spec import LITE_SPEC, QUICK_SPEC, SPEC
-from recipes.general.stored import read_network, read_second_stage
+from recipes.general.stored import read_network
 from recipes.general.tones import RATE_HZ
 from recipes.general.typical import typical_scenes
 
@@ -42,19 +38,12 @@ _QUICK_LABELS = f"{_LABELS} It also learned scores that are model-labelled, by t
 _RANGE_SCENES = 24
 
 
-def _origin(spec: NetworkSpec, is_from_general: bool) -> Provenance:
+def _origin(spec: NetworkSpec) -> Provenance:
     if spec == LITE_SPEC:
         return Provenance(_FROM_GENERAL, _LITE_LABELS)
     if spec == QUICK_SPEC:
         return Provenance(_FROM_GENERAL, _QUICK_LABELS)
-    return Provenance(_FROM_GENERAL if is_from_general else mn04.CREDIT, _LABELS)
-
-
-def _with_second_stage(
-    checkpoint: Checkpoint, content: bytes, classes: tuple[SecondStageClass, ...]
-) -> Checkpoint:
-    stage = SecondStage(len(content), WINDOW_FRAMES, classes)
-    return dataclasses.replace(checkpoint, second_stage=(stage, content))
+    return Provenance(mn04.CREDIT, _LABELS)
 
 
 @click.command()
@@ -63,27 +52,11 @@ def _with_second_stage(
 @click.argument("clips", type=click.Path(exists=True, path_type=Path))
 @click.argument("corpus", type=click.Path(exists=True, path_type=Path))
 @click.argument("folders", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
-@click.option("--second", type=click.Path(exists=True, path_type=Path), help="A second stage.")
-@click.option(
-    "--start",
-    type=click.Path(exists=True, path_type=Path),
-    help="The checkpoint of general that WEIGHTS went on from. Its second stage is kept.",
-)
-def main(
-    out: Path,
-    weights: Path,
-    clips: Path,
-    corpus: Path,
-    folders: tuple[Path, ...],
-    second: Path | None,
-    start: Path | None,
-) -> None:
+def main(out: Path, weights: Path, clips: Path, corpus: Path, folders: tuple[Path, ...]) -> None:
     """Write the checkpoint OUT, with default rules. The FOLDERS hold real recordings."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     training, held = split_clips(clips)
     held_clips, real = load_clips(held, RATE_HZ), choosing_clips(folders, corpus, held)
-    # The checkpoint keeps some scenes of the held-out clips, so those are credited too.
-    lengths_s = ((entry, soundfile.info(entry.path).duration) for entry in training + held)
     varied = GeneralSynthesizer(Library(held_clips, RATE_HZ), SPEC.classes)
 
     _log.info("Calibrating the scores")
@@ -95,20 +68,10 @@ def main(
         spec,
         get_weights(network),
         tuple(map(ClassRule, spec.classes)),
-        replace(_origin(spec, bool(start)), data=credit_entries(lengths_s)),
+        replace(_origin(spec), data=credits_of(clips)),
         make_examples(varied, spec, (0, 1), _RANGE_SCENES, spec.scene_frames),
     )
-    content = b""
-    if second:
-        content = quantize_second_stage(read_second_stage(second), checkpoint.calibration.features)
-    elif start and (kept := load_checkpoint(start).second_stage):
-        content = kept[1]
-    if content:
-        checkpoint = _with_second_stage(checkpoint, content, unbiased())
     model = quantize(checkpoint, out.stem)
-    if content:
-        _log.info("Calibrating the second stage")
-        checkpoint = _with_second_stage(checkpoint, content, fit_biases(model, real))
     typical = typical_embeddings(model, typical_scenes(training, spec), spec.classes)
     save_checkpoint(dataclasses.replace(checkpoint, typical_embeddings=typical), out)
 

@@ -11,10 +11,13 @@ from pathlib import Path
 
 import click
 import numpy as np
+import soundfile
 
 from earmark.features.log_mel import FrontEnd, log_mel
+from earmark.inference.card import DataCredit
 from earmark.support.files import replacing
 from earmark_export.data.entries import ClipEntry
+from earmark_export.data.examples import credit_entries
 from earmark_export.data.library import Library, load_clips
 from earmark_export.data.manifest import read_manifest
 from earmark_export.data.scenes import Scene
@@ -67,6 +70,11 @@ def split_clips(folder: Path) -> tuple[list[ClipEntry], list[ClipEntry]]:
     unheard = {entry.group for entry in held}
     unlabelled = read_manifest(folder / UNLABELLED).training
     return training + [entry for entry in unlabelled if entry.group not in unheard], held
+
+
+def credits_of(folder: Path) -> tuple[DataCredit, ...]:
+    """A checkpoint keeps some scenes of the held-out clips, so those are credited too."""
+    return credit_entries((x, soundfile.info(x.path).duration) for x in chain(*split_clips(folder)))
 
 
 def library_of(entries: list[ClipEntry]) -> Library:

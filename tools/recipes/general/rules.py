@@ -30,9 +30,9 @@ _log = logging.getLogger(__name__)
 _THRESHOLDS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.92, 0.94, 0.96, 0.97)
 _SHOWN_THRESHOLDS = (0.5, 0.8, 0.9, 0.97)
 # One false alert an hour costs as much as missing this share of a class's sounds. The price rises
-# until each group of alerts keeps to its budget of false ones an hour. It stops at the last, since
-# a few of the alerts in the ambience are true, and no threshold is rid of those.
-_PRICES = (0.6, 0.7, 0.8, 1.0, 1.2, 1.5)
+# until each group of alerts keeps to its budget of false ones an hour. A group that never does pays
+# a fair one, since a few of the alerts in the ambience are true, and no threshold is rid of those.
+_PRICES, _FAIR_PRICE = (0.6, 0.7, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0), 1.5
 _BUDGETS = {ALERTS: 1.0, ADDED_ALERTS: 0.7}
 _WORTHS = {"smoke_alarm": 4.0, "siren": 2.0}  # where another class's sounds have 1
 _CEILINGS = {"smoke_alarm": 0.8, "alarm": 0.8}  # no saving is worth missing most fires
@@ -89,7 +89,7 @@ def alert_threshold(label: str, curve: Curve, price: float = _PRICES[0]) -> floa
 
 def thresholds_within(budget: float, curves: Mapping[str, Curve]) -> dict[str, float]:
     """All of a group pay one price, so that the budget goes where it finds the most."""
-    for price in _PRICES:
+    for price in (*_PRICES, _FAIR_PRICE):
         chosen = {label: alert_threshold(label, curve, price) for label, curve in curves.items()}
         if sum(curves[x].false_per_hour[_THRESHOLDS.index(t)] for x, t in chosen.items()) <= budget:
             break

@@ -19,7 +19,7 @@ WIND = "wind"  # a further label of some clips of no class: they raise most fals
 HELD_OUT = "held-out.npy"  # among the rendered scenes
 # Those that the second stage scores: for the other classes it gains too little to be worth a look.
 SECOND_CLASSES = (
-    "siren", "alarm", "glass_break", "baby_cry", "frog", "chainsaw",
+    "siren", "horn", "alarm", "glass_break", "baby_cry", "dog", "frog", "chainsaw",
     "smoke_alarm", "doorbell", "knock", "scream", "gunshot",
 )  # fmt: skip
 

@@ -7,11 +7,9 @@ import keras
 import numpy as np
 
 from earmark.inference.card import Provenance
-from earmark.support.archive import read_archive
 from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from earmark_export.data.examples import Examples
-from earmark_export.networks.second_stage import build_second_stage
 from earmark_export.networks.spec import NetworkSpec
 from earmark_export.training.augment import spec_augment
 from earmark_export.training.settings import Schedule
@@ -19,7 +17,6 @@ from earmark_export.training.validation import average_precisions, predictor
 from earmark_export.weights import build_network, get_weights, named_weights, restore_network
 from recipes.general.losses import lesson_of
 from recipes.general.spec import HELD_OUT, SPEC
-from recipes.general.teachers import SECOND_TAGS
 
 _VALIDATION_SCENES = 500
 
@@ -64,14 +61,6 @@ def read_network(path: Path, scenes: int = 1) -> tuple[keras.Model, NetworkSpec]
     """With the weights that a stage of training wrote. It hears so many scenes in a row."""
     checkpoint = load_checkpoint(path)
     return restore_network(checkpoint, scenes * checkpoint.spec.scene_frames), checkpoint.spec
-
-
-def read_second_stage(path: Path) -> keras.Model:
-    network = build_second_stage(SPEC.front_end.bands, *SECOND_TAGS.shape)
-    with read_archive(path, "Train it again.") as (_, arrays):
-        for name, variable in named_weights(network):
-            variable.assign(arrays[name].astype(np.float32))
-    return network
 
 
 def varied(rng: np.random.Generator, features: np.ndarray) -> Floats:

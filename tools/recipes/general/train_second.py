@@ -15,8 +15,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from earmark.support.archive import write_archive
 from earmark.support.arrays import Floats
+from earmark.support.files import write_atomically
+from earmark_export.int8.second_stage import quantize_second_stage
 from earmark_export.networks.mobilenet import (
     EMBEDDING_LAYER,
     HARD_SWISH_GAIN,
@@ -27,11 +28,11 @@ from earmark_export.networks.mobilenet import (
 from earmark_export.networks.second_stage import HIDDEN_OUTPUT, WINDOW_FRAMES, build_second_stage
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
-from earmark_export.weights import get_weights
 from recipes.general import mn04
 from recipes.general.fitting import add_early_noise, begin_stage, in_parts
 from recipes.general.losses import divergence
 from recipes.general.rates import rate_scales
+from recipes.general.rounding import round_kernels
 from recipes.general.spec import HELD_OUT, SPEC
 from recipes.general.stored import open_scenes, varied
 from recipes.general.teachers import SECOND_TAGS
@@ -41,6 +42,7 @@ _PLAIN_SHARE = 0.5
 _LEAST_FRAMES = 64  # of a window that begins before its scene, as a file's first ones do
 _EMBEDDING_WEIGHT, _AUDIOSET_WEIGHT = 10.0, 0.5
 _LEVELLING_WINDOWS, _VALIDATION_WINDOWS = 100, 600
+_RANGE_WINDOWS = 400  # with far fewer, none holds a sure sound, and the logits are cut off at 0.4
 _TELLING_LOGIT = -5.0
 
 
@@ -81,9 +83,9 @@ def _batches(
 @click.argument("out", type=Path)
 @click.argument("mn04_path", type=click.Path(exists=True, path_type=Path))
 @click.argument("scenes", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True)
-@click.option("--steps", default=1_000, show_default=True)
+@click.option("--steps", default=2_000, show_default=True)
 def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> None:
-    """Write the weights to OUT. An interrupted run goes on from OUT's .resume file."""
+    """Write the int8 network to OUT. An interrupted run goes on from OUT's .resume file."""
     begin_stage()
     schedule = Schedule(steps, 32, 0.0008, fall_share=0.9, weight_decay=0, resume=True)
     keras.utils.set_random_seed(schedule.seed)
@@ -120,7 +122,9 @@ def main(out: Path, mn04_path: Path, scenes: tuple[Path, ...], steps: int) -> No
     fit_steps(
         network.variables, loss_of, batches, schedule, out.with_suffix(".resume"), validate, scales
     )
-    write_archive(out, {}, get_weights(network))
+    usual = _windows(rng, files[0]["features"][-_RANGE_WINDOWS:])
+    round_kernels(network, usual)
+    write_atomically(out, quantize_second_stage(network, usual))
 
 
 if __name__ == "__main__":

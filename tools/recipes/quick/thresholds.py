@@ -37,6 +37,7 @@ _THRESHOLDS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.92, 0.94, 0.96)
 _CUES_PER_CLASS = 100
 # A sound counts once for each that it meets. The first two leave 0.07 s for capture and delivery.
 _DEADLINES_S = (0.43, 0.73, np.inf)
+_CEILINGS = {"siren": 0.5}  # above it, a wail as slow as the demo's takes over half a second
 _SIREN_WEIGHT = 1.5  # beside 1 for another class: a driver must give way to it
 
 
@@ -120,7 +121,11 @@ def choose(outcomes: Mapping[str, Sequence[Outcome]], budget_per_hour: float) ->
         in_time = sum(w * sum(x.shares_in_time) for w, x in zip(weights, choice, strict=True))
         return min(0, budget_per_hour - false_per_hour), in_time, -false_per_hour
 
-    return dict(zip(outcomes, max(itertools.product(*outcomes.values()), key=merit), strict=True))
+    allowed = (
+        [x for x in own if x.threshold <= _CEILINGS.get(label, 1)]
+        for label, own in outcomes.items()
+    )
+    return dict(zip(outcomes, max(itertools.product(*allowed), key=merit), strict=True))
 
 
 @click.command()
