@@ -13,7 +13,7 @@ from earmark_export.networks.layer_maker import add
 from earmark_export.networks.mobilenet import TAG_FLOOR, TAG_GAIN
 from earmark_export.networks.mobilenet_shape import FIRST_BLOCK, FULL, Block
 
-WINDOW_FRAMES = 256
+WINDOW_FRAMES = 256  # with twice as many, mn04 itself finds no more on the dev split
 HIDDEN_OUTPUT = "late_hidden_out"
 _MN04_BANDS = 128  # its averages run over them all, so it must also see those above 8 kHz as silent
 
