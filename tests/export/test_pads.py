@@ -1,13 +1,14 @@
 from collections import Counter
 
+import keras
 import numpy as np
 import pytest
 from ai_edge_litert import schema_py_generated as schema
 from ai_edge_litert.interpreter import Interpreter
 
 from earmark.inference.store import load_model
-from earmark_export.checkpoint import load_checkpoint
 from earmark_export.int8.pads import with_unshared_pads
+from earmark_export.int8.second_stage import quantize_second_stage
 
 GENERAL = load_model("general")
 
@@ -30,11 +31,15 @@ def output_of(content, window):
 
 
 def test_each_reader_gets_its_own_pad_and_no_output_changes():
-    _, shared = load_checkpoint("general").second_stage
+    keras.utils.set_random_seed(0)
+    rng, features = np.random.default_rng(0), keras.Input((8, 6, 1))
+    padded = keras.layers.ZeroPadding2D(((2, 0), (1, 1)))(features)
+    gated = keras.layers.Conv2D(2, 3)(padded) * keras.layers.Conv2D(2, 3)(padded)
+    network = keras.Model(features, gated)
+    shared = quantize_second_stage(network, rng.normal(size=(4, 8, 6)).astype("f"))
     unshared = with_unshared_pads(shared)
     assert (most_readers_of_a_pad(shared), most_readers_of_a_pad(unshared)) == (2, 1)
-    rng = np.random.default_rng(0)
-    windows = [rng.integers(-128, top, (1, 256, 104, 1), np.int8) for top in (-60, 0, 60, 127)]
+    windows = [rng.integers(-128, top, (1, 8, 6, 1), np.int8) for top in (-60, 0, 60, 127)]
     outputs = [output_of(shared, window) for window in windows]
     assert len(np.unique(outputs, axis=0)) > 1
     assert [output_of(unshared, window) for window in windows] == outputs

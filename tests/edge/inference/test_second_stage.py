@@ -79,7 +79,14 @@ def test_generals_knows_the_siren_and_the_alarm_and_a_rule_can_skip_it(scene, lo
     assert looks == []
 
 
-@pytest.mark.parametrize("change", [{"size_bytes": 1_000}, {"window_frames": 64}])
+MORE_THAN_ITS_OUTPUTS = [
+    {"column": column, "first_weight": 1, "second_weight": 1, "bias": 0} for column in range(20)
+]
+
+
+@pytest.mark.parametrize(
+    "change", [{"size_bytes": 1_000}, {"window_frames": 64}, {"classes": MORE_THAN_ITS_OUTPUTS}]
+)
 def test_a_card_that_describes_another_second_stage(tmp_path, change):
     path = copy_model(tmp_path, change=lambda card: card["second_stage"].update(change))
     with pytest.raises(ModelError, match="Export the model again"):

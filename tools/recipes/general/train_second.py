@@ -2,7 +2,7 @@
 
 It is of use only while it errs on other sounds than the first stage does, so it sees no labels:
 they would teach it the same short cuts. It learns to say what mn04 says of the very same window,
-from fewer bands and through int8's rounding.
+through int8's rounding.
 """
 
 from collections.abc import Iterator, Sequence
