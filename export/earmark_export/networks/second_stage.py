@@ -15,7 +15,7 @@ from earmark_export.networks.mobilenet_shape import FIRST_BLOCK, FULL, Block
 
 WINDOW_FRAMES = 256  # with twice as many, mn04 itself finds no more on the dev split
 HIDDEN_OUTPUT = "late_hidden_out"
-_MN04_BANDS = 128  # its averages run over them all, so it must also see those above 8 kHz as silent
+MN04_BANDS = 128  # its averages run over them all, so it must also see those above 8 kHz as silent
 
 
 class _Centred(History):
@@ -23,7 +23,7 @@ class _Centred(History):
 
     def pad(self, x: Tensor, name: str, frames: int, bands: tuple[int, int]) -> Tensor:
         if name == "early_stem":
-            bands = (bands[0], bands[1] + _MN04_BANDS - x.shape[2])
+            bands = (bands[0], bands[1] + MN04_BANDS - x.shape[2])
         return layers.ZeroPadding2D(((frames - frames // 2, frames // 2), bands))(x)
 
     def delay(self, x: Tensor, name: str, frames: int) -> Tensor:

@@ -7,6 +7,7 @@ import onnx
 
 from earmark.features.log_mel import mel_weights
 from earmark.support.arrays import Floats
+from earmark_export.networks.second_stage import MN04_BANDS
 from earmark_export.networks.spec import MOBILENET_FRONT_END, STEP_FRAMES
 
 CREDIT = "mn04_as of EfficientAT (F. Schmid, K. Koutini and G. Widmer, MIT), trained on AudioSet"
@@ -14,7 +15,6 @@ CREDIT = "mn04_as of EfficientAT (F. Schmid, K. Koutini and G. Widmer, MIT), tra
 # It reads (ln(power + 1e-5) + 4.5) / 5, so its floor is not zero.
 _LOG_FLOOR = float(np.log(1e-5))
 INPUT_GAIN, INPUT_SILENCE = 0.2, (_LOG_FLOOR + 4.5) / 5
-_BANDS = 128
 # YAMNet lacks these six of AudioSet's classes, and has the rest in the same order.
 ROWS_OF_YAMNET_TAGS = np.delete(np.arange(527), [1, 2, 12, 32, 33, 277])
 
@@ -69,7 +69,9 @@ class Mn04:
 
     def _run(self, features: Floats, silent_frames: int) -> tuple[Floats, Floats]:
         heights = np.logaddexp(features + self._offsets, 0)
-        heights = np.pad(heights, ((silent_frames, silent_frames), (0, _BANDS - heights.shape[1])))
+        heights = np.pad(
+            heights, ((silent_frames, silent_frames), (0, MN04_BANDS - heights.shape[1]))
+        )
         spectrogram = (INPUT_SILENCE + INPUT_GAIN * heights.T[None, None]).astype(np.float32)
         logits, maps = self._session.run(self._outputs, {"spec": spectrogram})
         return logits[0, ROWS_OF_YAMNET_TAGS], maps[0]

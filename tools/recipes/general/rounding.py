@@ -47,12 +47,12 @@ def _round_layer(layer: keras.Layer, moments: np.ndarray) -> None:
     kernel, groups = layer.kernel.numpy(), len(moments)
     weights = kernel.reshape(moments.shape[1] - 1, groups, -1).transpose(1, 0, 2)
     products, means = moments[:, :-1, :-1], moments[:, -1:, :-1]
-    rounded = rounded_together(weights, products - means.mT * means)
+    rounded = _rounded_together(weights, products - means.mT * means)
     layer.kernel.assign(rounded.transpose(1, 0, 2).reshape(kernel.shape))
     layer.bias.assign_add((means @ (weights - rounded)).ravel())
 
 
-def rounded_together(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+def _rounded_together(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """From (groups, inputs, filters) and (groups, inputs, inputs).
 
     Each filter's largest weight keeps the top level, as the converter takes its scale from it.
