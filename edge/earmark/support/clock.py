@@ -15,8 +15,10 @@ _CLOCK = getattr(time, "CLOCK_BOOTTIME", None)
 _TIME_ERROR = 5  # what adjtimex returns while the clock is not synchronized
 _TIMEX_BYTES = 512
 _FIRST_PLAUSIBLE_DAY = date(2024, 1, 1)
+_LEAST_STEP_S = 0.01  # NTP steps a clock only by far more
 
 _gps_boot_unix_s: float | None = None
+_system_boot_unix_s = 0.0
 
 
 def uptime_s() -> float:
@@ -36,7 +38,18 @@ def read_clock() -> ClockReading:
     is_synced = _is_synced()
     if not is_synced and _gps_boot_unix_s is not None:
         return ClockReading(_boot_id(), _gps_boot_unix_s, synced=True)
-    return ClockReading(_boot_id(), time.time() - uptime_s(), is_synced)
+    return ClockReading(_boot_id(), _boot_by_system_clock(), is_synced)
+
+
+def _boot_by_system_clock() -> float:
+    """The very same number until the clock is set, so that an event has one time everywhere."""
+    global _system_boot_unix_s
+    # The thread can be held up between any two of these.
+    before_s, now_unix_s, after_s = uptime_s(), time.time(), uptime_s()
+    earliest, latest = now_unix_s - after_s, now_unix_s - before_s
+    if not earliest - _LEAST_STEP_S <= _system_boot_unix_s <= latest + _LEAST_STEP_S:
+        _system_boot_unix_s = earliest
+    return _system_boot_unix_s
 
 
 def unix_s() -> float:
