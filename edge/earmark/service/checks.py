@@ -31,6 +31,7 @@ from earmark.settings.snapshot import load_models_of
 from earmark.sources.input import Input
 from earmark.support.arrays import Floats
 from earmark.support.clock import read_clock, unix_s
+from earmark.support.names import counted
 from earmark.support.state_dir import StateDirInUseError, hold_state_dir
 
 _LISTEN_S = 1.0
@@ -57,7 +58,8 @@ def check_models(config: Config) -> str:
         detector.push(np.zeros(detector.sample_rate_hz, np.float32))
         detector.finish()
     described = (
-        f"{each.name}, {len(each.labels)} classes, on the accelerator {each.accelerator}"
+        f"{each.name}, {counted(len(each.labels), 'class', 'classes')}, "
+        f"on the accelerator {each.accelerator}"
         for each in detectors
     )
     seen = "; ".join(dict.fromkeys(described))
