@@ -24,6 +24,16 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 NIGHT = datetime.fromisoformat("2025-10-25T22:00Z").timestamp()  # 23:00 in London, of 9 hours
 ANIMATIONS = "$('flash').getAnimations().map((each) => each.effect.getTiming().duration)"
 
+# Polling `getNotifications` would make Chromium forget one that it is about to show.
+WATCHING_THE_PHONE = """
+window.buzzes = [], window.titles = [];
+navigator.vibrate = (pattern) => buzzes.push(pattern);
+const { showNotification } = ServiceWorkerRegistration.prototype;
+ServiceWorkerRegistration.prototype.showNotification = async function (title, options) {
+  await showNotification.call(this, title, options);
+  titles.push(title);
+};"""
+
 
 def write_history(state_dir):
     clock = replace(CLOCK, boot_unix_s=NIGHT)
@@ -112,19 +122,13 @@ def test_the_diary_and_the_chart_on_the_night_when_the_clocks_go_back(home, brow
 @pytest.mark.release
 def test_it_notifies_and_says_loudly_that_it_has_lost_the_device(home, page):
     page.context.grant_permissions(["notifications"])
-    page.add_init_script(
-        "window.buzzes = []; navigator.vibrate = (pattern) => buzzes.push(pattern)"
-    )
+    page.add_init_script(WATCHING_THE_PHONE)
     page.goto(f"{Page(home).url}#alerts")
     page.get_by_label("Also vibrate").check()
     page.get_by_label("Also show a notification").check()
 
     def titles():
-        return page.evaluate("""async () => {
-            const worker = await navigator.serviceWorker.getRegistration("static/");
-            const shown = await worker?.getNotifications();
-            return shown?.map(({ title }) => title) ?? [];
-        }""")
+        return page.evaluate("titles")
 
     wait_for(lambda: "Earmark" in titles(), "the first notification")
     page.get_by_role("button", name="Try the flash").click()
