@@ -6,14 +6,13 @@ from bench.wild_clips import WildClip
 from earmark_export.checkpoint import load_checkpoint
 from earmark_export.weights import restore_network
 from recipes.general import calibration
-from recipes.general.earlier import with_added_classes
+from recipes.general.earlier import without_doubt
 from recipes.general.spec import SPEC
 
 
 def test_the_network_computes_the_calibrated_score(scene):
-    network = restore_network(with_added_classes(load_checkpoint("general")), SPEC.scene_frames)
+    network = restore_network(without_doubt(load_checkpoint("general")), SPEC.scene_frames)
     clips = [WildClip(scene[:112_640], "siren")]
-    calibration.set_doubt(network, np.tile(np.float32([1, 0, 0, 0]), (3, 20, 1)))
     plain = calibration.gather_evidence(network, clips, SPEC.front_end)
     weights = np.random.default_rng(0).uniform([0.3, 0.3, -1, 0], [1, 1, 4, 2], (3, 20, 4))
     calibration.set_doubt(network, weights)
@@ -23,6 +22,19 @@ def test_the_network_computes_the_calibrated_score(scene):
     assert 0.05 < (mixed < lifted).mean() < 0.95
     calibrated = calibration.gather_evidence(network, clips, SPEC.front_end).head
     np.testing.assert_allclose(calibrated[:, :22], np.minimum(lifted, mixed)[:, :22], atol=1e-3)
+
+
+def test_only_the_classes_that_learned_again_are_calibrated_again():
+    general = load_checkpoint("general")
+    network = restore_network(without_doubt(general, ["gunshot"]), SPEC.scene_frames)
+    calibration.set_doubt(network, np.tile(np.float32([0.5, 0.5, 1, 1]), (3, 20, 1)))
+    features = general.calibration.features[:1, ..., None].astype("f")
+    before, after = (
+        each(features).numpy().reshape(-1, 20, 3)
+        for each in (restore_network(general, SPEC.scene_frames), network)
+    )
+    has_changed = np.abs(after - before).max(axis=(0, 2)) > 1e-4
+    assert np.array(SPEC.classes)[has_changed].tolist() == ["gunshot"]
 
 
 def test_the_fit_finds_the_true_odds_behind_an_overconfident_head():

@@ -13,7 +13,6 @@ from earmark_export.data.band import front_end_for
 from earmark_export.data.entries import ClipEntry
 from earmark_export.training.design import design_network
 from earmark_export.weights import build_network, restore_network
-from recipes.general.earlier import with_added_classes
 from recipes.general.spec import LITE_SPEC, SPEC
 from recipes.general.stored import frames_for, read_network, write_network
 from recipes.lite.prune import narrowed, start_from_general
@@ -37,7 +36,7 @@ def test_a_channel_that_is_cut_leaves_its_work_to_those_that_are_like_it():
 
 
 def test_cut_from_general_it_streams_as_it_trains():
-    checkpoint = with_added_classes(load_checkpoint("general"))
+    checkpoint = load_checkpoint("general")
     features = checkpoint.calibration.features[:2, :320]
     lite = build_network(LITE_SPEC, 160)
     start_from_general(lite, restore_network(checkpoint, 320), features)
@@ -89,9 +88,7 @@ def test_a_model_that_starts_from_it_keeps_the_length_of_its_step(tmp_path, fron
 
 
 def test_a_stage_s_weights_say_which_body_they_are_for(tmp_path):
-    network = restore_network(
-        with_added_classes(load_checkpoint("general-lite")), LITE_SPEC.scene_frames
-    )
+    network = restore_network(load_checkpoint("general-lite"), LITE_SPEC.scene_frames)
     write_network(tmp_path / "body.npz", network, LITE_SPEC)
     again, spec = read_network(tmp_path / "body.npz")
     assert spec == LITE_SPEC

@@ -1,20 +1,12 @@
-import dataclasses
-
 import keras
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 from earmark_export.checkpoint import load_checkpoint
-from earmark_export.networks.mobilenet import EMBEDDING_LAYER, TAGS, TAGS_LAYER
+from earmark_export.networks.mobilenet import EMBEDDING_LAYER
 from earmark_export.training.settings import Schedule
-from earmark_export.weights import build_network, get_weights, restore_network
-from recipes.general.earlier import (
-    last_presences,
-    presence_loss,
-    with_added_classes,
-    without_doubt,
-)
+from earmark_export.weights import restore_network
+from recipes.general.earlier import last_presences, presence_loss, without_doubt
 from recipes.general.look_ahead import with_less_look_ahead
 from recipes.general.pairs import draw_pairs, paired_batches, paired_targets
 from recipes.general.render import SCENE
@@ -78,10 +70,7 @@ def test_a_scene_keeps_its_teachers_row_and_goes_on_unchanged_when_it_follows_it
 
 
 def test_the_teacher_binds_only_the_presence_of_a_scenes_own_last_lag():
-    scenes, general = (
-        np.zeros(8, SCENE),
-        with_added_classes(without_doubt(load_checkpoint("general"))),
-    )
+    scenes, general = np.zeros(8, SCENE), without_doubt(load_checkpoint("general"))
     scenes["features"] = np.random.default_rng(0).normal(-3, 2, scenes["features"].shape)
     network, taught = restore_network(general, SPEC.scene_frames), last_presences(general, [scenes])
     assert not any(x.any() for x in network.get_layer("output_doubt").get_weights())
@@ -91,25 +80,6 @@ def test_the_teacher_binds_only_the_presence_of_a_scenes_own_last_lag():
     kept = np.arange(20) < 2
     assert float(presence_loss(taught, logits, kept)) == pytest.approx(0, abs=1e-4)
     assert presence_loss(taught, logits + 1, kept) > 0.01
-
-
-def test_added_classes_start_absent_and_leave_the_twelve_as_they_were():
-    spec = replace(SPEC, classes=SPEC.classes[:12], added_tags=0)
-    twelve = build_network(spec, 4 * spec.step_frames)
-    output = twelve.get_layer("output").kernel
-    output.assign(np.random.default_rng(0).normal(0, 0.1, output.shape))
-    twelve.get_layer(TAGS_LAYER).bias.assign(np.linspace(0, 5, TAGS))
-    checkpoint = dataclasses.replace(
-        load_checkpoint("general"), spec=spec, weights=get_weights(twelve)
-    )
-    features = checkpoint.calibration.features[:1, : 4 * spec.step_frames, :, None].astype("f")
-    before, after = (
-        restore_network(x, features.shape[1])(features).numpy().reshape(4, 3, -1, 3)
-        for x in (checkpoint, with_added_classes(checkpoint))
-    )
-    assert before.std() > 0.1
-    np.testing.assert_allclose(after[:, :, :12], before, atol=1e-3)
-    assert after[:, :, 12:, 0].tolist() == np.full((4, 3, 8), -3).tolist()
 
 
 def test_sharpening_moves_a_scores_edges_and_never_its_peak():

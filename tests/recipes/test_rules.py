@@ -22,9 +22,15 @@ def test_a_curve_counts_a_places_false_alerts_by_their_root_and_a_near_miss_in_p
 
 
 def test_a_threshold_rises_only_while_that_spares_more_than_it_misses():
-    curve = Curve(1 - 0.03 * STEPS, np.maximum(0, 0.1 * (6 - STEPS)))
+    curve = Curve(1 - 0.04 * STEPS, np.maximum(0, 0.1 * (6 - STEPS)))
     assert alert_threshold("dog", curve) == 0.8
-    assert alert_threshold("smoke_alarm", curve) == 0.3
+    assert alert_threshold("siren", curve) == 0.3
+
+
+@pytest.mark.parametrize(("false_per_hour", "unbound"), [(0 * STEPS, 0.3), (12 - STEPS, 0.97)])
+def test_a_smoke_alarms_threshold_follows_no_curve(false_per_hour, unbound):
+    curve = Curve(1 - 0.03 * STEPS, false_per_hour)
+    assert [alert_threshold(x, curve) for x in ("dog", "smoke_alarm")] == [unbound, 0.8]
 
 
 def test_false_alerts_that_no_threshold_stops_do_not_raise_it():

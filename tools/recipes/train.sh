@@ -5,7 +5,8 @@
 #
 # The three `general` models also need the teacher mn04 and the real recordings that calibrate
 # them. They are looked for beside CORPUS, unless MN04, WILD and EVERYDAY say otherwise.
-# They go on from the shipped checkpoints. With FROM=mn04 they start again from the beginning.
+# `general` and `general-lite` go on from the shipped checkpoints, and only their eight newer
+# classes learn. With FROM=mn04 they start again from the beginning.
 # The MODEL `rules` trains nothing, and only chooses the shipped three's thresholds again.
 # The MODEL `second` trains only the second stage of the shipped `general` and `general-quick`.
 #
@@ -117,10 +118,10 @@ for model in "$@"; do
                 --steps 9000 --batch 32 --keep-early --seed 2
             with_scenes stage train "$work/fourth.npz" "$work/third.npz" \
                 --steps 1800 --batch 32 --learning-rate 0.0008 --early-noise --seed 3
-            start=$work/fourth.npz
+            start=$work/paired.npz
+            with_scenes stage train_pairs "$start" "$work/fourth.npz"
         fi
-        with_scenes stage train_pairs "$work/paired.npz" "$start"
-        with_scenes stage train_head "$work/head.npz" "$work/paired.npz" $every_class
+        with_scenes stage train_head "$work/head.npz" "$start" $every_class
         finish "$work/head.npz" "Twenty everyday, warning and wildlife sounds"
         ;;
     general-lite)
@@ -130,10 +131,10 @@ for model in "$@"; do
             with_scenes python -m recipes.lite.teach "$lite/tags" "$checkpoints/general.npz"
             [ -e "$lite/body.npz" ] || with_scenes python -m recipes.lite.train "$lite/body.npz" \
                 "$checkpoints/general.npz" "$lite/tags"
-            start=$lite/body.npz
+            start=$lite/paired.npz
+            with_scenes stage train_pairs "$start" "$lite/body.npz"
         fi
-        with_scenes stage train_pairs "$lite/paired.npz" "$start"
-        with_scenes stage train_head "$lite/head.npz" "$lite/paired.npz" $every_class
+        with_scenes stage train_head "$lite/head.npz" "$start" $every_class
         finish "$lite/head.npz" "The twenty sounds of general, at half its cost"
         ;;
     general-quick)

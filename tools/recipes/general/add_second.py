@@ -30,8 +30,8 @@ from recipes.general.spec import SECOND_CLASSES
 _Classes = tuple[SecondStageClass, ...]
 
 # Of the first stage and the second. The real clips that choose rank alike from 0.3 to 0.7 for the
-# second. It loses a chainsaw behind other sounds, and so has less say there.
-_WEIGHTS, _OWN_WEIGHTS = (0.7, 0.5), {"chainsaw": (0.85, 0.2)}
+# second. It loses a chainsaw or a horn behind other sounds, and so has less say there.
+_WEIGHTS, _OWN_WEIGHTS = (0.7, 0.5), dict.fromkeys(("chainsaw", "horn"), (0.85, 0.2))
 
 
 def _unbiased(labels: Sequence[str]) -> _Classes:

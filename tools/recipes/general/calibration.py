@@ -137,12 +137,17 @@ def _deciding_steps(head: Floats, tags: Floats) -> tuple[Floats, Floats]:
 
 
 def set_doubt(network: keras.Model, weights: Floats) -> None:
-    """The network subtracts relu(doubt), so doubt = (1 - a) * head - b * tag - c + d."""
+    """The network subtracts relu(doubt), so doubt = (1 - a) * head - b * tag - c + d.
+
+    A class that has its doubt already was not trained again, and stays as it is.
+    """
     kernel, bias = network.get_layer("output").get_weights()
-    doubt_kernel, doubt_bias = np.zeros_like(kernel), np.zeros_like(bias)
+    doubt_kernel, doubt_bias = network.get_layer("output_doubt").get_weights()
     first_class_tag = kernel.shape[2] - len(SPEC.classes)
     for index, (a, b, c, d) in enumerate(weights.reshape(-1, 4)):
         presence, tag = 3 * index, first_class_tag + index % len(SPEC.classes)
+        if doubt_kernel[..., presence].any():
+            continue
         doubt_kernel[..., presence] = (1 - a) * kernel[..., presence]
         doubt_kernel[0, 0, tag, presence] -= b / TAG_GAIN
         doubt_bias[presence] = (1 - a) * bias[presence] - b * TAG_FLOOR - c + d

@@ -1,16 +1,14 @@
-"""Goes on from an earlier checkpoint: adds the classes that it lacks, and keeps what it knew."""
+"""Goes on from an earlier checkpoint, and keeps what it knew."""
 
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 import tensorflow as tf
-from msgspec.structs import replace
 
 from earmark.support.arrays import Floats
 from earmark_export.checkpoint import Checkpoint
-from earmark_export.networks.audioset import ADDED_CLASS_TAGS
-from earmark_export.networks.mobilenet import SOUND_TAGS, TAGS_LAYER
-from earmark_export.weights import build_network, get_weights, restore_network, set_weights
+from earmark_export.weights import restore_network
 from recipes.general.fitting import in_batches
 from recipes.general.losses import divergence
 from recipes.general.spec import SPEC
@@ -18,36 +16,17 @@ from recipes.general.stored import frames_for
 
 _TEMPERATURE = 2.0  # on its own scenes the teacher is sure, and what it knows is in how sure
 _FIRST_OWN_STEP = SPEC.lags_steps[-1]  # before it, the last lag tells of the scene before
-# An added class's tag starts as its own among the rivals' tags, or else as the nearest one.
-_NEAREST_TAGS = {"gunshot": 426, "water": 282}  # Fireworks, Water
 
 
-def without_doubt(checkpoint: Checkpoint) -> Checkpoint:
-    """With its head's own scores. `calibrate` sets the doubt again."""
+def without_doubt(checkpoint: Checkpoint, classes: Collection[str] = SPEC.classes) -> Checkpoint:
+    """With its head's own scores for these classes. `calibrate` sets their doubt again."""
+    spec = checkpoint.spec
+    is_kept = np.tile(np.repeat([x not in classes for x in spec.classes], 3), len(spec.lags_steps))
     weights = {
-        name: np.zeros_like(array) if name.startswith("output_doubt/") else array
+        name: array * is_kept if name.startswith("output_doubt/") else array
         for name, array in checkpoint.weights.items()
     }
     return dataclasses.replace(checkpoint, weights=weights)
-
-
-def with_added_classes(checkpoint: Checkpoint) -> Checkpoint:
-    """It scores its own classes as before, and the added ones as absent."""
-    if checkpoint.spec.added_tags:
-        return checkpoint
-    spec = replace(checkpoint.spec, classes=SPEC.classes, added_tags=SPEC.added_tags)
-    like = [SOUND_TAGS.index(_NEAREST_TAGS.get(k, x[0])) for k, x in ADDED_CLASS_TAGS.items()]
-    weights = dict(checkpoint.weights)
-    tags = len(weights[f"{TAGS_LAYER}/bias"])
-    for name in (f"{TAGS_LAYER}/kernel", f"{TAGS_LAYER}/bias"):
-        weights[name] = np.concatenate([weights[name], weights[name][..., like]], axis=-1)
-    # The tags are the first inputs of the head's join, and the last of its outputs.
-    for layer, at in (("join", tags), ("output", None), ("output_doubt", None)):
-        kernel = weights[f"{layer}/kernel"]
-        weights[f"{layer}/kernel"] = np.insert(kernel, [at or kernel.shape[2]] * len(like), 0, 2)
-    network = build_network(spec, spec.scene_frames)
-    set_weights(network, spec, dataclasses.replace(checkpoint, weights=weights))
-    return dataclasses.replace(checkpoint, spec=spec, weights=get_weights(network))
 
 
 def last_presences(teacher: Checkpoint, files: list[np.ndarray]) -> Floats:

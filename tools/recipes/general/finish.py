@@ -22,6 +22,7 @@ from recipes.general.tones import RATE_HZ
 
 _TUNING_SCENES = 480
 _HOLD_THRESHOLDS = (0.2, 0.3, 0.4, 0.5, 0.6)
+_HOLD_CEILINGS = {"siren": 0.3}  # above it, a slow wail loses its first second
 # A carbon monoxide alarm pauses for 5 s between its beeps.
 _SMOKE_ALARM = ClassRule("smoke_alarm", min_gap_s=5.5, always_reported=True)
 
@@ -38,7 +39,8 @@ def _with_hold_thresholds(model: Model, scenes: Examples) -> tuple[ClassRule, ..
     def best(label: str) -> float:
         # Smoothed, since each class has only some dozens of events.
         qualities = [quality(label, hold) for hold in _HOLD_THRESHOLDS]
-        return _HOLD_THRESHOLDS[ndimage.convolve1d(qualities, [1, 2, 1], mode="nearest").argmax()]
+        smoothed = ndimage.convolve1d(qualities, [1, 2, 1], mode="nearest")
+        return min(_HOLD_THRESHOLDS[int(smoothed.argmax())], _HOLD_CEILINGS.get(label, 1))
 
     rules = (_SMOKE_ALARM if x == _SMOKE_ALARM.label else ClassRule(x) for x in labels)
     highest = _HOLD_THRESHOLDS[-1]

@@ -34,8 +34,9 @@ _SHOWN_THRESHOLDS = (0.5, 0.8, 0.9, 0.97)
 # a fair one, since a few of the alerts in the ambience are true, and no threshold is rid of those.
 _PRICES, _FAIR_PRICE = (0.6, 0.7, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0), 1.5
 _BUDGETS = {ALERTS: 1.0, ADDED_ALERTS: 0.7}
-_WORTHS = {"smoke_alarm": 4.0, "siren": 2.0}  # where another class's sounds have 1
+_WORTHS = {"siren": 2.0}  # where another class's sounds have 1
 _CEILINGS = {"smoke_alarm": 0.8, "alarm": 0.8}  # no saving is worth missing most fires
+_FLOORS = {"smoke_alarm": 0.8}  # an alarm clock can score 0.7, and no mark would hold it back
 _LEAST_KEPT = 0.4  # of the sounds that the lowest threshold finds, or the class would seem deaf
 # The clips of other sounds are mostly near misses, which are far rarer in life.
 _CLIP_WEIGHT = 0.25
@@ -84,7 +85,8 @@ def alert_threshold(label: str, curve: Curve, price: float = _PRICES[0]) -> floa
     merits = ndimage.convolve1d(merits, _SMOOTHING, mode="nearest")
     merits[curve.recall < _LEAST_KEPT * curve.recall[0]] = -np.inf
     by_merit = zip(merits, _THRESHOLDS, strict=True)
-    return max(each for each in by_merit if each[1] <= _CEILINGS.get(label, 1))[1]
+    lowest, highest = _FLOORS.get(label, 0), _CEILINGS.get(label, 1)
+    return max(each for each in by_merit if lowest <= each[1] <= highest)[1]
 
 
 def thresholds_within(budget: float, curves: Mapping[str, Curve]) -> dict[str, float]:

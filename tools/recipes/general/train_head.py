@@ -14,18 +14,16 @@ import numpy as np
 import tensorflow as tf
 
 from bench.wild_clips import ADDED
+from earmark_export.checkpoint import load_checkpoint
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
+from earmark_export.weights import restore_network
 from recipes.general.body_outputs import edge_batches, halves, through_body
-from recipes.general.earlier import drift_loss
+from recipes.general.earlier import drift_loss, without_doubt
 from recipes.general.fitting import begin_stage
 from recipes.general.losses import head_loss
-from recipes.general.stored import (
-    open_scenes,
-    read_network,
-    validator,
-    write_network,
-)
+from recipes.general.spec import SPEC
+from recipes.general.stored import open_scenes, validator, write_network
 
 _HOLD_WEIGHTS = (2.0, 0.1, 0.1)  # of presence, onset and offset
 
@@ -41,9 +39,11 @@ def main(out: Path, weights: Path, scenes: tuple[Path, ...], steps: int, every_c
     begin_stage()
     schedule = Schedule(steps, 16, 0.0015, fall_share=0.8, weight_decay=0.05, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    network, spec = read_network(weights, scenes=2)
-    (body, head), (_, teacher) = halves(network, spec), halves(*read_network(weights, scenes=2))
-    learning = np.isin(spec.classes, ADDED) | every_class
+    classes = SPEC.classes if every_class else ADDED
+    start = without_doubt(load_checkpoint(weights), classes)
+    spec, learning = start.spec, np.isin(start.spec.classes, classes)
+    network, earlier = (restore_network(start, 2 * spec.scene_frames) for _ in range(2))
+    (body, head), (_, teacher) = halves(network, spec), halves(earlier, spec)
     stored = through_body(body, spec, open_scenes(scenes))
     batches = partial(edge_batches, stored, schedule)
 

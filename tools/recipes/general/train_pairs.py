@@ -16,12 +16,7 @@ from earmark_export.training.losses import step_losses
 from earmark_export.training.settings import Schedule
 from earmark_export.training.steps import fit_steps
 from earmark_export.weights import restore_network
-from recipes.general.earlier import (
-    last_presences,
-    presence_loss,
-    with_added_classes,
-    without_doubt,
-)
+from recipes.general.earlier import last_presences, presence_loss, without_doubt
 from recipes.general.fitting import (
     add_early_noise,
     begin_stage,
@@ -89,7 +84,7 @@ def main(
     begin_stage()
     schedule = Schedule(steps, _BATCH, learning_rate, 0.7, weight_decay=0.05, seed=4, resume=True)
     keras.utils.set_random_seed(schedule.seed)
-    files, earlier = open_scenes(scenes), with_added_classes(without_doubt(load_checkpoint(start)))
+    files, earlier = open_scenes(scenes), without_doubt(load_checkpoint(start))
     taught = last_presences(earlier, files)
     checkpoint, aim = (with_less_look_ahead(earlier), _SOONER) if quick else (earlier, _SURER)
     spec = checkpoint.spec
