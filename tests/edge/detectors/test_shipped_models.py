@@ -66,6 +66,14 @@ def test_a_smoke_alarm_is_an_alarm_too_and_no_horn_and_no_mark_can_hold_it(model
     assert [rule.label for rule in detector.rules if rule.always_reported] == ["smoke_alarm"]
 
 
+@pytest.mark.parametrize("model", GENERALS[:2])
+def test_an_alarm_clock_is_no_smoke_alarm_wherever_it_falls_in_a_step(scene, model):
+    detector = earmark.load_detector(model, accelerator="cpu")
+    for late_samples in range(0, 5_120, 1_000):
+        heard = hear([detector], [scene[:late_samples], 0.7 * scene])
+        assert {each.label for each in heard} == {"siren", "horn", "alarm"}
+
+
 def test_the_lite_model_has_the_same_classes_in_a_megabyte():
     general, lite, _ = map(load_model, GENERALS)
     assert lite.card.labels == general.card.labels
