@@ -136,5 +136,5 @@ def test_check_and_models_take_a_classifier(yamnet, scene_wav):
     result = earmark("check", "--model", yamnet, "--model=birdnet", "--input", scene_wav)
     assert result.returncode == 0, result.stdout
     assert "yamnet, 521 classes" in result.stdout
-    assert "birdnet, 6522 classes" in result.stdout
+    assert "birdnet, 6,522 classes" in result.stdout
     assert "Cat; Baby cry, infant cry; " in earmark("models", yamnet).stdout
