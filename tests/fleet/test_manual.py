@@ -19,13 +19,14 @@ from pathlib import Path
 import pytest
 
 from earmark.cli.join import join
-from earmark.demo.broker import HOST, free_port
+from earmark.demo.broker import HOST
 from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark.inference.store import write_model
 from earmark.service.environment_file import parse_environment
 from helpers import ROOT, earmark, invoke
 from rig.device import Device, Program
 from rig.forgery import renamed
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -53,7 +54,7 @@ class Reader:
     """Does what a page says."""
 
     def __init__(self, root, stack):
-        self.root, self.stack, self.port = root, stack, free_port()
+        self.root, self.stack, self.port = root, stack, spare_port()
         self.printed, self.services = "", {}
         for folder in ("home", "etc/earmark", "etc/mosquitto/conf.d", "etc/systemd/system"):
             (root / folder).mkdir(parents=True)

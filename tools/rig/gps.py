@@ -14,7 +14,8 @@ from operator import xor
 from pathlib import Path
 from typing import Self
 
-from earmark.demo.broker import HOST, free_port
+from earmark.demo.broker import HOST
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 
@@ -34,7 +35,7 @@ def nmea(unix_s: float, latitude: float, longitude: float) -> str:
 @contextlib.contextmanager
 def gpsfake(folder: Path, sentences: list[str], cycle_s: float) -> Iterator[str]:
     """Play the sentences in a loop, and yield the address of their gpsd. It needs root."""
-    port, log = free_port(), folder / "drive.nmea"
+    port, log = spare_port(), folder / "drive.nmea"
     log.write_text("".join(sentences), newline="")
     # gpsd writes the time to shared memory, where an NTP server would find it. As root it also
     # looks for chrony's sockets. So it gets its own shared memory, and an empty /run.

@@ -17,7 +17,8 @@ from typing import Any, Self
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
-from earmark.demo.broker import HOST, free_port
+from earmark.demo.broker import HOST
+from rig.ports import spare_port
 from rig.relay import Relay
 from rig.waiting import wait_for
 
@@ -28,9 +29,9 @@ class Mosquitto:
     def __init__(
         self, folder: Path, settings: str = "allow_anonymous true", config: str | None = None
     ) -> None:
-        self.port = free_port()
+        self.port = spare_port()
         self.url = f"mqtt://{HOST}:{self.port}"
-        self.websocket_port = free_port()
+        self.websocket_port = spare_port()
         self._config = folder / f"mosquitto-{self.port}.conf"
         text = config or f"listener {{port}} {HOST}\nmax_queued_messages 0\n{settings}"
         self._ports = [self.port, *([self.websocket_port] if "{websocket_port}" in text else [])]

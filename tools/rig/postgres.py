@@ -9,13 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from earmark.demo.broker import HOST, free_port
+from earmark.demo.broker import HOST
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 
 class Postgres:
     def __init__(self) -> None:
-        self._folder, self._port = Path(tempfile.mkdtemp(prefix="earmark-postgres-")), free_port()
+        self._folder, self._port = Path(tempfile.mkdtemp(prefix="earmark-postgres-")), spare_port()
         # It refuses to run as root.
         self._user = "nobody" if os.geteuid() == 0 else None
         if self._user:
@@ -52,7 +53,7 @@ class Postgres:
     @contextmanager
     def pooled(self, url: str) -> Iterator[str]:
         """Gives that database's address behind a PgBouncer in transaction mode."""
-        port, folder = free_port(), self._folder
+        port, folder = spare_port(), self._folder
         (folder / "users").write_text('"earmark" ""\n')
         (folder / "pgbouncer.ini").write_text(
             f"[databases]\n* = host={HOST} port={self._port}\n[pgbouncer]\n"

@@ -1,12 +1,12 @@
 """A real sshd on loopback, whose sessions run in a container. Needs root."""
 
 import shlex
-import socket
 import subprocess
 from pathlib import Path
 from typing import Self
 
 from rig.container import Container
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 
@@ -20,8 +20,7 @@ class Sshd:
             subprocess.run(
                 ["ssh-keygen", "-qN", "", "-t", "ed25519", "-f", folder / key], check=True
             )
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = spare_port()
         (folder / "known").write_text(
             f"[127.0.0.1]:{self.port} {(folder / 'host.pub').read_text()}"
         )

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from websockets.asyncio.server import serve
 
 from earmark.config.schema import BrokerConfig
-from earmark.demo.broker import HOST, free_port
+from earmark.demo.broker import HOST
 from earmark.errors import DeliveryError, SettingError
 from earmark.mqtt import broker as broker_module
 from earmark.mqtt.broker import Broker, resolve_broker
@@ -19,6 +19,7 @@ from earmark.mqtt.connection import Connector, Subscriptions
 from earmark.mqtt.paho_client import plain_publish
 from rig import raw_mqtt, secure
 from rig.mosquitto import Mosquitto
+from rig.ports import spare_port
 from rig.raw_mqtt import RawPublisher, packet, read_packet, text, with_length
 from rig.waiting import wait_for
 
@@ -180,7 +181,7 @@ def test_the_wrong_transport_is_named(broker):
 
 def test_a_websocket_servers_ping_is_answered():
     """A proxy before the broker sends them, and hangs up on a wrong answer."""
-    port, listening, outcome = free_port(), threading.Event(), []
+    port, listening, outcome = spare_port(), threading.Event(), []
 
     async def talk(client):
         await client.recv()

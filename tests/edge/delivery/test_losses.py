@@ -9,7 +9,6 @@ from contextlib import ExitStack, closing, suppress
 
 import pytest
 
-from earmark.demo.broker import free_port
 from earmark.demo.sounds import make_scene
 from earmark.events import Event
 from helpers import earmark
@@ -18,6 +17,7 @@ from rig.device import Device, Program
 from rig.disk import NoMountError, SmallDisk
 from rig.hook import Hook
 from rig.mosquitto import Mosquitto, Subscriber
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -49,7 +49,7 @@ class Van(Device):
     """Hears sirens on its standard input, and shows its health as metrics."""
 
     def __init__(self, folder, state, *lines, broker=None):
-        self._port = free_port()
+        self._port = spare_port()
         usual = ["classes = ['siren']", f"metrics.port = {self._port}", "device_id = 'van'"]
         usual += [f"broker.url = '{broker.url}'", "broker.health_interval_s = 1"] if broker else []
         (config := folder / "van.toml").write_text("\n".join([*usual, *lines]))

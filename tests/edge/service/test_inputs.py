@@ -12,7 +12,6 @@ import soxr
 from prometheus_client.parser import text_string_to_metric_families
 
 from earmark.config.loading import load_config
-from earmark.demo.broker import free_port
 from earmark.demo.sounds import RATE_HZ, make_scene
 from earmark.errors import EarmarkError
 from earmark.events import Event
@@ -29,6 +28,7 @@ from helpers import (
     tune,
 )
 from rig.device import Device
+from rig.ports import spare_port
 from rig.streams import aac_track, camera, serving
 from rig.waiting import wait_for
 
@@ -120,7 +120,7 @@ def test_inputs_that_stall_die_or_flood_do_not_disturb_another(tmp_path, scene, 
 @pytest.mark.slow
 def test_the_name_reaches_every_outlet_as_text(tmp_path, scene, scene_wav, broker, subscriber):
     script = "import os, sys; open(sys.argv[1], 'a').write(os.environ['EARMARK_INPUT'] + '|')"
-    command, port = [sys.executable, "-c", script, str(tmp_path / "alerts")], free_port()
+    command, port = [sys.executable, "-c", script, str(tmp_path / "alerts")], spare_port()
     settings = f"""
         classes = ["horn"]
         state_dir = "state"

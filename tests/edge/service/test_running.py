@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from earmark.demo.broker import free_port
 from earmark.demo.sounds import to_wav
 from helpers import (
     SCRIPT_PHASES,
@@ -28,6 +27,7 @@ from helpers import (
 )
 from rig.device import EARMARK, Device
 from rig.microphone import SETTLE_S
+from rig.ports import spare_port
 from rig.waiting import wait_for
 
 pytestmark = pytest.mark.slow
@@ -139,7 +139,7 @@ def test_an_alert_gets_the_event_as_text_and_never_delays_detection(piped, tmp_p
 
 
 def test_metrics_parse_as_prometheus(piped, scene):
-    port = free_port()
+    port = spare_port()
     with piped(f"device_id = 'a\"b\\'\n[metrics]\nport = {port}") as device:
         device.feed(scene)
         wait_for(lambda: len(device.printed) == 6, "the events")
@@ -187,7 +187,7 @@ def test_check_opens_every_part(microphone, broker, tmp_path):
 def test_check_goes_on_past_each_failure_and_gives_its_fix(microphone, tmp_path):
     (tmp_path / "file").touch()
     result = earmark(
-        *("check", "--broker", f"127.0.0.1:{free_port()}", "--state-dir", tmp_path / "file"),
+        *("check", "--broker", f"127.0.0.1:{spare_port()}", "--state-dir", tmp_path / "file"),
         *("--model", "genral", "--device-id", "van"),
         environment=microphone.environment,
     )

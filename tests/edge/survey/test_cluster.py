@@ -8,11 +8,11 @@ from contextlib import ExitStack
 import pytest
 
 from earmark.cli.detect import detect
-from earmark.demo.broker import free_port
 from earmark.errors import EarmarkError
 from earmark.survey import cluster
 from helpers import assert_scene_events, invoke, table_events
 from rig.device import Program
+from rig.ports import spare_port
 
 pytestmark = pytest.mark.slow
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def dask(tmp_path):
     """Starts a part of a cluster. With `version`, that is the text of its `earmark.version`."""
-    port = free_port()
+    port = spare_port()
 
     def start(role, version=None):
         environment = dict(os.environ)
