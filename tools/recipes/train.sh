@@ -81,7 +81,7 @@ add_second() {
 finish() {
     weights=$1 description=$2 calibrated=$work/$model-calibrated.npz
     with_real stage calibrate "$calibrated" "$weights"
-    # Sharpened, general-lite places the onset of a slow wail over a second late.
+    # Sharpened, general-lite barely holds on to the first second of a slow wail.
     if [ "$model" = general ]; then
         set -- "$calibrated" "$work/scenes" "$work/wide" "$work/bands"
         calibrated=$work/$model-sharpened.npz
