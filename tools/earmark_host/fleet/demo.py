@@ -7,8 +7,8 @@ import tempfile
 import threading
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +65,9 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
         with (
             closing(Collector(url, stop)) as collector,
             serving(make_app(url, stems, None), Address(HOST, port)) as page,
+            _simulated_devices(broker, stems, stop) as start_devices,
         ):
             _store_history(url)
-            ready = threading.Event()
-            threading.Thread(
-                target=_simulate, args=[broker, stems, ready, stop], daemon=True
-            ).start()
             announce(page.url)
             heartbeat = Heartbeat(url)
             consume(
@@ -79,10 +76,24 @@ def run_demo(port: int, stop: Stop, announce: Callable[[str], None]) -> None:
                 fleet_subscriptions(),
                 collector.take,
                 stop,
-                on_ready=ready.set,
+                on_ready=start_devices,
                 announce=heartbeat.follow,
                 tidy=heartbeat.tick,
             )
+
+
+@contextmanager
+def _simulated_devices(broker: Broker, stems: Path, stop: Stop) -> Iterator[Callable[[], None]]:
+    """They end before the broker and the folder that they write to are taken away."""
+    ready = threading.Event()
+    thread = threading.Thread(target=_simulate, args=[broker, stems, ready, stop])
+    thread.start()
+    try:
+        yield ready.set
+    finally:
+        stop.requested = True
+        ready.set()
+        thread.join()
 
 
 def _store_history(url: str) -> None:
@@ -143,6 +154,7 @@ def _simulate(broker: Broker, stems: Path, ready: threading.Event, stop: Stop) -
             connection.publish(topic(device, "status"), OFFLINE if gone else ONLINE, True)
         _sound(connection, rng, stems, stop)
         connection.acknowledgements.clear()
+    connection.close()
 
 
 def _sound(connection: Connection, rng: random.Random, stems: Path, stop: Stop) -> None:
