@@ -11,7 +11,7 @@ from earmark.events import Event
 from earmark.inference.batching import batched
 from earmark.inference.card import ClassRule
 from earmark.inference.network import InterpretedNetwork
-from earmark.inference.second_stage import with_second_stage
+from earmark.inference.revising import revised
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
@@ -22,7 +22,7 @@ class Hearing:
     def __init__(self, model: Model, recordings: Iterable[Floats]) -> None:
         narrow = InterpretedNetwork(model)
         wide, first = batched(model, narrow) or (model, narrow)
-        network = with_second_stage(wide, first)
+        network = revised(wide, first)
         self._card, self._levels = model.card, network.ports.output_quantization
         scorer = YohoDetector.new_scorer(wide.card, network)
         self._heard = [

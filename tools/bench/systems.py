@@ -12,7 +12,7 @@ from bench.yamnet_peer import LABELS, RATE_HZ, Yamnet
 from earmark.detectors.yoho import YohoDetector
 from earmark.events import Event
 from earmark.inference.network import InterpretedNetwork
-from earmark.inference.second_stage import with_second_stage
+from earmark.inference.revising import revised
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import ClipEntry
@@ -40,7 +40,7 @@ class EarmarkSystem:
     def __init__(self, model: Model) -> None:
         self._card = model.card
         self._scorer = YohoDetector.new_scorer(
-            model.card, with_second_stage(model, InterpretedNetwork(model))
+            model.card, revised(model, InterpretedNetwork(model))
         )
 
     def judge(self, samples: Floats) -> Verdict:

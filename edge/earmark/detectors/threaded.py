@@ -14,7 +14,7 @@ import numpy as np
 from earmark.detectors.scorer import Scorer
 from earmark.inference.card import ModelCard
 from earmark.inference.network import Network
-from earmark.inference.second_stage import TwoStageNetwork
+from earmark.inference.revising import RevisedNetwork
 from earmark.support.arrays import Floats, Int8s
 from earmark.support.workers import Task, shared_workers
 
@@ -34,7 +34,7 @@ class ThreadedScorer(Scorer):
         super().__init__(card, network, step_shape, frames_by_step=True)
         self._stages: list[Callable[[Any], Any]] = [self._transform, self._run_first]
         self._first = network
-        if isinstance(network, TwoStageNetwork):
+        if isinstance(network, RevisedNetwork):
             self._first = network.first
             self._stages.append(lambda calls: [(x, network.revise(x, y)) for x, y in calls])
         np.empty(_LARGE_BLOCK_BYTES, np.uint8)

@@ -21,7 +21,7 @@ from earmark.inference.batching import STEPS, STEPS_FOR_LONG_FILES, batched
 from earmark.inference.card import ClassRule, ModelCard
 from earmark.inference.network import InterpretedNetwork, Network
 from earmark.inference.quantization import Quantization
-from earmark.inference.second_stage import with_second_stage
+from earmark.inference.revising import revised
 from earmark.inference.store import Model
 from earmark.support.arrays import Floats
 
@@ -84,7 +84,7 @@ def _for_whole_files(model: Model, stepwise: InterpretedNetwork, options: BuildO
     is_shared = options.cores > 1
     steps = STEPS_FOR_LONG_FILES if is_shared else STEPS
     batch, first = batched(model, stepwise, steps) or (model, stepwise)
-    network = with_second_stage(batch, first, options.classes)
+    network = revised(batch, first, options.classes)
     if is_shared:
         return ThreadedDetector(batch.card, network, options.classes, options.cores)
     return YohoDetector(batch.card, network, options.classes)
@@ -100,7 +100,7 @@ def _build(model: Model, options: BuildOptions) -> Detector:
     if may_batch and first.accelerator == "cpu" and isinstance(first, InterpretedNetwork):
         return _for_whole_files(model, first, options)
     firsts = [first, *(open_network(model, first.accelerator) for _ in range(1, count))]
-    copies = [with_second_stage(model, each, options.classes) for each in firsts]
+    copies = [revised(model, each, options.classes) for each in firsts]
     if count > 1:
         detector: YohoDetector = StaggeredDetector(card, copies, options.classes)
     else:

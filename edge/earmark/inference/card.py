@@ -38,6 +38,7 @@ class ClassRule(Struct, frozen=True, forbid_unknown_fields=True):
     min_duration_s: _Seconds = 0.1
     early_interval_s: EarlyInterval | UnsetType = UNSET
     always_reported: bool | UnsetType = UNSET  # no lesson may hold its events back
+    temporal_three: bool | UnsetType = UNSET  # a fire alarm's cadence makes it sure
 
     def __post_init__(self) -> None:
         if self.hold_threshold > self.threshold:

@@ -3,7 +3,6 @@
 import threading
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Collection
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from earmark.errors import ModelError
 from earmark.inference.card import ModelCard, SecondStage
-from earmark.inference.network import EXPORT_FIX, Network, load_interpreter
+from earmark.inference.network import EXPORT_FIX, load_interpreter
 from earmark.inference.quantization import Quantization
 from earmark.inference.second_stage_schedule import Schedule
 from earmark.inference.store import Model
@@ -56,20 +55,17 @@ class SecondNetwork:
             )
 
 
-class TwoStageNetwork:
-    """A YOHO `Network` whose presence scores have been weighed against the second stage's.
+class SecondOpinion:
+    """Weighs a YOHO's presence scores against the second stage's.
 
     A candidate's lower scores move by less than its highest does, so its edges stay in place.
     """
 
     def __init__(
-        self, card: ModelCard, stage: SecondStage, first: Network, second: SecondNetwork
+        self, card: ModelCard, stage: SecondStage, levels: Quantization, second: SecondNetwork
     ) -> None:
-        self.first, self._second, self._stage, self._layout = first, second, stage, card.layout
-        self.accelerator, self.ports = first.accelerator, first.ports
+        self._second, self._stage, self._layout = second, stage, card.layout
         self._columns = [each.column for each in stage.classes]
-        self._step_shape = (len(card.layout.lags_steps), len(card.classes), 3)
-        levels = first.ports.input_quantization
         # Indexed by a level's byte.
         self._requantized = second.input_quantization.quantize(
             levels.dequantize(np.roll(_LEVELS, 128))
@@ -79,22 +75,14 @@ class TwoStageNetwork:
         self.reset()
 
     def reset(self) -> None:
-        self.first.reset()
         # The last calls' frames. Most steps get no look, so they are joined only for one.
         calls = 1 - self._stage.window_frames // -self._layout.window_frames
         self._heard, self._step = deque([self._silence], calls), 0
         self._schedule = Schedule()
 
-    def state(self, number: int) -> Int8s:
-        return self.first.state(number)
-
-    def run(self, features: Int8s) -> Int8s:
-        return self.revise(features, self.first.run(features))
-
-    def revise(self, features: Int8s, scores: Int8s) -> Int8s:
-        """Change the scores that the first stage gave for these features, and return them."""
+    def revise(self, features: Int8s, scores: Int8s) -> None:
         self._heard.append(features)
-        presence = scores.reshape(-1, *self._step_shape)[..., 0]
+        presence = scores[..., 0]
         for offset, peaks in enumerate(np.maximum.reduce(presence, axis=1).tolist()):
             candidates = {
                 index: _LOG_ODDS[peaks[column] + 128]
@@ -108,7 +96,6 @@ class TwoStageNetwork:
                 for index, (first, second) in opinions.items():
                     self._revise(presence[offset, :, self._columns[index]], index, first, second)
             self._step += 1
-        return scores
 
     def _look(self, offset: int) -> Floats:
         """At the frames up to that step of the last call."""
@@ -131,12 +118,7 @@ class TwoStageNetwork:
 _SHARED: WeakValueDictionary[tuple[str, int, int, int], SecondNetwork] = WeakValueDictionary()
 
 
-def with_second_stage(model: Model, first: Network, classes: Collection[str] = ()) -> Network:
-    """`first` itself if the model has none, or none of these classes takes its word."""
-    card, stage = model.card, model.card.second_stage
-    judged = {card.labels[each.column] for each in stage.classes if each.say} if stage else set()
-    if not stage or judged.isdisjoint(classes or judged):
-        return first
-    key = (card.sha256, stage.size_bytes, stage.window_frames, len(stage.classes))
+def shared_network(model: Model, stage: SecondStage) -> SecondNetwork:
+    key = (model.card.sha256, stage.size_bytes, stage.window_frames, len(stage.classes))
     second = _SHARED[key] = _SHARED.get(key) or SecondNetwork(model, stage)
-    return TwoStageNetwork(card, stage, first, second)
+    return second

@@ -23,7 +23,7 @@ from earmark.detectors.loading import load_detectors
 from earmark.detectors.yoho import YohoDetector
 from earmark.errors import SettingError
 from earmark.inference.accelerators import open_network
-from earmark.inference.second_stage import with_second_stage
+from earmark.inference.revising import revised
 from earmark.inference.store import Model
 from earmark.recordings.start_time import NO_HINTS, StartHints
 from earmark.support.arrays import Floats, Int8s
@@ -77,7 +77,7 @@ class _YohoSteps:
 
     def __init__(self, model: Model, labels: tuple[str, ...]) -> None:
         card = model.card
-        network = with_second_stage(model, open_network(model, "cpu"), labels)
+        network = revised(model, open_network(model, "cpu"), labels)
         self._scorer = YohoDetector.new_scorer(card, network)
         self._levels, self._lag_steps = (
             network.ports.output_quantization,

@@ -11,7 +11,8 @@ from earmark.detectors.loading import load_detectors
 from earmark.errors import ModelError
 from earmark.inference.card import SecondStage, SecondStageClass
 from earmark.inference.quantization import Quantization
-from earmark.inference.second_stage import SecondNetwork, TwoStageNetwork
+from earmark.inference.revising import RevisedNetwork
+from earmark.inference.second_stage import SecondNetwork, SecondOpinion
 from earmark.inference.store import Model, load_model
 from helpers import copy_model
 
@@ -32,11 +33,10 @@ def revised(siren_scores, second_log_odds, say=1.0):
         shown.append(window[-1, 0])
         return np.array([second_log_odds])
 
-    ports = SimpleNamespace(input_quantization=LEVELS)
-    first = SimpleNamespace(run=run, reset=lambda: None, ports=ports, accelerator="cpu")
+    first = SimpleNamespace(run=run, reset=lambda: None, ports=None, accelerator="cpu")
     second = SimpleNamespace(log_odds=log_odds, input_quantization=Quantization(0.05, 0))
     stage = SecondStage(1, 96, (SecondStageClass(SIREN, 0.5, 1, 0, say),))
-    network = TwoStageNetwork(card, stage, first, second)
+    network = RevisedNetwork(card, first, [SecondOpinion(card, stage, LEVELS, second)])
     steps = [network.run(np.full((32, 104), -n, np.int8)) for n in range(len(siren_scores))]
     scores = (np.reshape(steps, (-1, 3, len(card.classes), 3)).astype(int) + 128) / 256
     assert np.array_equal(scores[:, :, 0, 0], scores[:, :, SIREN, 1]), "Only presence may change"

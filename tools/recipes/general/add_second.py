@@ -16,7 +16,8 @@ from earmark.detectors.yoho import YohoDetector
 from earmark.inference.batching import batched
 from earmark.inference.card import DataCredit, Provenance, SecondStage, SecondStageClass
 from earmark.inference.network import InterpretedNetwork
-from earmark.inference.second_stage import LOG_ODDS, with_second_stage
+from earmark.inference.revising import revised
+from earmark.inference.second_stage import LOG_ODDS
 from earmark.inference.store import Model, load_model, write_model
 from earmark.support.arrays import Int8s
 from earmark_export.checkpoint import load_checkpoint, save_checkpoint
@@ -49,8 +50,7 @@ def _fit_biases(model: Model, clips: Sequence[WildClip]) -> _Classes:
     batch, first_stage = batched(model, stepwise) or (model, stepwise)
     card = batch.card
     one, both = (
-        YohoDetector.new_scorer(card, x)
-        for x in (first_stage, with_second_stage(batch, first_stage))
+        YohoDetector.new_scorer(card, x) for x in (first_stage, revised(batch, first_stage))
     )
 
     def highest(clip: WildClip) -> Int8s:

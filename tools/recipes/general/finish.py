@@ -23,8 +23,11 @@ from recipes.general.tones import RATE_HZ
 _TUNING_SCENES = 480
 _HOLD_THRESHOLDS = (0.2, 0.3, 0.4, 0.5, 0.6)
 _HOLD_CEILINGS = {"siren": 0.3}  # above it, a slow wail loses its first second
-# A carbon monoxide alarm pauses for 5 s between its beeps.
-_SMOKE_ALARM = ClassRule("smoke_alarm", min_gap_s=5.5, always_reported=True)
+_OWN_RULES = (
+    # A carbon monoxide alarm pauses for 5 s between its beeps.
+    ClassRule("smoke_alarm", min_gap_s=5.5, always_reported=True, temporal_three=True),
+    ClassRule("alarm", temporal_three=True),
+)
 
 
 def _with_hold_thresholds(model: Model, scenes: Examples) -> tuple[ClassRule, ...]:
@@ -42,7 +45,8 @@ def _with_hold_thresholds(model: Model, scenes: Examples) -> tuple[ClassRule, ..
         smoothed = ndimage.convolve1d(qualities, [1, 2, 1], mode="nearest")
         return min(_HOLD_THRESHOLDS[int(smoothed.argmax())], _HOLD_CEILINGS.get(label, 1))
 
-    rules = (_SMOKE_ALARM if x == _SMOKE_ALARM.label else ClassRule(x) for x in labels)
+    own = {rule.label: rule for rule in _OWN_RULES}
+    rules = (own.get(label, ClassRule(label)) for label in labels)
     highest = _HOLD_THRESHOLDS[-1]
     return tuple(replace(x, threshold=highest, hold_threshold=best(x.label)) for x in rules)
 

@@ -26,7 +26,7 @@ from earmark.detectors.staggered import (
 )
 from earmark.detectors.yoho import YohoDetector
 from earmark.inference.network import InterpretedNetwork
-from earmark.inference.second_stage import with_second_stage
+from earmark.inference.revising import revised
 from earmark.inference.store import Model, load_model
 from earmark.support.arrays import Floats
 from earmark_export.data.entries import BACKGROUND
@@ -56,7 +56,7 @@ class StaggeredHearing:
         self._card = card = with_changes(model.card, load_config("vehicle").rules)
         self._copies = max(copies_for(card, rule) for rule in card.classes)
         firsts = (InterpretedNetwork(model) for _ in range(self._copies))
-        network = StaggeredNetwork([with_second_stage(model, x, URGENT) for x in firsts])
+        network = StaggeredNetwork([revised(model, x, URGENT) for x in firsts])
         self._levels = network.ports.output_quantization
         scorer = YohoDetector.new_scorer(card_of_turns(card, self._copies), network)
         self._scores = [np.concatenate([scorer.push(x), scorer.finish()]) for x in recordings]
