@@ -2,32 +2,30 @@
 PYTHON ?= python3
 SOURCES := edge export tools tests
 TEST_PACKAGES := python3-venv python3-dev gcc libc6-dev git openssl portaudio19-dev mosquitto \
-	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng flite chromium libvulkan1 systemd postgresql \
-	pgbouncer qemu-user procps gpsd gpsd-clients
+	pulseaudio pulseaudio-utils libasound2-plugins espeak-ng flite chromium chromium-headless-shell \
+	libvulkan1 systemd postgresql pgbouncer qemu-user procps gpsd gpsd-clients
 
-.PHONY: demo test test-release quick lint bytecode constraints bench models
+.PHONY: demo test test-release quick lint constraints bench models
 
 demo: .venv-demo/ready
 	.venv-demo/bin/earmark demo $(if $(FILE),"$(FILE)")
 
+# The tests start Earmark a thousand times, so Python must cache its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 # Many tests wait for a timer or a broker, so four workers keep two cores busy.
 PYTEST := .venv/bin/pytest --dist loadfile --no-loadscope-reorder
 
-test: lint bytecode
+test: lint
 	$(PYTEST) -n 4
 
 # What is too slow for every change: installs, emulation, systemd and repeated training.
-test-release: bytecode
+test-release: .venv/ready
 	tools/need-packages firefox-esr openssh-server openssh-client e2fsprogs \
 		buildah bubblewrap mmdebstrap iproute2
 	$(PYTEST) -n 2 -m release
 
-quick: lint bytecode
+quick: lint
 	$(PYTEST) -n 2 -m 'not slow and not release' tests/edge tests/project
-
-# The tests start Earmark a thousand times, and some environments do not let Python cache this.
-bytecode: .venv/ready
-	.venv/bin/python -m compileall -q edge export tools
 
 lint: .venv/ready
 	.venv/bin/ruff check $(SOURCES)

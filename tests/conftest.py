@@ -103,7 +103,7 @@ def subscriber(broker):
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        yield launch_chromium(playwright)
+        yield launch_chromium(playwright, is_whole=False)
 
 
 @pytest.fixture

@@ -37,16 +37,11 @@ def fit(folder, path, settings, **start):
     ]
 
 
-@pytest.mark.parametrize(
-    "start", ["general", pytest.param("general-lite", marks=pytest.mark.release)]
-)
-def test_a_new_class_is_added_and_the_others_are_kept(
-    clip_folder, tmp_path, scene, scene_wav, start
-):
-    sizes = (
-        f"--start {start} --epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
-    )
-    report = invoke(train, clip_folder, "-o", tmp_path / "mine", "--keep-classes", *sizes.split())
+def add_class(clip_folder, tmp_path, scene_wav, start):
+    """The scene's events of the other classes."""
+    sizes = "--epochs 2 --scenes-per-epoch 32 --validation-scenes 6 --batch-scenes 4"
+    flags = ("--keep-classes", "--start", start, *sizes.split())
+    report = invoke(train, clip_folder, "-o", tmp_path / "mine", *flags)
     assert "The loss of segment f1 to int8 is" in report
     card, general = load_model(tmp_path / "mine").card, load_model(start).card
     assert card.classes[:-1] == general.classes
@@ -58,11 +53,23 @@ def test_a_new_class_is_added_and_the_others_are_kept(
     assert load_checkpoint(tmp_path / "mine.npz").rules == card.classes
     events = api.detect_file(scene_wav, tmp_path / "mine")
     assert any(e.label == "whoop" and e.onset_s < 4 < e.offset_s for e in events)
-    kept = [e for e in events if e.label != "whoop"]
+    assert find_offenders(load_model(tmp_path / "mine").content) == []
+    return [e for e in events if e.label != "whoop"]
+
+
+def test_a_new_class_is_added_and_the_others_are_kept(clip_folder, tmp_path, scene_wav):
+    assert_same_events(add_class(clip_folder, tmp_path, scene_wav, "general"))
+    before, after = load_checkpoint("general"), load_checkpoint(tmp_path / "mine.npz")
+    assert all(np.array_equal(after.weights[name], x) for name, x in before.weights.items())
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("start", ["general", "general-lite"])
+def test_kept_classes_export_as_their_parent_does(clip_folder, tmp_path, scene, scene_wav, start):
+    kept = add_class(clip_folder, tmp_path, scene_wav, start)
     # Another processor gives the ranges other last bits, so the parent is exported on this one.
     write_model(quantize(load_checkpoint(start), start), parent := tmp_path / "parent.tflite")
     assert_same_events(kept, api.detect_file(scene_wav, parent), 0.1)
-    assert find_offenders(load_model(tmp_path / "mine").content) == []
     detectors = [api.load_detector(each) for each in (parent, tmp_path / "mine")]
     for detector in detectors:
         detector.push(scene)
@@ -142,21 +149,24 @@ def test_an_ultrasonic_call_is_learned_from_label_tables(tmp_path):
 
 @pytest.mark.parametrize("kind", ["--preset=tut", "--arch=tcn"])
 def test_the_other_architectures_train_export_and_run(clip_folder, tmp_path, monkeypatch, kind):
+    def biased(*arguments):
+        """So few steps teach it nothing. A bias towards its first class makes its events known."""
+        checkpoint, history = train_network(*arguments)
+        if checkpoint.spec.is_tcn:
+            checkpoint.weights["classes/bias"][0] = 20
+        else:
+            bias = checkpoint.weights["output/bias"]
+            bias[0::3], bias[:3] = -20, (20, -20, 20)  # present, from each step's start to its end
+        return checkpoint, history
+
+    monkeypatch.setattr("earmark_export.training.job.train_network", biased)
     monkeypatch.setattr("earmark_export.training.job.CALIBRATION_SCENES", 2)
     sizes = "--epochs 1 --scenes-per-epoch 2 --validation-scenes 1 --batch-scenes 2"
     invoke(train, clip_folder, "-o", tmp_path / "m", kind, *sizes.split())
-    # So few steps teach it nothing. A bias towards its first class makes its events known.
-    checkpoint = load_checkpoint(tmp_path / "m.npz")
-    if checkpoint.spec.is_tcn:
-        checkpoint.weights["classes/bias"][0] = 20
-    else:
-        bias = checkpoint.weights["output/bias"]
-        bias[0::3], bias[:3] = -20, (20, -20, 20)  # present, from each step's start to its end
-    save_checkpoint(checkpoint, tmp_path / "biased.npz")
-    invoke(export, tmp_path / "biased.npz", "-o", tmp_path / "biased")
     (tmp_path / "a.wav").write_bytes(to_wav(tune(9)))
-    events = api.detect_file(tmp_path / "a.wav", tmp_path / "biased")
-    assert_same_events(events, [api.Event(checkpoint.spec.classes[0], 0, 9)], within_s=0.02)
+    events = api.detect_file(tmp_path / "a.wav", tmp_path / "m")
+    first_label = load_model(tmp_path / "m").card.labels[0]
+    assert_same_events(events, [api.Event(first_label, 0, 9)], within_s=0.02)
     assert find_offenders(load_model(tmp_path / "m").content) == []
 
 

@@ -10,8 +10,10 @@ from playwright.sync_api import Browser, Page, Playwright
 _BROWSER_START_S = 2  # for which a new Chromium keeps both cores busy by itself
 
 
-def launch_chromium(playwright: Playwright) -> Browser:
-    return playwright.chromium.launch(executable_path=shutil.which("chromium"))
+def launch_chromium(playwright: Playwright, *flags: str, is_whole: bool = True) -> Browser:
+    """Its headless shell draws the same pages, and saves some seconds of CPU at each start."""
+    program = shutil.which("chromium" if is_whole else "chromium-headless-shell")
+    return playwright.chromium.launch(executable_path=program, args=flags)
 
 
 def first_view_s(page: Page, url: str, selectors: Sequence[str]) -> float:

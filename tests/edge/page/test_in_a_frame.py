@@ -1,7 +1,6 @@
 """The device's page inside another's frame, as Home Assistant shows it."""
 
 import re
-import shutil
 from pathlib import Path
 from zipfile import is_zipfile
 
@@ -11,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from earmark.config.web_address import Address
 from earmark.web.server import serving
+from rig.browser import launch_chromium
 from rig.device import Device
 from rig.page import Page
 from rig.waiting import wait_for
@@ -36,13 +36,11 @@ def outer_port():
 def browser():
     with sync_playwright() as playwright:
         # Browsers treat localhost as secure, which the names of a home network are not.
-        yield playwright.chromium.launch(
-            executable_path=shutil.which("chromium"),
-            args=[
-                "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND",
-                # This replaces Playwright's list, which takes a frame's own storage away.
-                "--disable-features=HttpsUpgrades",
-            ],
+        yield launch_chromium(
+            playwright,
+            "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND",
+            # This replaces Playwright's list, which takes a frame's own storage away.
+            "--disable-features=HttpsUpgrades",
         )
 
 

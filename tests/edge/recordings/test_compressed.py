@@ -115,15 +115,22 @@ def test_what_follows_damage_is_heard_and_the_user_is_told(tmp_path, caplog, nam
     assert "damaged" in caplog.text
 
 
+@pytest.fixture(scope="module", params=[("a.ogg", 48_000), ("a.opus", 16_000)], ids=str)
+def long_ogg(request, tmp_path_factory):
+    name, rate_hz = request.param
+    path = tmp_path_factory.mktemp("ogg") / name
+    return name, rate_hz, encoded(path, NOISE[: 30 * rate_hz], rate_hz)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "rate_hz"), [("a.ogg", 48_000), ("a.opus", 16_000)])
 @pytest.mark.parametrize(
     ("pages", "is_cut_out"),
     [([9], False), ([9, 10, 11, 20, 22], False), ([9, 10], True), ([2], False), ([-3], False)],
     ids=["one page", "several places", "cut out", "the first", "near the end"],
 )
-def test_damage_does_not_shift_an_ogg(tmp_path, caplog, no_pyav, name, rate_hz, pages, is_cut_out):
-    content = bytearray(encoded(path := tmp_path / name, NOISE[: 30 * rate_hz], rate_hz))
+def test_damage_does_not_shift_an_ogg(tmp_path, caplog, no_pyav, long_ogg, pages, is_cut_out):
+    name, rate_hz, sound = long_ogg
+    (path := tmp_path / name).write_bytes(content := bytearray(sound))
     whole = read_all(open_recording(path), rate_hz)
     starts = [match.start() for match in re.finditer(b"OggS", content)]
     for page in reversed(pages):
