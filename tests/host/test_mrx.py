@@ -219,9 +219,14 @@ def test_the_level_loss_minds_a_quiet_leak_into_a_silent_stem(length):
 
 
 @pytest.mark.parametrize(
-    "spec", [pytest.param(TINY, marks=pytest.mark.release), TINY_BANDED], ids=["dense", "banded"]
+    ("spec", "stages"),
+    [
+        pytest.param(TINY_BANDED, ["activity"], id="banded"),
+        pytest.param(TINY_BANDED, ["activity", "mrx-c"], id="banded-c", marks=pytest.mark.release),
+        pytest.param(TINY, ["activity", "mrx-c"], id="dense-c", marks=pytest.mark.release),
+    ],
 )
-def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch, spec):
+def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch, spec, stages):
     monkeypatch.setitem(SIZES, "compact", spec)
     times_s = np.arange(3 * 16_000) / 16_000
     stems = np.stack([0.1 * np.sin(2 * np.pi * hz * times_s) for hz in (200, 1_500, 5_000)]).astype(
@@ -239,7 +244,7 @@ def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch,
 
     common = (tmp_path, "-o", tmp_path / "w", "--batch=2", "--chunk=0.5", "--validation-tracks=1")
     invoke(train_separator, *common, "--steps=40", "--loss=si-sdr", "--learning-rate=0.02")
-    for stage in ("activity", "mrx-c"):
+    for stage in stages:
         invoke(
             train_separator,
             *common,
@@ -251,7 +256,7 @@ def test_each_stage_trains_on_divide_and_remasters_layout(tmp_path, monkeypatch,
             "--loss=si-sdr",
         )
     weights = load_weights(tmp_path / "w.npz")
-    assert weights.mrx_c
+    assert bool(weights.mrx_c) == ("mrx-c" in stages)
     found = Separator(weights).whole(stems.sum(axis=0), 16_000)
     assert improvement_db(stems, found).mean() > 15
 

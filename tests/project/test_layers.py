@@ -2,6 +2,7 @@
 
 import ast
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 
 import pytest
@@ -68,15 +69,18 @@ OWNERS = {
 }
 
 
+@cache
 def imports_of(package):
     """Pairs of a module and what it imports, also within functions and for types alone."""
+    pairs = []
     for path in (ROOT / FOLDERS.get(package, "tools") / package).rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
+                pairs += [(module, f"{node.module}.{alias.name}") for alias in node.names]
             elif isinstance(node, ast.Import):
-                yield from ((module, alias.name) for alias in node.names)
+                pairs += [(module, alias.name) for alias in node.names]
+    return tuple(pairs)
 
 
 @pytest.mark.parametrize("package", LAYERS)

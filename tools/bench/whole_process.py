@@ -25,7 +25,7 @@ from rig.mosquitto import Mosquitto
 
 _PIECE_S, START_UP_S = 0.02, 6.0
 _HEADER_BYTES = 44
-_FILE_S, _FILE_RUNS = 600, 3
+_FILE_S, _FILE_RUNS = 600, 7
 _LOOP = (sys.executable, "-P", str(Path(__file__).with_name("yamnet_loop.py")))
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 
@@ -116,8 +116,9 @@ def main(scenes: Path, yamnet: Path, seconds: int) -> None:
         (wav := folder / "a.wav").write_bytes(to_wav(audio))
         run = (*EARMARK, "run", f"--broker={broker.url}", f"--state-dir={folder / 'state'}")
         piped, recorded = ((*_LOOP, yamnet, source) for source in ("pipe", "mic"))
-        on_file = ((*EARMARK, "detect", wav), piped)
+        on_file = ((*EARMARK, "detect", wav), (*EARMARK, "detect", wav, "--jobs=1"), piped)
         passes = [[_flat_out(each, wav) for each in on_file] for _ in range(_FILE_RUNS)]
+        by_default, on_one_core, by_peer = map(statistics.median, zip(*passes, strict=True))
         rows = [
             (
                 "a pipe, fed every 20 ms",
@@ -125,7 +126,8 @@ def main(scenes: Path, yamnet: Path, seconds: int) -> None:
                 0.7,
             ),
             ("a microphone", _from_microphone([run, recorded], audio, seconds), None),
-            ("a file, flat out", list(map(statistics.median, zip(*passes, strict=True))), 0.25),
+            ("a file, flat out", [by_default, by_peer], 0.25),
+            ("the same with --jobs 1", [on_one_core, by_peer], None),
         ]
     cells = []
     for source, (own, peer), most in rows:
