@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -153,7 +153,8 @@ def owed_clips(state_dir, *stages):
     """It reads a copy, as a device locks its outbox."""
     with tempfile.TemporaryDirectory() as copy:
         for path in state_dir.glob("outbox.sqlite*"):
-            shutil.copy(path, copy)
+            with suppress(FileNotFoundError):  # a new outbox has a journal for a moment
+                shutil.copy(path, copy)
         with closing(Outbox(Path(copy), 10)) as outbox:
             return outbox.clips.count(*stages)
 
