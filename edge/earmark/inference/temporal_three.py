@@ -25,6 +25,7 @@ _BEATS_S = np.linspace(0.8, 1.1, 13)  # from one pulse to the next. Real alarms 
 _PAUSES_BEATS = np.linspace(1.9, 2.3, 5)  # likewise, across the pause
 _SPAN_S = 0.24  # of each pulse and gap that is averaged, which leaves room for a room's echo
 _AGES_S = (0, 0.08, 0.16, 0.24)  # of the last span's end
+_GROUP_S = 4.0  # within which an alarm pauses
 _LEAST_TONE_DB = 4.0  # of a step that is worth the search
 # Of the faintest pulse over the strongest gap, in tone and in level. In 46 hours, mostly of music,
 # eight pieces reached 3 dB and one reached 5.
@@ -67,6 +68,7 @@ class TemporalThree:
         frame_s = front_end.hop_samples / front_end.sample_rate_hz
         self._pulses, self._gaps = (np.rint(x / frame_s).astype(np.intp) for x in _spans_s())
         self._span_frames = round(_SPAN_S / frame_s)
+        self._group_steps = math.ceil(_GROUP_S / frame_s / card.layout.step_frames)
         # The limits are on sums of int8 levels, so that every device decides alike.
         db = math.log(10) / (10 if front_end.power else 20) / levels.scale
         self._least_tone = round(2 * _LEAST_TONE_DB * db * card.layout.step_frames)
@@ -84,12 +86,17 @@ class TemporalThree:
         own, step_frames = features[:, self._bands], self._layout.step_frames
         kept = len(self._silence)
         self._heard = np.concatenate([self._heard[-kept:], own])
-        by_step = np.add.reduce(own.reshape(len(scores), step_frames, -1), 1, np.int32)
-        for step, tones in enumerate(_tones(by_step).tolist()):
-            if (tone := max(tones)) >= self._least_tone:
-                recent = self._heard[(step + 1) * step_frames :][:kept]
-                if self._keeps_time(recent[:, tones.index(tone) :]):
-                    self._due += [(step + lag, x) for x, lag in enumerate(self._layout.lags_steps)]
+        frames = self._heard[-(self._group_steps + len(scores)) * step_frames :]
+        tones = _tones(np.add.reduce(frames.reshape(-1, step_frames, own.shape[1]), 1, np.int32))
+        for step, peak in enumerate(tones[self._group_steps :].max(axis=1).tolist()):
+            if peak < self._least_tone:
+                continue
+            # A whine, or the edge of a camera's band, would otherwise always be the one to search.
+            group = tones[step:][: self._group_steps + 1]
+            fresh = group[-1] - np.maximum(0, group.min(axis=0))
+            recent = self._heard[(step + 1) * step_frames :][:kept, fresh.argmax() :]
+            if fresh.max() >= self._least_tone and self._keeps_time(recent):
+                self._due += [(step + lag, x) for x, lag in enumerate(self._layout.lags_steps)]
         for step, lag_index in self._due:
             for column in self._columns if step < len(scores) else ():
                 _make_sure(scores[step, lag_index, column])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
@@ -66,6 +67,14 @@ def test_it_is_sure_from_the_seventh_pulse_to_the_last(model, beat_s, pitch_hz, 
 def test_a_sounder_of_520_hz_is_found_by_its_harmonics():
     square = sum(5 * beeps(pitch_hz=520 * n) / n for n in range(1, 15, 2))
     assert len(sure_steps(revised(square)))
+
+
+def test_a_louder_whine_or_the_edge_of_a_cameras_band_does_not_hide_it():
+    wanted = sure_steps(revised(faint := 0.4 * beeps())).tolist()
+    assert len(wanted) >= 6
+    narrow = soxr.resample(soxr.resample(faint + HISS, RATE_HZ, 8_000), 8_000, RATE_HZ) - HISS
+    for sound in (faint + 3 * steady(3_600), narrow):
+        assert sure_steps(revised(sound)).tolist() == wanted
 
 
 def test_each_lag_tells_of_the_same_steps_however_many_a_call_takes():
