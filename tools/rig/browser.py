@@ -11,7 +11,7 @@ _BROWSER_START_S = 2  # for which a new Chromium keeps both cores busy by itself
 
 
 def launch_chromium(playwright: Playwright, *flags: str, is_whole: bool = True) -> Browser:
-    """Its headless shell draws the same pages, and saves some seconds of CPU at each start."""
+    """Its headless shell saves some seconds of CPU at each start, but has no notifications."""
     program = shutil.which("chromium" if is_whole else "chromium-headless-shell")
     return playwright.chromium.launch(executable_path=program, args=flags)
 

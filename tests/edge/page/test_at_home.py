@@ -7,12 +7,12 @@ from datetime import datetime
 import numpy as np
 import pytest
 from msgspec.structs import replace
-from playwright.sync_api import expect
+from playwright.sync_api import expect, sync_playwright
 
 from earmark.delivery.history import History
 from earmark.demo.sounds import RATE_HZ
 from helpers import CLOCK, queued_event
-from rig.browser import accessibility_faults
+from rig.browser import accessibility_faults, launch_chromium
 from rig.device import Device
 from rig.hook import Hook
 from rig.page import Page
@@ -33,6 +33,12 @@ ServiceWorkerRegistration.prototype.showNotification = async function (title, op
   await showNotification.call(this, title, options);
   titles.push(title);
 };"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield launch_chromium(playwright)
 
 
 def write_history(state_dir):
