@@ -116,9 +116,8 @@ def main(scenes: Path, yamnet: Path, seconds: int) -> None:
         (wav := folder / "a.wav").write_bytes(to_wav(audio))
         run = (*EARMARK, "run", f"--broker={broker.url}", f"--state-dir={folder / 'state'}")
         piped, recorded = ((*_LOOP, yamnet, source) for source in ("pipe", "mic"))
-        on_file = ((*EARMARK, "detect", wav), (*EARMARK, "detect", wav, "--jobs=1"), piped)
+        on_file = ((*EARMARK, "detect", wav), piped)
         passes = [[_flat_out(each, wav) for each in on_file] for _ in range(_FILE_RUNS)]
-        by_default, on_one_core, by_peer = map(statistics.median, zip(*passes, strict=True))
         rows = [
             (
                 "a pipe, fed every 20 ms",
@@ -126,8 +125,7 @@ def main(scenes: Path, yamnet: Path, seconds: int) -> None:
                 0.7,
             ),
             ("a microphone", _from_microphone([run, recorded], audio, seconds), None),
-            ("a file, flat out", [by_default, by_peer], 0.25),
-            ("the same with --jobs 1", [on_one_core, by_peer], None),
+            ("a file, flat out", list(map(statistics.median, zip(*passes, strict=True))), 0.25),
         ]
     cells = []
     for source, (own, peer), most in rows:
