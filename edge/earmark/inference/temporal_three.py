@@ -97,16 +97,16 @@ class TemporalThree:
             recent = self._heard[(step + 1) * step_frames :][:kept, fresh.argmax() :]
             if fresh.max() >= self._least_tone and self._keeps_time(recent):
                 self._due += [(step + lag, x) for x, lag in enumerate(self._layout.lags_steps)]
-        for step, lag_index in self._due:
-            for column in self._columns if step < len(scores) else ():
+        for (step, lag_index), column in itertools.product(self._due, self._columns):
+            if step < len(scores):
                 _make_sure(scores[step, lag_index, column])
         self._due = [(step - len(scores), x) for step, x in self._due if step >= len(scores)]
 
     def _keeps_time(self, frames: Int8s) -> bool:
         """Whether the first band that has both of its sides has just sounded enough pulses."""
-        sums = frames[::-1, : 2 * _SIDE_BANDS + 1 : _SIDE_BANDS].cumsum(0, np.int32)
-        below, level, above = (sums[self._span_frames :] - sums[: -self._span_frames]).T
-        tone = 2 * level - below - above
+        sums = frames[::-1, : 2 * _SIDE_BANDS + 1].cumsum(0, np.int32)
+        spans = sums[self._span_frames :] - sums[: -self._span_frames]
+        level, tone = spans[:, _SIDE_BANDS], _tones(spans)[:, 0]
         fits = tone[self._pulses].min(0) - tone[self._gaps].max(0) >= 2 * self._least_contrast
         if not fits.any():
             return False
